@@ -1,0 +1,28 @@
+"""Right Monte-Carlo derivatives of discontinuous payoffs, in JAX."""
+
+from stochad_jax._estimators.adaptive import Adaptive
+from stochad_jax._estimators.constant import Constant
+from stochad_jax._estimators.discrete_delta import DiscreteDelta
+from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._estimators.regression import Regression
+from stochad_jax._operators.jumps import dirac, indicator, where
+from stochad_jax._operators.kinks import abs, maximum, minimum, relu
+from stochad_jax._operators.options import options
+from stochad_jax._sample.sample import Sample
+
+__all__ = [
+    "Adaptive",
+    "Constant",
+    "DiscreteDelta",
+    "Estimator",
+    "Regression",
+    "Sample",
+    "abs",
+    "dirac",
+    "indicator",
+    "maximum",
+    "minimum",
+    "options",
+    "relu",
+    "where",
+]

@@ -1,0 +1,1 @@
+"""The differentiable operators, and the options that steer them."""

@@ -1,0 +1,126 @@
+"""The chain of derivatives step → δ → δ′, in which an estimator stands in for δ and δ′."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from stochad_jax._estimators.constant import Constant
+from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._operators.options import Settings, current_settings
+from stochad_jax._sample.axes import PathAxes, map_triggers
+from stochad_jax._sample.sample import Sample
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """All that is static about one call of an operator.
+
+    It is fixed at the call, because the backward pass may run after an `options` block has ended.
+    """
+
+    settings: Settings
+    axes: PathAxes
+    crossed: bool = False  # Only a higher derivative, where δ meets another δ, uses this rule.
+
+    @classmethod
+    def of(cls, estimator: Estimator | None, axis: int | None, name: Hashable | None) -> "Rule":
+        return cls(current_settings(estimator), PathAxes(axis, name))
+
+    def for_higher_order(self) -> "Rule":
+        return dataclasses.replace(self, crossed=True)
+
+
+def as_trigger(x: ArrayLike, operator: str) -> Array:
+    """`x` as an array of floats."""
+    x = jnp.asarray(x)
+    if x.dtype == bool:
+        others = ", a, b" if operator == "where" else ""
+        raise TypeError(
+            f"{operator} takes the trigger, not a comparison, which has already lost the distance "
+            f"to the jump. Write {operator}(S - K{others}) for S > K, and {operator}(K - S{others})"
+            " for S < K. To keep comparisons as they are, use sj.expectation(payoff)."
+        )
+    if jnp.issubdtype(x.dtype, jnp.complexfloating):
+        raise TypeError(f"{operator} needs a real trigger, such as x.real; got {x.dtype}.")
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+def widened(x: Array) -> Array:
+    """`x` in float32 or wider, the least in which statistics are taken."""
+    return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
+
+
+def path_axis(rule: Rule, x: Array) -> int | None:
+    """The axis of `x` that holds paths. Raises if that is unclear and the estimator needs it."""
+    return None if isinstance(rule.settings.estimator, Constant) else rule.axes.resolve(x.shape)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _estimate(method: str, rule: Rule, axis: int | None, x: Array, adjoint: Array | None) -> Array:
+    """The estimator's `weight` or `slope` for each trigger in `x`.
+
+    Under jit, equal calls are traced once, and calls outside jit run as one program.
+    """
+
+    def checked(sample: Sample, adjoint: Array | None) -> Array:
+        result = jnp.asarray(getattr(rule.settings.estimator, method)(sample, adjoint))
+        if result.shape != sample.x.shape:
+            raise ValueError(
+                f"{type(rule.settings.estimator).__name__}.{method} must return one value for "
+                f"each path, of shape {sample.x.shape}; got {result.shape}."
+            )
+        return jnp.where(jnp.isnan(sample.x), jnp.nan, result.astype(sample.x.dtype))
+
+    if x.size == 0:
+        return x
+    x, adjoint = lax.stop_gradient((x, adjoint))
+    return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, rule.settings.batches)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def delta(rule: Rule, x: Array, adjoint: Array | None) -> Array:
+    """W(x), the stand-in for δ(x). The adjoint only guides the choice of window."""
+    crossed = rule.crossed and hasattr(rule.settings.estimator, "cross_weight")
+    return _estimate("cross_weight" if crossed else "weight", rule, path_axis(rule, x), x, adjoint)
+
+
+@delta.defjvp
+def _delta_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    if not hasattr(rule.settings.estimator, "slope"):
+        raise NotImplementedError(
+            f"{type(rule.settings.estimator).__name__} has no `slope` method, so it cannot give a "
+            "second derivative across a jump. Use sj.Adaptive() or sj.Regression()."
+        )
+    return delta(rule, *primals), _delta_slope(rule, *primals) * tangents[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _delta_slope(rule: Rule, x: Array, adjoint: Array | None) -> Array:
+    return _estimate("slope", rule, path_axis(rule, x), x, adjoint)
+
+
+@_delta_slope.defjvp
+def _delta_slope_jvp(rule: Rule, primals: tuple, tangents: tuple) -> NoReturn:
+    raise NotImplementedError(
+        "Derivatives across a jump are estimated up to the second, and across a kink up to the "
+        "third. For one more, take central differences of those on common random numbers."
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def stepping(rule: Rule, value: Array, x: Array) -> Array:
+    """`value`, which rises by 1 where `x` passes 0, with δ(x) as its forward derivative."""
+    return value
+
+
+@stepping.defjvp
+def _stepping_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, x = primals
+    tangent = delta(rule, widened(x), None) * widened(tangents[1])
+    return stepping(rule.for_higher_order(), value, x), tangent.astype(value.dtype)

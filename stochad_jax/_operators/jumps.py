@@ -1,0 +1,143 @@
+"""The operators with a jump: `indicator`, `where` and `dirac`."""
+
+import functools
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._operators.delta import Rule, as_trigger, delta, path_axis, stepping, widened
+
+
+def indicator(
+    x: ArrayLike,
+    *,
+    estimator: Estimator | None = None,
+    axis: int | None = None,
+    axis_name: Hashable | None = None,
+) -> Array:
+    """1{x > 0}, with a derivative that is right on average over the paths.
+
+    The value is exact. The backward rule of this `jax.custom_vjp` returns A·W(x) for the adjoint
+    A, so that the gradient of a mean estimates E[A·∂x/∂θ | x = 0]·φ(0), where φ is the density
+    of x. A is the size of the jump only if **the payoff is linear in each indicator**, and no two
+    indicators that multiply each other share a trigger. For other payoffs use `expectation`.
+
+    Args:
+        x: The trigger, such as `S - K`, on every path. NaN gives NaN.
+        estimator: How to estimate W. By default that of `options`, or else `Adaptive()`.
+        axis: The axis that holds the paths; every other index is a trigger of its own. It may
+            be left out if only one axis is longer than 1, and has at least 1,000 entries.
+        axis_name: A `vmap` or `shard_map` axis that holds the paths, along with `axis` if given.
+
+    Example:
+        >>> z = jax.random.normal(jax.random.key(0), (100_000,))
+        >>> slope = jax.grad(lambda t: sj.indicator(z + t).mean())(0.0)
+        >>> print(f"{slope:.2f}")  # The normal density at 0.
+        0.40
+    """
+    return _step(Rule.of(estimator, axis, axis_name), as_trigger(x, "indicator"))
+
+
+def where(
+    x: ArrayLike,
+    if_positive: ArrayLike,
+    otherwise: ArrayLike,
+    *,
+    estimator: Estimator | None = None,
+    axis: int | None = None,
+    axis_name: Hashable | None = None,
+) -> Array:
+    """`if_positive` where the trigger x > 0 and `otherwise` elsewhere, differentiable in all three.
+
+    Both branches must be finite on the paths near the jump, whose size is their difference. The
+    keyword arguments are those of `indicator`, and `axis` counts the axes of `x`.
+
+    Example:
+        >>> z = jax.random.normal(jax.random.key(0), (100_000,))
+        >>> print(f"{jax.grad(lambda t: sj.where(z + t, 3.0, 1.0).mean())(0.0):.1f}")
+        0.8
+    """
+    rule = Rule.of(estimator, axis, axis_name)
+    x = as_trigger(x, "where")
+    dtype = jnp.result_type(if_positive, otherwise, 0.0)
+    if_positive, otherwise = jnp.asarray(if_positive, dtype), jnp.asarray(otherwise, dtype)
+    if rule.settings.one_path:
+        return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(x > 0, if_positive, otherwise))
+    return _select(_step(rule, x).astype(dtype), if_positive, otherwise)
+
+
+def dirac(
+    x: ArrayLike,
+    *,
+    estimator: Estimator | None = None,
+    axis: int | None = None,
+    axis_name: Hashable | None = None,
+) -> Array:
+    """The weight W(x) that stands in for δ(x): mean(G·W) estimates E[G | x = 0]·φ(0).
+
+    Its mean estimates φ(0), the density of x at 0. Single entries mean nothing, and may be
+    negative. It can be differentiated once. The keyword arguments are those of `indicator`.
+
+    Example:
+        >>> z = jax.random.normal(jax.random.key(0), (100_000,))
+        >>> print(f"{sj.dirac(z - 1).mean():.2f}")
+        0.24
+    """
+    x = as_trigger(x, "dirac")
+    return delta(Rule.of(estimator, axis, axis_name), widened(x), None).astype(x.dtype)
+
+
+def _step(rule: Rule, x: Array) -> Array:
+    if rule.settings.one_path:
+        return _exact_step(x)
+    return _forward_step(rule, x) if rule.settings.forward_mode else _reverse_step(rule, x)
+
+
+def _exact_step(x: Array) -> Array:
+    return jnp.where(jnp.isnan(x), jnp.nan, (x > 0).astype(x.dtype))
+
+
+def _forward_step(rule: Rule, x: Array) -> Array:
+    return stepping(rule, _exact_step(x), x)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _reverse_step(rule: Rule, x: Array) -> Array:
+    return _exact_step(x)
+
+
+def _reverse_step_forward(rule: Rule, x: Array) -> tuple[Array, Array]:
+    path_axis(rule, x)  # Raises here, where the traceback still shows the user's call.
+    # A second derivative differentiates this pass, and must find the jump in it too.
+    return _forward_step(rule.for_higher_order(), x), x
+
+
+def _reverse_step_backward(rule: Rule, x: Array, cotangent: Array) -> tuple[Array]:
+    adjoint = widened(cotangent)
+    finite = jnp.isfinite(adjoint)
+    weight = delta(rule, widened(x), jnp.where(finite, adjoint, 0))
+    # Far from the jump its size does not matter, even where an untaken branch is not finite.
+    return ((jnp.where(finite | (weight != 0), adjoint, 0) * weight).astype(x.dtype),)
+
+
+_reverse_step.defvjp(_reverse_step_forward, _reverse_step_backward)
+
+
+@jax.custom_jvp
+def _select(step: Array, a: Array, b: Array) -> Array:
+    """step·a + (1 − step)·b for a step of 0 or 1, exact whatever the untaken branch holds."""
+    return jnp.where(jnp.isnan(step), jnp.nan, jnp.where(step > 0, a, b))
+
+
+@_select.defjvp
+def _select_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    step, a, b = primals
+    d_step, d_a, d_b = tangents
+    # `moved` is 0, but carries the step's derivative into second derivatives.
+    moved = step - lax.stop_gradient(step)
+    tangent = jnp.where(step > 0, d_a, d_b) + (a - b) * d_step + moved * (d_a - d_b)
+    return _select(step, a, b), tangent

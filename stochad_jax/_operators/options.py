@@ -1,0 +1,69 @@
+"""Settings that apply to every operator in a block of code."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from stochad_jax._estimators.adaptive import Adaptive
+from stochad_jax._estimators.protocol import Estimator, checked_estimator
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What an operator reads from its surroundings when it is called."""
+
+    estimator: Estimator = dataclasses.field(default_factory=Adaptive)
+    forward_mode: bool = False
+    batches: int = 1  # Set by `greeks`; see `Sample.batches`.
+    one_path: bool = False  # Set by `expectation`, which measures the jumps itself.
+
+
+# JAX makes this context part of its cache keys, so a change of settings retraces jitted code.
+_context = jax.make_user_context(default_value=Settings())
+
+
+def current_settings(estimator: Estimator | None = None) -> Settings:
+    """The settings in force, with the estimator replaced if one is given."""
+    if estimator is None:
+        return _context.value
+    return dataclasses.replace(_context.value, estimator=checked_estimator(estimator))
+
+
+@contextlib.contextmanager
+def changed_settings(**changes: Any) -> Iterator[None]:
+    """Change fields of `Settings` inside a block."""
+    with _context(dataclasses.replace(_context.value, **changes)):
+        yield
+
+
+def options(
+    *, estimator: Estimator | None = None, forward_mode: bool | None = None
+) -> contextlib.AbstractContextManager[None]:
+    """Change how the operators called inside a `with` block are differentiated.
+
+    Blocks nest, and what is left out keeps its value. A jitted function is traced again when it
+    is called under different options.
+
+    Args:
+        estimator: The estimator for operators that do not name their own.
+        forward_mode: True makes `jax.jvp` and `jax.jacfwd` work. The rule then cannot see the
+            size of the jump, so `Adaptive` is noisier where that size is random.
+
+    Example:
+        >>> z = jax.random.normal(jax.random.key(0), (100_000,))
+        >>> with sj.options(forward_mode=True):
+        ...     slope = jax.jacfwd(lambda t: sj.indicator(z + t).mean())(0.0)
+        >>> print(f"{slope:.2f}")
+        0.40
+    """
+    changes: dict[str, Any] = {}
+    if estimator is not None:
+        changes["estimator"] = checked_estimator(estimator)
+    if forward_mode is not None:
+        if not isinstance(forward_mode, bool):
+            raise TypeError(f"forward_mode must be True or False; got {forward_mode!r}.")
+        changes["forward_mode"] = forward_mode
+    return changed_settings(**changes)

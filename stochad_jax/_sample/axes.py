@@ -1,0 +1,138 @@
+"""Which axis of a trigger holds the paths, and applying a rule to each trigger in an array."""
+
+import math
+import operator
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._sample.sample import Sample
+
+# A shorter axis may well hold dates or assets, so it is never taken for the paths unasked.
+FEWEST_IMPLICIT_PATHS = 1000
+# The most triggers that are treated at once, and the most values: these bound the working memory.
+TRIGGERS_AT_ONCE, VALUES_AT_ONCE = 64, 2**16
+
+_CURES = """The derivative needs the whole sample, so say where the paths are:
+  along an axis of the array:  indicator(x, axis=0)
+  across a vmap or shard_map:  indicator(x, axis_name="paths")
+                               inside jax.vmap(payoff, axis_name="paths")
+The other operators take the same arguments, and `axis` also allows a small sample.
+For a payoff of one path, sj.expectation(payoff) needs neither."""
+
+
+@dataclass(frozen=True)
+class PathAxes:
+    """The `axis` and `axis_name` arguments of an operator."""
+
+    axis: int | None = None
+    axis_name: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        if self.axis is not None:
+            try:
+                object.__setattr__(self, "axis", operator.index(self.axis))
+            except TypeError:
+                raise TypeError(
+                    f"axis must be one integer, not {self.axis!r}. Pass the name of a vmap or "
+                    "shard_map axis as axis_name, and reshape several path axes into one."
+                ) from None
+
+    def resolve(self, shape: tuple[int, ...]) -> int | None:
+        """The array axis that holds paths, or None if only the named axis does."""
+        if self.axis is not None:
+            return self._stated_axis(self.axis, shape)
+        if self.axis_name is not None:
+            if self._named_size() < min(math.prod(shape) + 1, FEWEST_IMPLICIT_PATHS):
+                raise ValueError(
+                    f"axis_name={self.axis_name!r} alone gives only {self._named_size()} paths "
+                    f"to each entry of a trigger of shape {shape}. If the array holds paths "
+                    f"too, as under shard_map, pass both: axis=0, axis_name={self.axis_name!r}."
+                )
+            return None
+        long_axes = [k for k, length in enumerate(shape) if length > 1]
+        if len(long_axes) != 1 or shape[long_axes[0]] < FEWEST_IMPLICIT_PATHS:
+            raise ValueError(
+                f"Cannot tell which axis holds the paths of a trigger of shape {shape}: it needs "
+                f"exactly one axis longer than 1, with at least {FEWEST_IMPLICIT_PATHS:,} "
+                f"entries.\n{_CURES}"
+            )
+        return long_axes[0]
+
+    def _stated_axis(self, axis: int, shape: tuple[int, ...]) -> int:
+        if not -len(shape) <= axis < len(shape):
+            raise ValueError(f"axis={axis} is not an axis of a trigger of shape {shape}.\n{_CURES}")
+        paths = shape[axis] * self._named_size()
+        problem = f"axis={axis} leaves a sample of size {paths} in a trigger of shape {shape}."
+        if paths < 2:
+            raise ValueError(f"{problem}\n{_CURES}")
+        if paths < FEWEST_IMPLICIT_PATHS <= max(shape):
+            warnings.warn(f"{problem} Does the longer axis hold the paths?", stacklevel=2)
+        return axis % len(shape)
+
+    def _named_size(self) -> int:
+        if self.axis_name is None:
+            return 1
+        try:
+            return lax.axis_size(self.axis_name)
+        except NameError:
+            raise ValueError(
+                f"axis_name={self.axis_name!r} names no enclosing vmap or shard_map axis. Use "
+                f"jax.vmap(payoff, axis_name={self.axis_name!r}), or pass `axis` instead."
+            ) from None
+
+
+def map_triggers(
+    rule: Callable[[Sample, Array | None], Array],
+    x: Array,
+    adjoint: Array | None,
+    axis: int | None,
+    axis_name: Hashable | None,
+    batches: int,
+) -> Array:
+    """Apply `rule` to the sample of each trigger in `x`, and lay the results out like `x`."""
+
+    def one(rows: tuple[Array, Array | None]) -> Array:
+        return rule(Sample(rows[0], axis_name, batches), rows[1])
+
+    def paths_last(array: Array) -> Array:
+        return array[..., None] if axis is None else jnp.moveaxis(array, axis, -1)
+
+    def run(x: Array, adjoint: Array | None) -> Array:
+        shape = paths_last(x).shape
+        triggers = math.prod(shape[:-1])
+        flat = (-1,) if triggers == 1 else (triggers, shape[-1])
+        rows = jax.tree.map(lambda array: paths_last(array).reshape(flat), (x, adjoint))
+        at_once = min(TRIGGERS_AT_ONCE, VALUES_AT_ONCE // shape[-1])
+        if triggers == 1:
+            result = one(rows)
+        elif triggers <= at_once:
+            result = jax.vmap(one)(rows)
+        else:
+            result = lax.map(one, rows, batch_size=at_once if at_once >= 8 else None)
+        result = result.reshape(shape)
+        return result[..., 0] if axis is None else jnp.moveaxis(result, -1, axis)
+
+    return with_automatic_sharding(run, like=x)(x, adjoint)
+
+
+def with_automatic_sharding(function: Callable[..., Array], like: Array) -> Callable[..., Array]:
+    """Let the compiler shard `function`, whose result is laid out as `like` is.
+
+    On a mesh with explicit axes every scatter and reshape would have to state its own sharding.
+    """
+    sharding = jax.typeof(like).sharding
+    if not sharding.mesh.explicit_axes:
+        return function
+
+    def automatic(*args: Array | None) -> Array:
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            return jax.sharding.auto_axes(
+                function, axes=sharding.mesh.explicit_axes, out_sharding=sharding
+            )(*args)
+
+    return automatic
