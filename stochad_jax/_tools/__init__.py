@@ -1,0 +1,1 @@
+"""Tools built on the operators: risk reports, checks, diagnostics and `expectation`."""

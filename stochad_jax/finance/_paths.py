@@ -1,0 +1,91 @@
+"""Exact Black-Scholes paths."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from stochad_jax.finance._inputs import require, require_not_negative, root_of_time
+
+Numbers = ArrayLike | Sequence[float]
+
+
+def black_scholes_paths(
+    normals: ArrayLike,
+    *,
+    spot: Numbers,
+    rate: ArrayLike,
+    volatility: Numbers,
+    times: Numbers,
+    dividend: Numbers = 0.0,
+    correlation: ArrayLike | Sequence[Sequence[float]] | None = None,
+) -> Array:
+    """Prices on a grid of dates, with no discretisation error, in the shape of `normals`.
+
+    Args:
+        normals: Independent standard normals of shape (paths, dates), or (paths, dates, assets).
+            Leave out the first axis for one path, and the dates if `times` is a number.
+        spot: The price at time 0. A vector here, in `volatility` or in `dividend`, or a
+            `correlation`, means several assets.
+        rate: The interest rate, continuously compounded.
+        volatility: May be 0.
+        times: The dates in years, from 0 up, in order.
+        dividend: The dividend yield.
+        correlation: A positive definite matrix, or one number for every pair of assets.
+
+    Example:
+        >>> z = jax.random.normal(jax.random.key(0), (10_000, 4, 2))
+        >>> finance.black_scholes_paths(
+        ...     z, spot=[100, 50], rate=0.03, volatility=0.2, times=[1, 2, 3, 4], correlation=0.5
+        ... ).shape
+        (10000, 4, 2)
+    """
+    require_not_negative(spot=spot, volatility=volatility)
+    require(times, lambda t: np.diff(t.ravel(), prepend=0) >= 0, "times must rise from 0")
+    z, dates = jnp.asarray(normals), jnp.asarray(times)
+    if not jnp.issubdtype(z.dtype, jnp.floating):
+        raise TypeError("normals must be floats, such as jax.random.normal(key, (paths, dates)).")
+    market = [jnp.asarray(value) for value in (spot, rate, volatility, dividend)]
+    assets = jnp.broadcast_shapes(*(value.shape for value in market))
+    if correlation is not None and not assets:
+        assets = z.shape[-1:]
+    one_path = dates.shape + assets
+    if dates.ndim > 1 or len(assets) > 1 or z.shape[z.ndim - len(one_path) :] != one_path:
+        raise ValueError(
+            f"normals must have the shape (paths, dates, assets), here ending in {one_path}; got "
+            f"{z.shape}. times, spot, volatility and dividend are each a number or a vector."
+        )
+
+    table = z.reshape(-1, dates.size, assets[0] if assets else 1)
+    if correlation is not None:
+        factor = _correlation_factor(correlation, table.shape[-1])
+        table = jnp.einsum("pdj,ij->pdi", table, factor, precision="highest")
+    s, r, sigma, q = (value.reshape(1, 1, -1) for value in market)
+    t = dates.reshape(1, -1, 1)
+    brownian = jnp.cumsum(root_of_time(jnp.diff(t, axis=1, prepend=0)) * table, axis=1)
+    return (s * jnp.exp((r - q - sigma**2 / 2) * t + sigma * brownian)).reshape(z.shape)
+
+
+def _correlation_factor(correlation: ArrayLike | Sequence[Sequence[float]], assets: int) -> Array:
+    """The Cholesky factor."""
+    diagonal = np.eye(assets, dtype=bool)
+
+    def valid(known: np.ndarray) -> bool:
+        matrix = np.where(diagonal, 1, known) if known.ndim == 0 else known
+        unit = np.allclose(np.diag(matrix), 1) and np.allclose(matrix, matrix.T)
+        return unit and np.linalg.eigvalsh(matrix)[0] > 1e-7
+
+    matrix = jnp.asarray(correlation, dtype=float)
+    if matrix.shape not in ((), diagonal.shape):
+        raise ValueError(
+            f"correlation must be a number or of shape {diagonal.shape}; got {matrix.shape}."
+        )
+    require(
+        correlation,
+        valid,
+        "correlation must be symmetric and positive definite, with a diagonal of ones (for assets "
+        "that move as one, use 0.9999)",
+    )
+    return jnp.linalg.cholesky(jnp.where(diagonal, 1, matrix))
