@@ -1,0 +1,41 @@
+"""Timing functions side by side, and printing results."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+import jax
+
+
+def race(*functions: Callable[[], object], seconds: float = 4.0) -> list[float]:
+    """Each function's median time in seconds. They take turns, so they share any disturbance."""
+    times: list[list[float]] = [[] for _ in functions]
+    for function in functions:
+        jax.block_until_ready(function())
+    deadline = time.perf_counter() + seconds
+    while time.perf_counter() < deadline or len(times[0]) < 3:
+        for function, record in zip(functions, times, strict=True):
+            turn_ends = time.perf_counter() + 0.05
+            while True:
+                start = time.perf_counter()
+                jax.block_until_ready(function())
+                record.append(time.perf_counter() - start)
+                if time.perf_counter() > turn_ends:
+                    break
+    return [statistics.median(record) for record in times]
+
+
+def print_setting() -> None:
+    print(
+        f"JAX {jax.__version__} on {jax.default_backend()}, Python {platform.python_version()}, "
+        f"{os.cpu_count()} cores"
+    )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a Markdown table, a row at a time."""
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(row) + " |", flush=True)
