@@ -8,6 +8,7 @@ from jax import Array
 
 from stochad_jax._estimators.adjoint_window import widest_window
 from stochad_jax._estimators.density_window import choose_density
+from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.local_density import fit_ladder
 from stochad_jax._estimators.projection import apply_row, binned_row
 from stochad_jax._estimators.protocol import store_number
@@ -30,6 +31,8 @@ REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
 BATCH_EXPONENT = 0.3
 # A sparse window grows, up to one spread, and spans at least this many values of a rounded trigger.
 FEWEST_VALUES = 3
+# A sample below this size cannot carry a fit. A plain box this wide stays right on average.
+SMALLEST_SAMPLE, BOX_WIDTH = 100, 0.4
 
 Purpose = Literal["weight", "cross_weight", "slope"]
 
@@ -67,6 +70,9 @@ class Adaptive:
             store_number(self, "width")
 
     def weight(self, sample: Sample, adjoint: Array | None) -> Array:
+        if sample.size < SMALLEST_SAMPLE:
+            box = DiscreteDelta(self.width or BOX_WIDTH * sample.batches**-BATCH_EXPONENT)
+            return box.weight(sample, adjoint)
         return _weights(sample, fit_sample(sample, adjoint, self.width, "weight"))
 
     def cross_weight(self, sample: Sample, adjoint: Array | None) -> Array:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from stochad_jax._estimators.constant import Constant
 from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._operators.durable import durable
 from stochad_jax._operators.options import Settings, current_settings
 from stochad_jax._sample.axes import PathAxes, map_triggers
 from stochad_jax._sample.sample import Sample
@@ -30,7 +31,7 @@ class Rule:
 
     @classmethod
     def of(cls, estimator: Estimator | None, axis: int | None, name: Hashable | None) -> "Rule":
-        return cls(current_settings(estimator), PathAxes(axis, name))
+        return cls(current_settings(estimator), PathAxes.here(axis, name))
 
     def for_higher_order(self) -> "Rule":
         return dataclasses.replace(self, crossed=True)
@@ -61,13 +62,17 @@ def path_axis(rule: Rule, x: Array) -> int | None:
     return None if isinstance(rule.settings.estimator, Constant) else rule.axes.resolve(x.shape)
 
 
+def _estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
+    """The estimator's method of this name, for each trigger in `x`."""
+    compiled = functools.partial(_compiled_estimate, method, rule, path_axis(rule, x))
+    return rule.axes.with_name_bound(compiled, *lax.stop_gradient((x, adjoint)))
+
+
+# Under jit, equal calls are traced once, and a call outside jit runs as one program.
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _estimate(method: str, rule: Rule, axis: int | None, x: Array, adjoint: Array | None) -> Array:
-    """The estimator's `weight` or `slope` for each trigger in `x`.
-
-    Under jit, equal calls are traced once, and calls outside jit run as one program.
-    """
-
+def _compiled_estimate(
+    method: str, rule: Rule, axis: int | None, x: Array, adjoint: Array | None
+) -> Array:
     def checked(sample: Sample, adjoint: Array | None) -> Array:
         result = jnp.asarray(getattr(rule.settings.estimator, method)(sample, adjoint))
         if result.shape != sample.x.shape:
@@ -79,30 +84,29 @@ def _estimate(method: str, rule: Rule, axis: int | None, x: Array, adjoint: Arra
 
     if x.size == 0:
         return x
-    x, adjoint = lax.stop_gradient((x, adjoint))
     return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, rule.settings.batches)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def delta(rule: Rule, x: Array, adjoint: Array | None) -> Array:
+def _delta(rule: Rule, x: Array, adjoint: Array | None) -> Array:
     """W(x), the stand-in for δ(x). The adjoint only guides the choice of window."""
     crossed = rule.crossed and hasattr(rule.settings.estimator, "cross_weight")
-    return _estimate("cross_weight" if crossed else "weight", rule, path_axis(rule, x), x, adjoint)
+    return _estimate("cross_weight" if crossed else "weight", rule, x, adjoint)
 
 
-@delta.defjvp
+@_delta.defjvp
 def _delta_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if not hasattr(rule.settings.estimator, "slope"):
         raise NotImplementedError(
             f"{type(rule.settings.estimator).__name__} has no `slope` method, so it cannot give a "
             "second derivative across a jump. Use sj.Adaptive() or sj.Regression()."
         )
-    return delta(rule, *primals), _delta_slope(rule, *primals) * tangents[0]
+    return delta(rule, *primals), delta_slope(rule, *primals) * tangents[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _delta_slope(rule: Rule, x: Array, adjoint: Array | None) -> Array:
-    return _estimate("slope", rule, path_axis(rule, x), x, adjoint)
+    return _estimate("slope", rule, x, adjoint)
 
 
 @_delta_slope.defjvp
@@ -114,13 +118,16 @@ def _delta_slope_jvp(rule: Rule, primals: tuple, tangents: tuple) -> NoReturn:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def stepping(rule: Rule, value: Array, x: Array) -> Array:
+def _stepping(rule: Rule, value: Array, x: Array) -> Array:
     """`value`, which rises by 1 where `x` passes 0, with δ(x) as its forward derivative."""
     return value
 
 
-@stepping.defjvp
+@_stepping.defjvp
 def _stepping_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, x = primals
     tangent = delta(rule, widened(x), None) * widened(tangents[1])
     return stepping(rule.for_higher_order(), value, x), tangent.astype(value.dtype)
+
+
+delta, delta_slope, stepping = durable(_delta), durable(_delta_slope), durable(_stepping)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.delta import Rule, as_trigger, delta, path_axis, stepping, widened
+from stochad_jax._operators.durable import durable
 
 
 def indicator(
@@ -87,8 +88,13 @@ def dirac(
         >>> print(f"{sj.dirac(z - 1).mean():.2f}")
         0.24
     """
-    x = as_trigger(x, "dirac")
-    return delta(Rule.of(estimator, axis, axis_name), widened(x), None).astype(x.dtype)
+    rule, x = Rule.of(estimator, axis, axis_name), as_trigger(x, "dirac")
+    if rule.settings.one_path:
+        raise NotImplementedError(
+            "dirac needs the whole sample, and a payoff under expectation sees one path. Call it "
+            "outside, or differentiate the expectation of a comparison instead."
+        )
+    return delta(rule, widened(x), None).astype(x.dtype)
 
 
 def _step(rule: Rule, x: Array) -> Array:
@@ -107,12 +113,12 @@ def _forward_step(rule: Rule, x: Array) -> Array:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _reverse_step(rule: Rule, x: Array) -> Array:
-    return _exact_step(x)
+    # A higher derivative may get to see this body, and must find the jump in it too.
+    return _forward_step(rule.for_higher_order(), x)
 
 
 def _reverse_step_forward(rule: Rule, x: Array) -> tuple[Array, Array]:
     path_axis(rule, x)  # Raises here, where the traceback still shows the user's call.
-    # A second derivative differentiates this pass, and must find the jump in it too.
     return _forward_step(rule.for_higher_order(), x), x
 
 
@@ -128,12 +134,12 @@ _reverse_step.defvjp(_reverse_step_forward, _reverse_step_backward)
 
 
 @jax.custom_jvp
-def _select(step: Array, a: Array, b: Array) -> Array:
+def _exact_select(step: Array, a: Array, b: Array) -> Array:
     """step·a + (1 − step)·b for a step of 0 or 1, exact whatever the untaken branch holds."""
     return jnp.where(jnp.isnan(step), jnp.nan, jnp.where(step > 0, a, b))
 
 
-@_select.defjvp
+@_exact_select.defjvp
 def _select_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     step, a, b = primals
     d_step, d_a, d_b = tangents
@@ -141,3 +147,6 @@ def _select_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     moved = step - lax.stop_gradient(step)
     tangent = jnp.where(step > 0, d_a, d_b) + (a - b) * d_step + moved * (d_a - d_b)
     return _select(step, a, b), tangent
+
+
+_select = durable(_exact_select)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.delta import Rule, as_trigger, stepping
+from stochad_jax._operators.durable import durable
 
 
 def maximum(
@@ -77,14 +78,17 @@ def _floats(operator: str, a: ArrayLike, b: ArrayLike) -> list[Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _larger(rule: Rule, tie: float, a: Array, b: Array) -> Array:
+def _maximum(rule: Rule, tie: float, a: Array, b: Array) -> Array:
     """max(a, b). Where they are equal, `tie` is the share of the derivative that goes to a."""
     return jnp.maximum(a, b)
 
 
-@_larger.defjvp
-def _larger_jvp(rule: Rule, tie: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@_maximum.defjvp
+def _maximum_jvp(rule: Rule, tie: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     a, b = primals
     share = lax.stop_gradient(jnp.where(a == b, tie, (a > b).astype(a.dtype)))
     share = stepping(rule, share, jnp.where(a == b, 0, a - b))
     return _larger(rule, tie, a, b), share * tangents[0] + (1 - share) * tangents[1]
+
+
+_larger = durable(_maximum)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from stochad_jax._sample.sample import Sample
 
@@ -29,18 +30,30 @@ For a payoff of one path, sj.expectation(payoff) needs neither."""
 class PathAxes:
     """The `axis` and `axis_name` arguments of an operator."""
 
-    axis: int | None = None
-    axis_name: Hashable | None = None
+    axis: int | None
+    axis_name: Hashable | None
+    named_size: int | None  # None if the name was not bound where the operator was called.
 
-    def __post_init__(self) -> None:
-        if self.axis is not None:
-            try:
-                object.__setattr__(self, "axis", operator.index(self.axis))
-            except TypeError:
-                raise TypeError(
-                    f"axis must be one integer, not {self.axis!r}. Pass the name of a vmap or "
-                    "shard_map axis as axis_name, and reshape several path axes into one."
-                ) from None
+    @classmethod
+    def here(cls, axis: int | None, axis_name: Hashable | None) -> "PathAxes":
+        try:
+            axis = None if axis is None else operator.index(axis)
+        except TypeError:
+            raise TypeError(
+                f"axis must be one integer, not {axis!r}. Pass the name of a vmap or shard_map "
+                "axis as axis_name, and reshape several path axes into one."
+            ) from None
+        return cls(axis, axis_name, _bound_size(axis_name))
+
+    def with_name_bound(self, function: Callable[..., Array], *args: Array | None) -> Array:
+        """Call `function`. A backward rule runs after its vmap has ended and unbound the name."""
+        if self.named_size is None or _bound_size(self.axis_name) is not None:
+            return function(*args)
+        names = self.axis_name if isinstance(self.axis_name, tuple) else (self.axis_name,)
+        if len(names) > 1:
+            raise ValueError(f"Map over one flat axis of paths, not the nested vmaps {names}.")
+        jaxpr = jax.make_jaxpr(function, axis_env=[(names[0], self.named_size)])(*args)
+        return jaxpr_as_fun(jaxpr)(*jax.tree.leaves(args))[0]
 
     def resolve(self, shape: tuple[int, ...]) -> int | None:
         """The array axis that holds paths, or None if only the named axis does."""
@@ -75,15 +88,19 @@ class PathAxes:
         return axis % len(shape)
 
     def _named_size(self) -> int:
-        if self.axis_name is None:
-            return 1
-        try:
-            return lax.axis_size(self.axis_name)
-        except NameError:
+        if self.named_size is None:
             raise ValueError(
                 f"axis_name={self.axis_name!r} names no enclosing vmap or shard_map axis. Use "
                 f"jax.vmap(payoff, axis_name={self.axis_name!r}), or pass `axis` instead."
-            ) from None
+            )
+        return self.named_size
+
+
+def _bound_size(axis_name: Hashable | None) -> int | None:
+    try:
+        return 1 if axis_name is None else lax.axis_size(axis_name)
+    except NameError:
+        return None
 
 
 def map_triggers(

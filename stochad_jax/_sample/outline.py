@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._sample.histogram import OUTER_EDGES, Histogram
-from stochad_jax._sample.record import BINS_PER_OCTAVE
 from stochad_jax._sample.lean import combine, once, running_total
+from stochad_jax._sample.record import BINS_PER_OCTAVE
 
 # The distance between a normal's 10% and 90% quantiles, in deviations.
 DECILE_RANGE = 2.563
@@ -66,7 +66,7 @@ def _quantiles(counts: Array, enclosed: Array, levels: np.ndarray) -> Array:
     shares = jnp.asarray([levels, 1 - levels], counts.dtype)
     # The paths between 0 and each quantile, which walks outwards on its own side.
     between = shares * enclosed[1, -1] - shares[::-1] * enclosed[0, -1]
-    outwards = jnp.asarray([-1, 1], counts.dtype)[:, None] * between[..., None, None]
+    outwards = jnp.stack([-between, between], axis=-1)[..., None]
     covered = 1 + (outwards - enclosed[None, None]) / jnp.maximum(counts, 1e-3)[None, None]
     covered = jnp.clip(covered, 0, 1).reshape(*between.shape, -1)
     return combine(covered, np.concatenate([-_WIDTHS, _WIDTHS]))
