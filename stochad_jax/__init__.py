@@ -9,6 +9,10 @@ from stochad_jax._operators.jumps import dirac, indicator, where
 from stochad_jax._operators.kinks import abs, maximum, minimum, relu
 from stochad_jax._operators.options import options
 from stochad_jax._sample.sample import Sample
+from stochad_jax._tools.check import check
+from stochad_jax._tools.diagnose import diagnose
+from stochad_jax._tools.expectation.transform import expectation
+from stochad_jax._tools.greeks import greeks
 
 __all__ = [
     "Adaptive",
@@ -18,7 +22,11 @@ __all__ = [
     "Regression",
     "Sample",
     "abs",
+    "check",
+    "diagnose",
     "dirac",
+    "expectation",
+    "greeks",
     "indicator",
     "maximum",
     "minimum",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,10 @@ from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.protocol import Estimator, check_count
 from stochad_jax._estimators.regression import Regression
 from stochad_jax._operators.jumps import indicator
+from stochad_jax._tools.batches import Progress
 from stochad_jax._tools.table import Table, Tabular
 
-__all__ = ["Comparison", "Digital", "compare", "paper_tables"]
-
-Progress = Callable[[range], Iterable[int]]
+__all__ = ["Comparison", "Digital", "compare", "paper_tables", "width_sweep"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,6 +195,27 @@ def paper_tables(
         )
         for title, methods in _TABLES.items()
     ]
+
+
+def width_sweep(
+    widths: Sequence[float] = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0),
+    *,
+    paths: int = 200_000,
+    experiments: int = 30,
+    seed: int = 0,
+) -> dict[float, Comparison]:
+    """For each width w, the paper's digital by the methods of its Tables 1 and 2."""
+    digital, by_width = Digital(), {width: _methods_at(width) for width in widths}
+    distinct = dict.fromkeys(m for methods in by_width.values() for m in methods.values())
+    deltas = _run(digital, distinct, paths, experiments, seed)
+    return {
+        width: Comparison(
+            f"w = {width:g} ({experiments:,} experiments of {paths:,} paths)",
+            digital.delta,
+            {name: deltas[method] for name, method in methods.items()},
+        )
+        for width, methods in by_width.items()
+    }
 
 
 def _run(

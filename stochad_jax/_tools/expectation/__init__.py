@@ -1,0 +1,1 @@
+"""`expectation`: finding the comparisons in a payoff, and measuring their jumps."""

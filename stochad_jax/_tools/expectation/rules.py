@@ -1,0 +1,109 @@
+"""What each operation means for jumps. Handling a new one takes one entry here."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# For each comparison of a and b: its trigger X, and whether it is true where X > 0 or where not.
+# A test for equality only matters where one side sticks to the other, as in relu(x) == 0.
+COMPARISONS: dict[str, tuple[Callable[[Array, Array], Array], bool]] = {
+    "gt": (lambda a, b: a - b, True),
+    "lt": (lambda a, b: b - a, True),
+    "ge": (lambda a, b: b - a, False),
+    "le": (lambda a, b: a - b, False),
+    "lt_to": (lambda a, b: b - a, True),
+    "le_to": (lambda a, b: a - b, False),
+    "ne": (lambda a, b: jnp.abs(a - b), True),
+    "eq": (lambda a, b: jnp.abs(a - b), False),
+}
+EQUALITIES = {"eq", "ne"}
+
+# Operations that jump although they return floats, and have no rewrite below.
+UNSUPPORTED = {"rem", "atan2"}
+
+# Operations that may return integers, or hide their workings, and still make no jump.
+CONTINUOUS = {
+    *("is_finite", "lu", "custom_linear_solve"),
+    *("Einsum", "Ldexp", "CheckpointName", "CustomRoot"),
+}
+
+# Elementwise operations whose derivative can be 0, or not finite, on a path.
+GUARDED = {
+    *("mul", "div", "max", "min", "clamp", "abs", "square", "integer_pow", "pow", "sqrt", "rsqrt"),
+    *("cbrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh", "sin"),
+    *("cos", "tan", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv"),
+    *("lgamma", "digamma"),
+}
+
+
+def _nearest(x: Array) -> Array:
+    """The whole number at which the nearest jump lies."""
+    return lax.stop_gradient(jnp.round(x))
+
+
+def _floor(x: Array, **_: Any) -> Array:
+    return _nearest(x) - (x < _nearest(x)).astype(x.dtype)
+
+
+def _ceil(x: Array, **_: Any) -> Array:
+    return _nearest(x) + (x > _nearest(x)).astype(x.dtype)
+
+
+def _round(x: Array, *, rounding_method: lax.RoundingMethod, **_: Any) -> Array:
+    fixed = lax.stop_gradient(x)
+    half = jnp.floor(fixed) + 0.5
+    stepped = jnp.floor(fixed) + (x > half).astype(x.dtype)
+    return jnp.where(fixed == half, lax.round(fixed, rounding_method), stepped)
+
+
+def _sign(x: Array, **_: Any) -> Array:
+    return (x > 0).astype(x.dtype) - (x < 0).astype(x.dtype)
+
+
+def _cast(x: Array, *, new_dtype: Any, **_: Any) -> Array:
+    if new_dtype == jnp.dtype(bool):
+        return x != 0
+    whole = _nearest(x)
+    short = jnp.abs(x) < jnp.where(whole == 0, -jnp.inf, jnp.abs(whole))
+    return (whole - jnp.sign(whole) * short.astype(x.dtype)).astype(new_dtype)
+
+
+def _argmax(x: Array, *, axes: tuple[int], index_dtype: Any, **_: Any) -> Array:
+    def challenge(leader: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[tuple, None]:
+        wins = other[0] > leader[0]
+        return (jnp.where(wins, other[0], leader[0]), jnp.where(wins, other[1], leader[1])), None
+
+    values = jnp.moveaxis(x, axes[0], 0)
+    first = (values[0], jnp.zeros(values.shape[1:], index_dtype))
+    others = (values[1:], jnp.arange(1, len(values), dtype=index_dtype))
+    return lax.scan(challenge, first, others)[0][1]
+
+
+def _argmin(x: Array, **params: Any) -> Array:
+    return _argmax(-x, **params)
+
+
+def _searchsorted(knots: Array, x: Array, *, side: str, **_: Any) -> Array:
+    if knots.ndim > 1:
+        raise NotImplementedError
+    fixed_knots, fixed = lax.stop_gradient((knots, x))
+    nearest = jnp.searchsorted((fixed_knots[1:] + fixed_knots[:-1]) / 2, fixed)
+    before, after = (
+        jnp.searchsorted(fixed_knots, fixed_knots, s)[nearest] for s in ("left", "right")
+    )
+    return jnp.where(x > knots[nearest] if side == "left" else x >= knots[nearest], after, before)
+
+
+# Operations that jump, written with comparisons. Each takes the operation's inputs and parameters.
+REWRITES: dict[str, Callable[..., Array]] = {
+    "floor": _floor,
+    "ceil": _ceil,
+    "round": _round,
+    "sign": _sign,
+    "convert_element_type": _cast,
+    "argmax": _argmax,
+    "argmin": _argmin,
+    "SearchSorted": _searchsorted,
+}
