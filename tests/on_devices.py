@@ -1,0 +1,84 @@
+"""Prints results on four devices beside those on one. `test_transforms` runs it.
+
+With a port and a rank, it is one of two processes that hold two devices each.
+"""
+
+import json
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import stochad_jax as sj
+
+# Long enough to be read in chunks, also on each device.
+Z = np.random.default_rng(0).standard_normal(1_100_000).astype(np.float32)
+
+
+def price(spot, z, **arguments):
+    return jnp.mean((1 + jnp.sin(9 * z)) * sj.indicator(spot * jnp.exp(z / 2) - 1.05, **arguments))
+
+
+def on_mesh(kind):
+    mesh = jax.make_mesh((4,), ("paths",), axis_types=(kind,))
+    return mesh, jax.make_array_from_callback(
+        Z.shape, NamedSharding(mesh, P("paths")), Z.__getitem__
+    )
+
+
+def sharded(kind):
+    return float(jax.jit(jax.grad(price))(1.0, on_mesh(kind)[1]))
+
+
+def shard_mapped():
+    mesh, z = on_mesh(AxisType.Auto)
+
+    @jax.shard_map(mesh=mesh, in_specs=(P(), P("paths")), out_specs=P())
+    def pooled(spot, z):
+        return lax.pmean(price(spot, z, axis=0, axis_name="paths"), "paths")
+
+    return float(jax.jit(jax.grad(pooled))(1.0, z))
+
+
+def with_own_draws(spot, key):
+    return price(spot, jax.random.normal(key, (5000,)))
+
+
+def report(**arguments):
+    found = sj.greeks(with_own_draws, 1.0, jax.random.key(0), batches=6, **arguments)
+    return [found.value, found.value_error, found.gradient, found.gradient_error]
+
+
+def plain(spot, z):
+    return (spot * jnp.exp(z / 2) > 1.05) * z
+
+
+def main(port=None, rank=None):
+    if port:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    assert jax.device_count() == 4
+    found = {"greeks": (report(), report(devices=jax.local_devices()[:1]))}
+    for estimator in [sj.Adaptive()] if port else [sj.Adaptive(), sj.Regression()]:
+        name = type(estimator).__name__
+        with sj.options(estimator=estimator):
+            alone = float(jax.jit(jax.grad(price))(1.0, Z))
+            found[f"shard_map, {name}"] = shard_mapped(), alone
+            for kind in () if port else (AxisType.Auto, AxisType.Explicit):
+                found[f"{kind}, {name}"] = sharded(kind), alone
+    if not port:
+        gradient = jax.jit(jax.grad(sj.expectation(plain, estimator=sj.DiscreteDelta())))
+        for kind in (AxisType.Auto, AxisType.Explicit):
+            found[f"{kind}, expectation"] = (
+                float(gradient(1.0, on_mesh(kind)[1])),
+                float(gradient(1.0, Z)),
+            )
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

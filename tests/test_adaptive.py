@@ -1,0 +1,185 @@
+"""The default estimator: accuracy, awkward input and invariants."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import stochad_jax as sj
+from benchmarks import contracts, triggers
+from tests import support
+from tests.support import (
+    DELTA,
+    NORMAL_DENSITY,
+    assert_unbiased,
+    digital,
+    normals,
+    over_seeds,
+    rmse,
+    standard_errors,
+)
+
+PATHS = 100_000
+Z = normals(PATHS)
+ONES = jnp.ones(PATHS)
+# The standard error of a slope from this many normals, at twice the least that any method can have.
+ERROR = 2 * NORMAL_DENSITY / (2 * PATHS) ** 0.5
+slope = jax.jit(support.slope, static_argnames=("estimator", "axis"))
+
+
+def test_the_papers_digital():
+    deltas = over_seeds(lambda z: jax.grad(digital)(1.0, z), 200_000, seeds=200)
+    assert_unbiased(deltas, DELTA, precision=0.001)
+    assert rmse(deltas, DELTA) < 0.0018
+
+
+@pytest.mark.parametrize("name", [*triggers.REFERENCE, "beta-2-5", "pareto", "two-humps"])
+def test_triggers(name):
+    case = (triggers.REFERENCE | triggers.OTHERS)[name]
+    draws = [case.draw(seed, 200_000) for seed in range(30)]
+    ours, papers = (
+        rmse(np.array([slope(x, estimator=estimator) for x in draws]) / case.density, 1)
+        for estimator in (sj.Adaptive(), sj.Regression())
+    )
+    assert ours < min(0.015, 1.5 * papers)
+    if name in ("long-dated", "cauchy", "two-regimes", "near-edge"):
+        assert papers > 0.1
+
+
+@pytest.mark.parametrize("name", ["two-asset", "corridor", "up-out-25", "sign-flip", "step-nearby"])
+def test_contracts(name):
+    case = (contracts.REFERENCE | contracts.OTHERS)[name]
+    delta = jax.grad(lambda theta, z: case.payoff(theta, z, sj.indicator).mean())
+    deltas = over_seeds(lambda z: delta(case.theta, z), case.draws, PATHS)
+    assert_unbiased(deltas, case.delta, precision=0.3)
+
+
+def test_a_fixed_wide_window_fails_on_the_corridor():
+    case = contracts.REFERENCE["corridor"]
+    with sj.options(estimator=sj.Adaptive(width=0.3)):
+        delta = jax.grad(lambda theta, z: case.payoff(theta, z, sj.indicator).mean())
+        assert standard_errors(over_seeds(lambda z: delta(1.0, z), 1, PATHS), case.delta) > 10
+
+
+def test_the_speed_of_a_skewed_trigger_is_followed():
+    def vega(z):
+        return jax.grad(lambda s: sj.indicator(jnp.exp(s * z) - 0.3).mean())(1.5)
+
+    d = np.log(0.3) / 1.5
+    assert_unbiased(over_seeds(vega, PATHS), stats.norm.pdf(d) * d / 1.5, precision=0.01)
+
+
+def test_antithetic_sobol_and_importance_weights():
+    def sobol(seed):
+        return stats.norm.ppf(stats.qmc.Sobol(1, seed=seed).random(2**17)[:PATHS, 0] + 2.0**-31)
+
+    seeds = range(20)
+    halves = [normals(PATHS // 2, seed=seed) for seed in seeds]
+    shifted = [normals(PATHS, seed=seed) + 1.5 for seed in seeds]
+    for found in (
+        [slope(jnp.concatenate([z, -z]) - 0.5, ONES) for z in halves],
+        [slope(jnp.asarray(sobol(seed), jnp.float32) - 0.5, ONES) for seed in seeds],
+        [slope(z - 0.5, jnp.exp(1.125 - 1.5 * z)) for z in shifted],
+    ):
+        assert_unbiased(np.array(found), stats.norm.pdf(0.5), ERROR / 20, precision=0.01)
+
+
+@pytest.mark.parametrize(
+    ("x", "share"),
+    [
+        pytest.param(Z[:, None], 1, id="a column"),
+        pytest.param(np.asarray(Z, float), 1, id="NumPy"),
+        pytest.param(Z * 1e-12, 1e12, id="tiny units"),
+        pytest.param(Z * 1e12, 1e-12, id="huge units"),
+        pytest.param(Z.at[:3].set(jnp.inf).at[3:6].set(-jnp.inf), 1, id="infinities"),
+        pytest.param(Z.at[0].set(1e9), 1, id="an outlier"),
+        pytest.param(Z.at[0].set(jnp.finfo(jnp.float32).min), 1, id="the largest float"),
+        pytest.param(Z.at[:70_000].set(-40), 0.3, id="parked"),
+        pytest.param(Z.at[:70_000].set(-1e30), 0.3, id="parked very far"),
+        pytest.param(jnp.round(Z * 50) / 50, 1, id="rounded to ticks"),
+    ],
+)
+def test_awkward_triggers_give_the_right_slope(x, share):
+    tolerance = 4 * ERROR / (share if share == 0.3 else 1) ** 0.5
+    assert slope(x) / share == pytest.approx(NORMAL_DENSITY, abs=tolerance)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision(dtype):
+    def price(t):
+        return sj.indicator((Z + 1 + t).astype(dtype) - 1).astype(jnp.float32).sum()
+
+    assert jax.grad(price)(0.0) / PATHS == pytest.approx(NORMAL_DENSITY, abs=4 * ERROR)
+
+
+def test_thirty_million_float32_paths():
+    z = jax.random.normal(jax.random.key(0), (30_000_000,), jnp.float32)
+    assert slope(z) == pytest.approx(NORMAL_DENSITY, abs=4 * ERROR / 300**0.5)
+
+
+@pytest.mark.parametrize(
+    ("x", "weights"), [(0 * Z, ONES), (0 * Z + 0.05, ONES), (Z + 50, ONES), (Z, 0 * ONES)]
+)
+def test_no_jump_gives_zero(x, weights):
+    assert slope(x, weights) == 0
+
+
+def test_a_jump_just_outside_the_support_gives_next_to_nothing():
+    assert abs(slope(jax.scipy.stats.norm.cdf(Z) + 0.02, ONES)) < 1e-3
+
+
+def test_paths_held_at_zero_do_not_count():
+    def gradient(trigger):
+        return jax.jit(jax.grad(lambda t: sj.indicator(trigger(Z + t)).mean()))(0.0)
+
+    alive = jnp.arange(PATHS) % 2
+    assert gradient(lambda x: alive * x) == pytest.approx(NORMAL_DENSITY / 2, abs=4 * ERROR)
+    assert gradient(jax.nn.relu) == pytest.approx(NORMAL_DENSITY, abs=8 * ERROR)
+    assert gradient(lambda x: -jax.nn.relu(x)) == 0
+
+
+def test_a_far_tail_is_right_on_average():
+    found = over_seeds(lambda z: slope(z - 3.3), 20_000, seeds=300)
+    assert_unbiased(found, stats.norm.pdf(3.3), precision=0.1)
+
+
+@pytest.mark.parametrize("paths", [20, 100])
+def test_a_tiny_sample_is_right_on_average(paths):
+    found = over_seeds(lambda z: slope(z - 0.5, axis=0), paths, seeds=400)
+    assert_unbiased(found, stats.norm.pdf(0.5), precision=0.1)
+
+
+def test_one_nan_spoils_the_gradient_even_if_its_path_does_not_move():
+    def price(t):
+        return jnp.nanmean(sj.indicator((Z + t).at[0].set(jnp.nan)))
+
+    assert np.isnan(slope(Z.at[0].set(jnp.nan), ONES))
+    assert np.isnan(jax.grad(price)(0.0))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_invariants(seed):
+    random = np.random.default_rng(seed)
+    case = random.choice(list((triggers.REFERENCE | triggers.OTHERS).values()))
+    x = jnp.asarray(case.draw(seed, PATHS))
+    weights = jnp.exp(jnp.sin(random.uniform(0, 9) * x) + normals(PATHS, seed=seed + 99) / 2)
+    order, scale = random.permutation(PATHS), float(10 ** random.uniform(-15, 15))
+    expected = slope(x, weights)
+    assert_allclose(slope(x[order], weights[order]), expected, rtol=1e-4)
+    assert_allclose(slope(x * scale, weights) * scale, expected, rtol=1e-4)
+    assert_allclose(slope(x, weights * -scale) / -scale, expected, rtol=1e-4)
+    assert_allclose(complement_slope(x, weights), expected, rtol=1e-4)
+
+
+@jax.jit
+def complement_slope(x, weights):
+    return jax.grad(lambda t: jnp.mean(weights * (1 - sj.indicator(-(x + t)))))(0.0)
+
+
+def test_a_fixed_width_is_linear_in_the_adjoint():
+    first, second = (Z > 0.05) * 1.0, jnp.exp(Z)
+    fixed = sj.Adaptive(width=0.4)
+    parts = slope(Z, first, estimator=fixed) + slope(Z, second, estimator=fixed)
+    assert_allclose(slope(Z, first + second, estimator=fixed), parts, rtol=1e-5)

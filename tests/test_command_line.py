@@ -1,0 +1,42 @@
+import json
+
+import pytest
+
+from stochad_jax.__main__ import main
+from tests.support import DELTA
+
+
+def test_the_main_job_prints_every_method_beside_the_exact_delta(capsys):
+    assert main(["--paths", "20000", "--experiments", "30"]) == 0
+    assert "0.7361" in capsys.readouterr().out
+    assert main(["--paths", "20000", "--experiments", "30", "--seed", "1", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["exact"] == pytest.approx(DELTA)
+    assert report["methods"].pop("plain jax.grad")["delta"] == 0
+    assert len(report["methods"]) == 8
+    for row in report["methods"].values():
+        assert abs(row["bias"]) < 4 * row["deviation"] / 30**0.5
+
+
+def test_zero_maturity_and_one_experiment_give_valid_json(capsys):
+    main(["--maturity", "0", "--spot", "1.05", "--paths", "10", "--experiments", "1", "--json"])
+    for row in json.loads(capsys.readouterr().out)["methods"].values():
+        assert row == {"delta": 0, "bias": 0, "deviation": None}
+
+
+def test_the_tables_stand_beside_the_published_figures(capsys):
+    main(["tables", "--paths", "2000", "--experiments", "2"])
+    output = capsys.readouterr().out
+    assert all(f"Table {k}" in output for k in range(1, 5))
+    assert "-0.0006" in output
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--spot -1", "--volatility nan", "--paths 1", "--seed x", "--bogus", "tables --strike 2"],
+)
+def test_a_bad_flag_gets_one_line(flags, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(flags.split())
+    (line,) = capsys.readouterr().err.splitlines()
+    assert next(word for word in flags.split() if word.startswith("--")) in line
