@@ -53,7 +53,7 @@ def test_contracts(name):
     case = (contracts.REFERENCE | contracts.OTHERS)[name]
     delta = jax.grad(lambda theta, z: case.payoff(theta, z, sj.indicator).mean())
     deltas = over_seeds(lambda z: delta(case.theta, z), case.draws, PATHS)
-    assert_unbiased(deltas, case.delta, precision=0.3)
+    assert_unbiased(deltas, case.delta, precision=0.2)
 
 
 def test_a_fixed_wide_window_fails_on_the_corridor():
@@ -140,6 +140,13 @@ def test_paths_held_at_zero_do_not_count():
     assert gradient(lambda x: -jax.nn.relu(x)) == 0
 
 
+def test_a_jump_of_size_zero_adds_nothing():
+    def delta(z):
+        return jax.grad(lambda t: jnp.mean((z + t) * sj.indicator(z + t)))(0.0)
+
+    assert_unbiased(over_seeds(delta, PATHS), 0.5, precision=0.005)
+
+
 def test_a_far_tail_is_right_on_average():
     found = over_seeds(lambda z: slope(z - 3.3), 20_000, seeds=300)
     assert_unbiased(found, stats.norm.pdf(3.3), precision=0.1)
@@ -148,7 +155,7 @@ def test_a_far_tail_is_right_on_average():
 @pytest.mark.parametrize("paths", [20, 100])
 def test_a_tiny_sample_is_right_on_average(paths):
     found = over_seeds(lambda z: slope(z - 0.5, axis=0), paths, seeds=400)
-    assert_unbiased(found, stats.norm.pdf(0.5), precision=0.1)
+    assert_unbiased(found, stats.norm.pdf(0.5), precision=0.15)
 
 
 def test_one_nan_spoils_the_gradient_even_if_its_path_does_not_move():

@@ -186,7 +186,7 @@ def test_diagnose_reports_what_the_estimator_uses(estimator):
         (Z - 3.8, ["Too few paths"]),
         (Z + 50, ["Too few paths"]),
         (Z.at[:5000].set(0), ["point mass"]),
-        (Z.at[:5000].set(0.01), ["point mass"]),
+        (Z.at[:5000].set(0.01), ["point mass", "Too few paths"]),
         (jnp.abs(Z), ["edge of the support"]),
         (jnp.maximum(Z, 0), ["point mass", "edge of the support"]),
         (Z.at[0].set(jnp.nan), ["NaN"]),

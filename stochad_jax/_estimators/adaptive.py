@@ -14,7 +14,7 @@ from stochad_jax._estimators.projection import apply_row, binned_row
 from stochad_jax._estimators.protocol import store_number
 from stochad_jax._sample.histogram import OUTER_EDGES, histogram
 from stochad_jax._sample.lean import once
-from stochad_jax._sample.outline import outline
+from stochad_jax._sample.outline import SHORTEST, outline
 from stochad_jax._sample.record import record
 from stochad_jax._sample.sample import Sample
 
@@ -22,6 +22,8 @@ from stochad_jax._sample.sample import Sample
 # Without it, a parabola over BLIND stays unbiased on daily barriers. Where two δ meet, a line over
 # CROSS keeps clear of the other trigger's window down to a corridor a twentieth of a spread wide.
 WIDEST, BLIND, CROSS = 1.2, 0.06, 0.015
+# A fit's slope is biased sooner than its value.
+WIDEST_FOR_SLOPE = 0.7
 # The trigger's speed is never seen. It may turn sharply wherever the density does, so the window
 # stays within this many density windows, and this share of the way to an end of the support.
 DENSITY_REACH, EDGE_REACH = 3.0, 0.75
@@ -97,7 +99,8 @@ def fit_sample(sample: Sample, adjoint: Array | None, width: float | None, purpo
         half_width, terms = width / 2 * shape.spread, 3
     else:
         if binned.adjoint is not None:
-            half_width, terms = jnp.minimum(WIDEST * shape.spread, widest_window(binned.adjoint)), 5
+            widest = WIDEST_FOR_SLOPE if purpose == "slope" else WIDEST
+            half_width, terms = jnp.minimum(widest * shape.spread, widest_window(binned.adjoint)), 5
         elif purpose == "cross_weight":
             half_width, terms = CROSS * shape.spread, 2
         else:
@@ -106,6 +109,7 @@ def fit_sample(sample: Sample, adjoint: Array | None, width: float | None, purpo
         shrink = max(paths / REFERENCE_PATHS, 1) ** -PATH_EXPONENT * batches**-BATCH_EXPONENT
         half_width = jnp.minimum(half_width, unseen) * shrink
     enough = jnp.maximum(binned.sparse, FEWEST_VALUES / 2 * shape.resolution)
+    enough = jnp.maximum(enough, 2 * SHORTEST)
     half_width = jnp.maximum(half_width, jnp.minimum(enough, shape.spread))
     half_width = once(jnp.minimum(half_width, OUTER_EDGES[-1].item()))
 

@@ -19,6 +19,8 @@ from stochad_jax._sample.record import BINS_PER_OCTAVE
 CELLS_PER_OCTAVE = 4
 # Means of |A| count as different only beyond this many standard errors.
 MEAN_ERRORS = 2.0
+# Those errors are unreliable with fewer effective paths than this, so the evidence fades there.
+TRUSTED_PATHS = 40
 # A quartic follows A over this multiple of the range in which |A| changes by a factor e.
 QUARTIC_REACH = 2.4
 # A parabola fails where its mean squared residual per cell, in standard errors, exceeds this.
@@ -57,10 +59,11 @@ def _log_range(cells: Array) -> Array:
     mean = size / count
     error = MEAN_ERRORS * jnp.sqrt(jnp.maximum(square / count - mean**2, 0) / count)
     # Where A is mostly 0, a quarter may have missed the few paths that matter.
-    typical = sum(square) / (sum(size) + _TINY)
+    typical = jnp.asarray(sum(square) / (sum(size) + _TINY))
     high = jnp.max(jnp.where(paths > 3, mean - error, 0), axis=0)
-    low = jnp.min(mean + error + MEAN_ERRORS * jnp.asarray(typical)[None] / count, axis=0)
-    return jnp.log(jnp.maximum(high / (low + _TINY), 1))
+    low = jnp.min(mean + error + MEAN_ERRORS * typical[None] / count, axis=0)
+    trust = jnp.minimum(sum(size) / (typical * TRUSTED_PATHS + _TINY), 1)
+    return trust * jnp.log(jnp.maximum(high / (low + _TINY), 1))
 
 
 def _misfit(cells: Array) -> Array:

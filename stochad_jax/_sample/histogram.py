@@ -23,6 +23,7 @@ OUTER_EDGES = _edges[1:]
 # With the logarithmic mean of its edges as each bin's centre, sums of smooth functions over the
 # bins have no second-order error where the density is flat.
 _centres = np.diff(_edges) / np.diff(np.log(_edges))
+_centres[0] = _edges[1] / 3**0.5  # This bin reaches down to 0. It has that root mean square.
 CENTRES = np.stack([-_centres, _centres])
 
 

@@ -27,28 +27,35 @@ def usable_triggers(triggers: Array, is_equality: np.ndarray) -> Array:
     return jnp.where(jnp.isnan(triggers) | never_true[:, None], jnp.inf, triggers)
 
 
-def measure_jumps(change: Callable[..., Array], per_path: list[Array], triggers: Array) -> Array:
-    """By (site, path), the payoff where the trigger is positive less the payoff where it is not.
+def measure_jumps(change: Callable[..., Array], per_path: list[Array], triggers: Array) -> tuple[Array, Array]:
+    """The triggers that stand for a jump, and those jumps, by (site, path).
 
+    A jump is the payoff where the trigger is positive less the payoff where it is not.
     `change(path, triggers, size)` is the change in one path's payoff when the sites with a trigger
-    of that size are flipped. Of such ties the first gets the whole jump.
+    of that size are flipped. Such ties make one jump. The first of them stands for it, and the
+    others are sent to infinity.
     """
     sites, paths = triggers.shape
     length = min(paths, CHUNK_PATHS, max(CHUNK_VALUES // sites**2, 1))
     earlier = np.tri(sites, k=-1, dtype=bool)[..., None]
 
-    def one_chunk(k: Array, jumps: Array) -> Array:
+    def one_chunk(k: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.minimum(k * length, paths - length)
         x = lax.dynamic_slice_in_dim(triggers, first, length, axis=1)
         chunk = [lax.dynamic_slice_in_dim(leaf, first, length) for leaf in per_path]
         size = jnp.abs(x)
         # Mapping over sites leaves all that comes before the comparisons to be computed once.
         changes = jax.vmap(lambda size: jax.vmap(change, (0, 1, 0))(chunk, x, size))(size)
-        repeats = jnp.any((size[:, None] == size[None]) & earlier, axis=1)
-        found = jnp.where(repeats | (size == jnp.inf) | (x == 0), 0, -jnp.sign(x) * changes)
-        return lax.dynamic_update_slice_in_dim(jumps, found.astype(jumps.dtype), first, axis=1)
+        x = jnp.where(jnp.any((size[:, None] == size[None]) & earlier, axis=1), jnp.inf, x)
+        jumps = jnp.where(jnp.isinf(x) | (x == 0), 0, -jnp.sign(x) * changes.astype(x.dtype))
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, axis=1),
+            results,
+            (x, jumps),
+        )
 
-    return lax.fori_loop(0, -(-paths // length), one_chunk, jnp.zeros_like(triggers))
+    empty = jnp.zeros_like(triggers)
+    return lax.fori_loop(0, -(-paths // length), one_chunk, (empty, empty))
 
 
 def weighted_jumps(rule: Rule, triggers: Array, jumps: Array) -> Array:

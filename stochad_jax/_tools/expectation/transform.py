@@ -167,7 +167,7 @@ class _Mean:
         from_jumps = []
         if recorded:
             triggers = jumps.usable_triggers(recorded[0], np.array(program.is_equality))
-            sizes = jumps.measure_jumps(change, per_path, triggers)
+            triggers, sizes = jumps.measure_jumps(change, per_path, triggers)
             from_jumps = [
                 jumps.weighted_jumps(self.rule, triggers, sizes).astype(recorded[0].dtype)
             ]
