@@ -1,4 +1,4 @@
-"""The paper's experiments: the delta of a Black-Scholes digital by many methods, over many seeds."""
+"""The paper's experiments: the delta of a Black-Scholes digital by many methods and seeds."""
 
 import dataclasses
 import functools

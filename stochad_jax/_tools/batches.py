@@ -34,16 +34,19 @@ class Parameters:
         ]
         if not self.names:
             raise ValueError('params holds no numbers. Pass a pytree such as {"spot": 100.0}.')
-        self.tree = self._structure.unflatten(self._leaves)
+        self.tree = jax.tree.unflatten(self._structure, self._leaves)
 
     def unflatten(self, values: np.ndarray) -> Any:
         """The pytree of a vector, or the nested pytree of a matrix as `jax.hessian` lays it out."""
 
         def split(array: np.ndarray, axis: int, then: Callable[[np.ndarray], Any]) -> Any:
             ends = np.cumsum([leaf.size for leaf in self._leaves])[:-1]
-            return self._structure.unflatten(
-                then(part.reshape(array.shape[:axis] + leaf.shape + array.shape[axis + 1 :]))
-                for part, leaf in zip(np.split(array, ends, axis), self._leaves, strict=True)
+            return jax.tree.unflatten(
+                self._structure,
+                [
+                    then(part.reshape(array.shape[:axis] + leaf.shape + array.shape[axis + 1 :]))
+                    for part, leaf in zip(np.split(array, ends, axis), self._leaves, strict=True)
+                ],
             )
 
         if values.ndim == 1:

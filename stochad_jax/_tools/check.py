@@ -137,7 +137,7 @@ def check(price: Price, params: Any, key: Array, *, batches: int = 32) -> Check:
 
 
 def _measure(price: Callable[[Array], Array], at: Array) -> tuple[Array, ...]:
-    """The value, the gradient, and the central differences by (parameter, bump) with their bumps."""
+    """The value, the gradient, and by (parameter, bump) the central differences and the bumps."""
     bumps = jnp.where(at == 0, 1, jnp.abs(at))[:, None] * jnp.asarray(BUMPS, at.dtype)[None]
     moved = at[:, None, None] + jnp.stack([bumps, -bumps], axis=-1)
     index = jnp.repeat(jnp.arange(at.size), 2 * len(BUMPS))

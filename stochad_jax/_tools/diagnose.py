@@ -133,7 +133,7 @@ def _sample_warnings(values: np.ndarray, window: float) -> list[str]:
     warnings = []
     if nans := int(np.isnan(values).sum()):
         warnings.append(
-            f"The trigger is NaN on {nans:,} paths, and one non-finite value of this kind makes the "
+            f"The trigger is NaN on {nans:,} paths. One such non-finite value makes the "
             "gradient NaN. Mend the simulation. The figures here leave those paths out."
         )
     if infinite := int(np.isinf(values).sum()):
@@ -155,8 +155,8 @@ def _sample_warnings(values: np.ndarray, window: float) -> list[str]:
     if most >= max(POINT_MASS_PATHS, POINT_MASS_RATIO * second):
         warnings.append(
             f"There is a point mass near the jump: {most:,} paths have the trigger "
-            f"{distinct[repeats.argmax()]:.3g}. If the parameters can move them across 0, the price "
-            "itself jumps and has no derivative. Park finished paths far from 0."
+            f"{distinct[repeats.argmax()]:.3g}. If the parameters can move them across 0, the "
+            "price itself jumps and has no derivative. Park finished paths far from 0."
         )
 
     nearest = finite[(np.abs(finite) <= radius) & (finite != 0)]

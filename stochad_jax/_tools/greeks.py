@@ -102,7 +102,7 @@ def greeks(
         hessian=hessians[0],
         hessian_error=hessians[1],
         batches=batches,
-        _rows=tuple(rows),
+        _rows=tuple((name, float(mean), float(error)) for name, mean, error in rows),
     )
 
 

@@ -6,6 +6,7 @@ evaluation. Whatever is computed from their outcomes simply runs again in a repl
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ class Replay(NamedTuple):
     """Flip every site whose trigger has this size, so that ties flip together."""
 
     triggers: Array
-    size: Array
+    size: Array  # Repeated for each site, so that under vmap all operands keep one layout.
 
 
 class Program(NamedTuple):
@@ -61,12 +62,9 @@ def interpret(jaxpr: Jaxpr, varies: Flags, context: Context) -> Program:
     varying = {variable for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
     live = _live_variables(jaxpr)
 
-    def flags(variables: Sequence[Any], members: set) -> list[bool]:
-        return [jaxprs.literal(v) is None and v in members for v in variables]
-
     steps = []
     for equation in jaxpr.eqns:
-        inputs, used = flags(equation.invars, varying), flags(equation.outvars, live)
+        inputs, used = jaxprs.among(equation.invars, varying), jaxprs.among(equation.outvars, live)
         if any(inputs) and any(used) and equation.primitive.name != "stop_gradient":
             step = _step(equation, inputs, used, context.inside(equation))
         else:
@@ -76,18 +74,14 @@ def interpret(jaxpr: Jaxpr, varies: Flags, context: Context) -> Program:
 
     def run(inputs: Sequence[Any], replay: Replay | None) -> tuple[list[Any], list[Array]]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
-
-        def read(variables: Sequence[Any]) -> list[Any]:
-            return [values[v] if jaxprs.literal(v) is None else v.val for v in variables]
-
         triggers = []
         for equation, step, part in zip(jaxpr.eqns, steps, _share(replay, steps), strict=True):
-            outputs, found = step.run(read(equation.invars), part)
+            outputs, found = step.run(jaxprs.read(equation.invars, values), part)
             values.update(zip(equation.outvars, outputs, strict=True))
             triggers += found
-        return read(jaxpr.outvars), triggers
+        return jaxprs.read(jaxpr.outvars, values), triggers
 
-    return _joined(run, flags(jaxpr.outvars, varying), steps)
+    return _joined(run, jaxprs.among(jaxpr.outvars, varying), steps)
 
 
 def _live_variables(jaxpr: Jaxpr) -> set:
@@ -110,8 +104,8 @@ def _share(replay: Replay | None, parts: Sequence[Program]) -> list[Replay | Non
         return [None] * len(parts)
     ends = np.cumsum([0, *(len(part.is_equality) for part in parts)])
     return [
-        Replay(replay.triggers[start:end], replay.size) if end > start else replay
-        for start, end in zip(ends[:-1], ends[1:], strict=True)
+        Replay(*(array[start:end] for array in replay)) if end > start else replay
+        for start, end in itertools.pairwise(ends)
     ]
 
 
@@ -138,10 +132,9 @@ def _step(equation: Equation, varies: Flags, used: Flags, context: Context) -> P
     if name == "sort":  # Sorted keys are continuous; what is carried along with them is not.
         jumps = any(used[1:])
     else:
-        hides = name != equation.primitive.name or (
-            jaxprs.inner_jaxprs(equation)
-            and not name.startswith(("scatter", "select_and", "reduce"))
-        )
+        # Scatters and reductions hold a jaxpr too, but only to combine two numbers.
+        combines = name.startswith(("scatter", "select_and", "reduce"))
+        hides = name != equation.primitive.name or (jaxprs.holds_jaxprs(equation) and not combines)
         integers = any(flag and not is_float for flag, is_float in zip(used, floats, strict=True))
         jumps = name not in rules.CONTINUOUS and (name in rules.UNSUPPORTED or integers or hides)
     return _refuse(equation, name, context) if jumps else _as_it_stands(equation, varies=True)
@@ -191,13 +184,14 @@ def _comparison(equation: Equation, context: Context) -> Program:
         operands = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, (a, b), strict=True)]
         if replay is None:
             return [outcome], [jnp.ravel(trigger_of(*operands))]
-        now, recorded = trigger_of(*operands), replay.triggers.reshape(shape)
+        now = trigger_of(*operands)
+        recorded, size = (array.reshape(shape) for array in replay)
         rounding = jnp.finfo(now.dtype).eps * (jnp.abs(operands[0]) + jnp.abs(operands[1]))
         # A replay is not bit-identical, so a site keeps its recorded trigger unless an earlier
         # flip has really changed it. It then ties with the flipped site up to rounding.
         changed = jnp.abs(now - recorded) > SAME_SHARE * jnp.abs(recorded) + SAME_ULPS * rounding
         trigger = jnp.where(changed, now, recorded)
-        tied = jnp.abs(jnp.abs(trigger) - replay.size) <= jnp.where(changed, TIE_ULPS * rounding, 0)
+        tied = jnp.abs(jnp.abs(trigger) - size) <= jnp.where(changed, TIE_ULPS * rounding, 0)
         return [jnp.where(tied, trigger < 0 if true_if_positive else trigger > 0, outcome)], []
 
     places = [] if name in rules.EQUALITIES else [context.line or "an unknown line"]
@@ -257,7 +251,7 @@ def _rule_moves(equation: Equation, varies: Flags) -> bool:
 
 
 def _cond(equation: Equation, varies: Flags, context: Context) -> Program:
-    """All branches run, as they would under vmap, so that every site has a trigger on every path."""
+    """All branches run, as under vmap, so that every site has a trigger on every path."""
     branches = [interpret(branch, varies[1:], context) for branch in equation.params["branches"]]
     if equation.params.get("branches_platforms"):  # The backend, not the path, picks the branch.
         return _as_it_stands(equation, varies=True)
@@ -296,16 +290,15 @@ def _scan(equation: Equation, varies: Flags, context: Context) -> Program:
 
     def run(inputs: Sequence[Any], replay: Replay | None) -> tuple[list[Any], list[Array]]:
         def iterate(carry: list[Any], scanned: tuple) -> tuple[list[Any], tuple]:
-            values, recorded = scanned
-            part = replay and Replay(recorded, replay.size)
+            values, part = scanned
             outputs, triggers = body.run([*inputs[:constants], *carry, *values], part)
             return outputs[:count], (
                 outputs[count:],
                 [jnp.concatenate(triggers)] if triggers else [],
             )
 
-        recorded = replay and replay.triggers[: length * sites].reshape(length, sites)
-        scanned = (list(inputs[carries.stop :]), recorded)
+        parts = jax.tree.map(lambda array: array[: length * sites].reshape(length, sites), replay)
+        scanned = (list(inputs[carries.stop :]), parts)
         carry, (stacked, triggers) = lax.scan(
             iterate, list(inputs[carries]), scanned, length, equation.params["reverse"]
         )

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core, source_info_util
 
-Equation = core.JaxprEqn
+Equation = Any  # A JaxprEqn.
 Jaxpr = Any  # A Jaxpr, or on JAX 0.10 also a ClosedJaxpr.
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _PACKAGE = __file__.rsplit("_tools", 1)[0]
 
 
-def opened(jaxpr: Jaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
+def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
     """The jaxpr itself, and the values of its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
@@ -70,8 +70,8 @@ def body(equation: Equation) -> Jaxpr:
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
-def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
-    return list(core.jaxprs_in_params(equation.params))
+def holds_jaxprs(equation: Equation) -> bool:
+    return bool(list(core.jaxprs_in_params(equation.params)))
 
 
 def scan_layout(equation: Equation) -> tuple[int, int]:
@@ -95,6 +95,14 @@ def literal(variable: Any) -> Any:
     return variable.val if isinstance(variable, core.Literal) else None
 
 
+def read(variables: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
+    return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
+
+
+def among(variables: Sequence[Any], members: set) -> list[bool]:
+    return [not isinstance(v, core.Literal) and v in members for v in variables]
+
+
 def is_library_code(jaxpr: Jaxpr) -> bool:
     """Whether the function behind a jaxpr is JAX's or this package's own."""
     source = opened(jaxpr)[0].debug_info.func_src_info
@@ -103,7 +111,7 @@ def is_library_code(jaxpr: Jaxpr) -> bool:
 
 def user_line(equation: Equation) -> str | None:
     """The innermost line outside JAX and this package that led to an equation."""
-    traceback = equation.source_info.traceback
+    traceback: Any = equation.source_info.traceback
     for frame in traceback.frames if traceback else ():
         if not frame.file_name.startswith((_JAX, _PACKAGE)) and "contextlib" not in frame.file_name:
             return f"{frame.file_name}:{frame.line_num}"

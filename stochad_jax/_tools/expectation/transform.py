@@ -11,7 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from stochad_jax._estimators.protocol import Estimator, checked_estimator
-from stochad_jax._operators.delta import Rule
+from stochad_jax._operators.delta import Rule, widened
 from stochad_jax._operators.durable import durable
 from stochad_jax._operators.options import changed_settings
 from stochad_jax._tools.expectation import jaxprs, jumps
@@ -66,7 +66,7 @@ def expectation(
             whole = [
                 next(rest) if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)
             ]
-            return payoff(structure.unflatten(whole), path)
+            return payoff(jax.tree.unflatten(structure, whole), path)
 
         arrays = [jnp.asarray(leaf) for leaf, flag in zip(leaves, is_array, strict=True) if flag]
         one_path = jax.tree.map(
@@ -77,7 +77,7 @@ def expectation(
         # What the payoff closes over may be differentiated too, so it is passed like a parameter.
         flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
         means = _Mean(rule, flat)([*closed_over, *arrays], jax.tree.leaves(noise))
-        return jax.tree.structure(shapes).unflatten(means)
+        return jax.tree.unflatten(jax.tree.structure(shapes), means)
 
     return mean
 
@@ -159,15 +159,18 @@ class _Mean:
 
             return jax.vmap(one, out_axes=(0, 1))(_merged(per_path, fixed_per_path))
 
-        def change(path: list[Array], triggers: Array, size: Array) -> Array:
+        def change(*arrays: Array) -> Array:
+            *path, triggers, size = arrays
             flipped, _ = program.run([*shared, *path], Replay(triggers, size))
             return worth(flipped) - worth(jaxprs.evaluate(self.jaxpr, [*shared, *path]))
 
         (worths, recorded), pull_back = jax.vjp(record, *moving)
         from_jumps = []
         if recorded:
-            triggers = jumps.usable_triggers(recorded[0], np.array(program.is_equality))
-            triggers, sizes = jumps.measure_jumps(change, per_path, triggers)
+            is_equality = np.array(program.is_equality)
+            # A NaN lies in an untaken branch, or else shows in the payoff.
+            triggers = widened(jnp.where(jnp.isnan(recorded[0]), -jnp.inf, recorded[0]))
+            sizes = jumps.measure_jumps(change, per_path, triggers, is_equality)
             from_jumps = [
                 jumps.weighted_jumps(self.rule, triggers, sizes).astype(recorded[0].dtype)
             ]
@@ -183,17 +186,19 @@ def _merged(some: Sequence[Any], others: Sequence[Any]) -> list[Any]:
 
 def _jvp_by_reverse(
     reverse: Callable[..., list[Array]], primals: tuple, tangents: tuple
-) -> tuple[list[Array], list[Array]]:
+) -> tuple[list[Array], list[Any]]:
     """Forward mode from the Jacobian, so that the estimator still sees each output's jump."""
     inputs, structure = jax.tree.flatten(primals)
-    directions = structure.flatten_up_to(tangents)
+    directions = [*tangents[0], *tangents[1]]
     moving = [
         k for k, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)
     ]
 
     def means(*arrays: Array) -> list[Array]:
         changed = dict(zip(moving, arrays, strict=True))
-        return reverse(*structure.unflatten(changed.get(k, x) for k, x in enumerate(inputs)))
+        return reverse(
+            *jax.tree.unflatten(structure, [changed.get(k, x) for k, x in enumerate(inputs)])
+        )
 
     jacobians = jax.jacrev(means, range(len(moving)))(*(inputs[k] for k in moving))
     outputs = reverse(*primals)
