@@ -49,6 +49,7 @@ def test_triggers(name):
 
 
 @pytest.mark.parametrize("name", ["two-asset", "corridor", "up-out-25", "sign-flip", "step-nearby"])
+@pytest.mark.slow
 def test_contracts(name):
     case = (contracts.REFERENCE | contracts.OTHERS)[name]
     delta = jax.grad(lambda theta, z: case.payoff(theta, z, sj.indicator).mean())

@@ -91,6 +91,7 @@ PAYOFFS = {
 
 
 @pytest.mark.parametrize("name", PAYOFFS)
+@pytest.mark.slow
 def test_against_the_likelihood_ratio(name):
     direction = jnp.array([1.0, 0.5, -0.25])
 
@@ -117,6 +118,7 @@ def test_a_root_in_an_untaken_branch_stays_finite():
 
 
 @pytest.mark.parametrize("floor", [lambda v: jnp.maximum(v, 0), lambda v: jnp.where(v > 0, v, 0)])
+@pytest.mark.slow
 def test_truncated_heston_steps(floor):
     def payoff(start, z):
         def step(state, z):
@@ -140,6 +142,7 @@ def test_a_nan_that_reaches_the_payoff_reaches_the_gradient():
 
 
 @pytest.mark.parametrize("estimator", [BOX, sj.Adaptive()])
+@pytest.mark.slow
 def test_operators_and_payoffs_count_each_jump_once(estimator):
     def linear(spot, z):
         prices = spot * jnp.exp(0.2 * jnp.cumsum(z, axis=-1))
@@ -179,6 +182,7 @@ def test_custom_rules_still_apply_and_a_surrogate_is_not_doubled():
     )
 
 
+@pytest.mark.slow
 def test_pytrees_vector_outputs_closures_and_transforms():
     noise = {
         "z": Z[:, 0],

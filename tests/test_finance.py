@@ -147,6 +147,7 @@ def barrier_price(spot, z, barrier, **terms):
     ("kind", "barrier", "exact"),
     [("down-and-out", 95, (6.63158, 0.92911)), ("up-and-out", 120, (2.86303, 0.03895))],
 )
+@pytest.mark.slow
 def test_knock_outs_match_quadrature_and_knock_ins_match_parity(kind, barrier, exact):
     def both(z):
         found = jax.value_and_grad(barrier_price)
@@ -204,6 +205,7 @@ def test_autocallable_on_one_asset_matches_quadrature():
     assert_unbiased(found, np.array([0.97211, 0.33975]), precision=0.02)
 
 
+@pytest.mark.slow
 def test_worst_of_autocallable_matches_the_likelihood_ratio_to_second_order():
     spot, deviation = jnp.array([1.0, 0.95]), 0.25 * 0.5**0.5
 
@@ -219,6 +221,7 @@ def test_worst_of_autocallable_matches_the_likelihood_ratio_to_second_order():
     assert_unbiased(ours, ratio.mean(axis=0), ratio.std(axis=0) / len(ratio) ** 0.5, precision=0.3)
 
 
+@pytest.mark.slow
 def test_payoffs_serve_one_path_under_a_named_vmap():
     z = normals(2000, 25)
     with sj.options(estimator=sj.DiscreteDelta(0.3)):

@@ -54,6 +54,7 @@ def test_gamma_of_a_call_where_plain_jax_gives_zero():
     assert standard_errors(gamma(jnp.maximum), 0.772866) > 100
 
 
+@pytest.mark.slow
 def test_gamma_of_a_narrow_corridor_whose_windows_could_overlap():
     def price(spot, z):
         final = final_price(spot, z)
@@ -106,6 +107,7 @@ def in_forward_mode(function, *arguments):
     "second", [jax.hessian, lambda f: jax.grad(jax.grad(f)), twice_forward], ids=["fr", "rr", "ff"]
 )
 @pytest.mark.parametrize("wrap", [in_scan, jax.checkpoint, jax.jit, "named vmap"])
+@pytest.mark.slow
 def test_second_derivatives_agree_and_fourth_raise_under_transforms(operator, second, wrap):
     def price(spot):
         return operator(final_price(spot, Z) - 1.05, estimator=PAPER).mean()
@@ -124,12 +126,17 @@ def test_second_derivatives_agree_and_fourth_raise_under_transforms(operator, se
 
 def test_mixed_derivative_in_a_scan_whose_trigger_depends_on_the_outer_variable_only():
     def price(size, t):
-        return lax.map(lambda z: size * sj.indicator(z + t, estimator=PAPER), Z[None]).mean()
+        def both(z):
+            plain = sj.expectation(lambda t, z: jnp.where(z + t > 0, 1.0, 0.0), estimator=PAPER)
+            return size * (sj.indicator(z + t, estimator=PAPER).mean() + plain(t, z))
+
+        return lax.map(both, Z[None])[0]
 
     found = jax.grad(jax.grad(price), argnums=1)(1.0, 0.0)
-    assert_allclose(found, sj.dirac(Z, estimator=PAPER).mean(), rtol=1e-4)
+    assert_allclose(found, 2 * sj.dirac(Z, estimator=PAPER).mean(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_adaptive_second_derivative_under_a_named_vmap():
     def named(spot):
         return jax.vmap(lambda z: digital(spot, z, axis_name="paths"), axis_name="paths")(Z).mean()

@@ -66,6 +66,7 @@ def test_degenerate_samples_give_zero_and_a_nan_gives_nan(estimator):
     assert np.isfinite(slope(z.at[0].set(jnp.inf), estimator=estimator))
 
 
+@pytest.mark.slow
 def test_the_tables_match_the_published_figures():
     experiments = 400
     for table in study.paper_tables(experiments=experiments):

@@ -49,6 +49,7 @@ def test_greeks_of_the_digital():
     assert abs(report.hessian - GAMMA) < 4 * report.hessian_error < 0.3
 
 
+@pytest.mark.slow
 def test_intervals_cover_where_the_windows_of_one_batch_would_not():
     def price(t, key):
         return sj.indicator(jax.random.uniform(key, (10_000,)) + t - 0.2).mean()
@@ -170,6 +171,7 @@ def test_check_says_when_it_cannot_tell():
 
 
 @pytest.mark.parametrize("estimator", [sj.Adaptive(), sj.Regression(), sj.DiscreteDelta(0.1)])
+@pytest.mark.slow
 def test_diagnose_reports_what_the_estimator_uses(estimator):
     found = sj.diagnose(Z - 1, estimator=estimator)
     weights = sj.dirac(Z - 1, estimator=estimator)

@@ -70,7 +70,11 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
+@pytest.mark.parametrize(
+    "estimator",
+    [ESTIMATORS[0], pytest.param(ESTIMATORS[1], marks=pytest.mark.slow)],
+    ids=lambda e: type(e).__name__,
+)
 @pytest.mark.parametrize("way", WAYS)
 def test_one_sample_gives_one_gradient(way, estimator):
     with sj.options(estimator=estimator):
@@ -88,6 +92,7 @@ def test_either_precision_with_strict_dtypes(estimator, dtype):
     assert_allclose(found, expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_four_devices():
     found = json.loads(last_line(start_on_cpus("on_devices", 4)))
     assert len(found) == 9
@@ -95,6 +100,7 @@ def test_four_devices():
         assert_allclose(sharded, alone, rtol=1e-4, err_msg=name)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

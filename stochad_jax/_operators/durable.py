@@ -1,13 +1,13 @@
-"""Keeping a custom derivative rule alive inside `lax.scan`."""
+"""Keeping custom derivative rules intact inside `lax.scan`, for a higher derivative."""
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
-from jax import Array
 
 
-def durable(function: jax.custom_jvp) -> Callable[..., Array]:
+def durable(function: jax.custom_jvp) -> Callable[..., Any]:
     """A `custom_jvp` whose rule is still there for a higher derivative.
 
     When JAX 0.10 differentiates a scan in reverse, it replaces each `custom_jvp` in the forward
@@ -16,7 +16,16 @@ def durable(function: jax.custom_jvp) -> Callable[..., Array]:
     """
 
     @functools.wraps(function.fun)
-    def call(*args: object) -> Array:
+    def call(*args: object) -> Any:
         return function(*args)
 
     return jax.checkpoint(call, prevent_cse=False, static_argnums=tuple(function.nondiff_argnums))
+
+
+def in_one_piece(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, fit to be the body of a `custom_vjp`.
+
+    JAX 0.12 moves a body's constants out of a scan, and then calls the rule with them in place of
+    its arguments. Nothing is moved out of a checkpoint.
+    """
+    return jax.checkpoint(function, prevent_cse=False)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.delta import Rule, as_trigger, delta, path_axis, stepping, widened
-from stochad_jax._operators.durable import durable
+from stochad_jax._operators.durable import durable, in_one_piece
 
 
 def indicator(
@@ -113,12 +113,12 @@ def _forward_step(rule: Rule, x: Array) -> Array:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _reverse_step(rule: Rule, x: Array) -> Array:
-    # A higher derivative may get to see this body, and must find the jump in it too.
-    return _forward_step(rule.for_higher_order(), x)
+    return in_one_piece(_exact_step)(x)
 
 
 def _reverse_step_forward(rule: Rule, x: Array) -> tuple[Array, Array]:
     path_axis(rule, x)  # Raises here, where the traceback still shows the user's call.
+    # A second derivative differentiates this pass, and must find the jump in it too.
     return _forward_step(rule.for_higher_order(), x), x
 
 

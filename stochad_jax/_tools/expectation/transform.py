@@ -12,10 +12,11 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from stochad_jax._estimators.protocol import Estimator, checked_estimator
 from stochad_jax._operators.delta import Rule, widened
-from stochad_jax._operators.durable import durable
+from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import changed_settings
 from stochad_jax._tools.expectation import jaxprs, jumps
-from stochad_jax._tools.expectation.interpreter import Context, Replay, interpret
+from stochad_jax._tools.expectation.interpreter import interpret
+from stochad_jax._tools.expectation.program import Replay
 
 
 def expectation(
@@ -86,7 +87,7 @@ def unseen_jumps(price: Callable[[Any, Array], Array], params: Any, key: Array) 
     """The places in `price` whose jumps depend on the parameters, and get no derivative."""
     jaxpr = jax.make_jaxpr(lambda params: price(params, key))(params)
     varies = [True] * len(jax.tree.leaves(params))
-    return list(dict.fromkeys(interpret(jaxpr, varies, Context(survey=True)).places))
+    return list(dict.fromkeys(interpret(jaxpr, varies, survey=True).places))
 
 
 def _checked_noise(noise: Any) -> Any:
@@ -97,7 +98,15 @@ def _checked_noise(noise: Any) -> Any:
             f"Every leaf of noise needs the paths along its first axis; got the shapes {shapes}. "
             "For a payoff that draws its own numbers, pass jax.random.split(key, paths)."
         )
-    return noise
+    return jax.tree.map(_gathered, noise)
+
+
+def _gathered(array: Array) -> Array:
+    """`array` whole on every device. Replays slice the paths, which explicit sharding forbids."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, sharding.update(spec=jax.sharding.PartitionSpec()))
 
 
 class _Mean:
@@ -107,21 +116,17 @@ class _Mean:
         self.rule, self.jaxpr = rule, jaxpr
 
     def __call__(self, shared: list[Array], per_path: list[Array]) -> list[Array]:
-        reverse = jax.custom_vjp(self.guarded_value)
+        reverse = jax.custom_vjp(in_one_piece(self.value))
         reverse.defvjp(self.forward, self.backward, symbolic_zeros=True)
         if not self.rule.settings.forward_mode:
             return reverse(shared, per_path)
-        either = jax.custom_jvp(self.guarded_value)
+        either = jax.custom_jvp(self.value)
         either.defjvp(functools.partial(_jvp_by_reverse, reverse), symbolic_zeros=True)
-        return either(shared, per_path)
+        return durable(either)(shared, per_path)
 
     def value(self, shared: list[Array], per_path: list[Array]) -> list[Array]:
         paid = jax.vmap(lambda path: jaxprs.evaluate(self.jaxpr, [*shared, *path]))(per_path)
         return [jnp.mean(by_path, axis=0) for by_path in paid]
-
-    def guarded_value(self, shared: list[Array], per_path: list[Array]) -> list[Array]:
-        """`value`, for where JAX drops the custom rule: see `durable`."""
-        return self.value(_first_order_only(shared), _first_order_only(per_path))
 
     def forward(self, shared: list[Any], per_path: list[Any]) -> tuple[list[Array], Any]:
         varies = [
@@ -136,7 +141,7 @@ class _Mean:
 
     def backward(self, residuals: Any, cotangents: list[Any]) -> tuple[list[Any], list[Any]]:
         *moving, fixed_shared, fixed_per_path, means = residuals
-        program = interpret(self.jaxpr, [x is not None for x in moving[0] + moving[1]], Context())
+        program = interpret(self.jaxpr, [x is not None for x in moving[0] + moving[1]])
         asked = [
             k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, SymbolicZero)
         ]
@@ -194,14 +199,14 @@ def _jvp_by_reverse(
         k for k, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)
     ]
 
-    def means(*arrays: Array) -> list[Array]:
+    def means(*arrays: Array) -> tuple[list[Array], list[Array]]:
         changed = dict(zip(moving, arrays, strict=True))
-        return reverse(
-            *jax.tree.unflatten(structure, [changed.get(k, x) for k, x in enumerate(inputs)])
-        )
+        whole = [changed.get(k, x) for k, x in enumerate(inputs)]
+        outputs = reverse(*jax.tree.unflatten(structure, whole))
+        return outputs, outputs
 
-    jacobians = jax.jacrev(means, range(len(moving)))(*(inputs[k] for k in moving))
-    outputs = reverse(*primals)
+    with_outputs = jax.jacrev(means, range(len(moving)), has_aux=True)
+    jacobians, outputs = with_outputs(*(inputs[k] for k in moving))
     return outputs, [
         sum(
             jnp.tensordot(block, directions[k], directions[k].ndim, precision="highest").astype(
