@@ -1,8 +1,9 @@
 """How often the 95% intervals of `greeks` hold the true delta, with 32 batches of 10,000 paths.
 
-Run: python benchmarks/intervals.py
+Run: python benchmarks/intervals.py [--runs N] [case ...]
 """
 
+import argparse
 from collections.abc import Callable, Iterator
 
 import contracts
@@ -49,14 +50,24 @@ def contract_price(case: contracts.Contract) -> Callable:
     return price
 
 
-def rows() -> Iterator[list[str]]:
-    for name, trigger in triggers.REFERENCE.items():
-        yield row(name, trigger_price(trigger), 0.0, trigger.density, 300)
-    for name, case in contracts.REFERENCE.items():
-        runs = 300 if case.draws < 10 else 150 if case.draws < 100 else 50
-        yield row(name, contract_price(case), case.theta, case.delta, runs)
+def rows(names: list[str], runs: int | None) -> Iterator[list[str]]:
+    for name in names:
+        if trigger := triggers.REFERENCE.get(name):
+            yield row(name, trigger_price(trigger), 0.0, trigger.density, runs or 300)
+        else:
+            case = contracts.REFERENCE[name]
+            usual = 300 if case.draws < 10 else 150 if case.draws < 100 else 50
+            yield row(name, contract_price(case), case.theta, case.delta, runs or usual)
 
 
 if __name__ == "__main__":
+    known = [*triggers.REFERENCE, *contracts.REFERENCE]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=known)
+    parser.add_argument("--runs", type=int)
+    arguments = parser.parse_args()
+    if not set(arguments.cases) <= set(known):
+        parser.error(f"choose cases from: {', '.join(known)}")
     print_setting()
-    print_table(["case", "runs", "coverage", "bias in standard errors", "standard error"], rows())
+    header = ["case", "runs", "coverage", "bias in standard errors", "standard error"]
+    print_table(header, rows(arguments.cases, arguments.runs))

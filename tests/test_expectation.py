@@ -276,6 +276,8 @@ def test_misuse_is_named():
         mean(0.0, (Z, Z[:5]))
     with pytest.raises(NotImplementedError, match="whole sample"):
         mean(0.0, Z)
+    with pytest.warns(UserWarning, match="longer axis"):
+        jax.eval_shape(jax.grad(sj.expectation(lambda t, z: z[0] > t)), 0.0, Z.T)
     with pytest.raises(NotImplementedError, match="nested"):
         sj.expectation(mean)(0.0, Z[None])
 

@@ -181,6 +181,8 @@ def test_forward_mode_matches_reverse_on_unchanged_jitted_code(estimator):
     with pytest.raises(TypeError, match="forward-mode"):
         jax.jvp(price, (1.0,), (1.0,))
     assert_allclose(in_forward_mode(jax.jacfwd(price), 1.0), reverse, rtol=1e-4)
+    with pytest.raises(TypeError, match=r"options\(forward_mode=True\)"):
+        jax.jacfwd(digital)(1.0, Z, estimator=estimator)
 
 
 def test_default_forward_mode_with_a_random_jump():

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.delta import Rule, as_trigger, delta, path_axis, stepping, widened
 from stochad_jax._operators.durable import durable, in_one_piece
+from stochad_jax._operators.options import explaining_forward_mode
 
 
 def indicator(
@@ -100,7 +101,10 @@ def dirac(
 def _step(rule: Rule, x: Array) -> Array:
     if rule.settings.one_path:
         return _exact_step(x)
-    return _forward_step(rule, x) if rule.settings.forward_mode else _reverse_step(rule, x)
+    if rule.settings.forward_mode:
+        return _forward_step(rule, x)
+    with explaining_forward_mode():
+        return _reverse_step(rule, x)
 
 
 def _exact_step(x: Array) -> Array:

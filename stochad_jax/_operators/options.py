@@ -39,6 +39,20 @@ def changed_settings(**changes: Any) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def explaining_forward_mode() -> Iterator[None]:
+    """Add the cure to JAX's refusal to run a `custom_vjp` forwards, where that is raised at once."""
+    try:
+        yield
+    except TypeError as error:
+        if "forward-mode" not in str(error):
+            raise
+        raise TypeError(
+            "A forward-mode derivative across a jump, as by jax.jvp or jax.jacfwd, must be taken "
+            "inside `with sj.options(forward_mode=True):`."
+        ) from error
+
+
 def options(
     *, estimator: Estimator | None = None, forward_mode: bool | None = None
 ) -> contextlib.AbstractContextManager[None]:

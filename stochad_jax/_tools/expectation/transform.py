@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from stochad_jax._estimators.protocol import Estimator, checked_estimator
 from stochad_jax._operators.delta import Rule, widened
 from stochad_jax._operators.durable import durable, in_one_piece
-from stochad_jax._operators.options import changed_settings
+from stochad_jax._operators.options import changed_settings, explaining_forward_mode
 from stochad_jax._tools.expectation import jaxprs, jumps
 from stochad_jax._tools.expectation.interpreter import interpret
 from stochad_jax._tools.expectation.program import Replay
@@ -36,7 +36,8 @@ def expectation(
 
     Returns:
         `mean(params, noise)`, where each leaf of `noise` has the paths along its first axis. Its
-        value is exactly the mean of the payoff.
+        value is exactly the mean of the payoff. Put its gradient under `jax.jit`, or each call
+        compiles again.
 
     Example:
         >>> def payoff(spot, z):
@@ -119,7 +120,8 @@ class _Mean:
         reverse = jax.custom_vjp(in_one_piece(self.value))
         reverse.defvjp(self.forward, self.backward, symbolic_zeros=True)
         if not self.rule.settings.forward_mode:
-            return reverse(shared, per_path)
+            with explaining_forward_mode():
+                return reverse(shared, per_path)
         either = jax.custom_jvp(self.value)
         either.defjvp(functools.partial(_jvp_by_reverse, reverse), symbolic_zeros=True)
         return durable(either)(shared, per_path)
@@ -147,6 +149,8 @@ class _Mean:
         ]
         shared, per_path = _merged(moving[0], fixed_shared), _merged(moving[1], fixed_per_path)
         paths = len(per_path[0])
+        if program.is_equality:  # Warns of noise that looks transposed.
+            self.rule.axes.resolve(max(per_path, key=jnp.size).shape)
         shares = _first_order_only([cotangents[k] / paths for k in asked])
 
         def worth(outputs: list[Array]) -> Array:
