@@ -53,7 +53,7 @@ def contract_price(case: contracts.Contract) -> Callable:
 def rows(names: list[str], runs: int | None) -> Iterator[list[str]]:
     for name in names:
         if trigger := triggers.REFERENCE.get(name):
-            yield row(name, trigger_price(trigger), 0.0, trigger.density, runs or 300)
+            yield row(name, trigger_price(trigger), 0.0, trigger.density, runs or 600)
         else:
             case = contracts.REFERENCE[name]
             usual = 300 if case.draws < 10 else 150 if case.draws < 100 else 50

@@ -117,7 +117,7 @@ def test_a_root_in_an_untaken_branch_stays_finite():
     assert_unbiased(found, 1 + 0.430020, exact_error=0.001)
 
 
-@pytest.mark.parametrize("floor", [lambda v: jnp.maximum(v, 0), lambda v: jnp.where(v > 0, v, 0)])
+@pytest.mark.parametrize("floor", [sj.relu, lambda v: jnp.where(v > 0, v, 0)])
 @pytest.mark.slow
 def test_truncated_heston_steps(floor):
     def payoff(start, z):

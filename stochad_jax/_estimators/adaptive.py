@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from stochad_jax._estimators.adjoint_window import widest_window
-from stochad_jax._estimators.density_window import choose_density
+from stochad_jax._estimators.density_window import DensityChoice, choose_density
 from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.local_density import fit_ladder
 from stochad_jax._estimators.projection import apply_row, binned_row
 from stochad_jax._estimators.protocol import store_number
-from stochad_jax._sample.histogram import OUTER_EDGES, histogram
+from stochad_jax._sample.histogram import OUTER_EDGES, Histogram, histogram
 from stochad_jax._sample.lean import once
-from stochad_jax._sample.outline import SHORTEST, outline
+from stochad_jax._sample.outline import SHORTEST, Outline, outline
 from stochad_jax._sample.record import record
 from stochad_jax._sample.sample import Sample
 
@@ -86,32 +86,14 @@ class Adaptive:
 
 def fit_sample(sample: Sample, adjoint: Array | None, width: float | None, purpose: Purpose) -> Fit:
     """Fit the density, choose the projection's window, and combine the two."""
-    paths, batches = sample.size, sample.batches
-    binned = histogram(record(sample, adjoint if width is None else None), paths)
+    binned = histogram(record(sample, adjoint if width is None else None), sample.size)
     # A trigger clipped at 0, such as relu(S − K), crosses the jump at its one-sided density, which
     # is the density of its mirror image. One that is clipped from above never crosses.
     from_below, from_above = (binned.nearest > 1) & (binned.point_mass > 0)
     mirrored = binned._replace(counts=once(jnp.where(from_below, binned.counts[1:], binned.counts)))
     shape = outline(mirrored)
-    choice = choose_density(fit_ladder(mirrored.counts, shape), batches)
-
-    if width is not None:
-        half_width, terms = width / 2 * shape.spread, 3
-    else:
-        if binned.adjoint is not None:
-            widest = WIDEST_FOR_SLOPE if purpose == "slope" else WIDEST
-            half_width, terms = jnp.minimum(widest * shape.spread, widest_window(binned.adjoint)), 5
-        elif purpose == "cross_weight":
-            half_width, terms = CROSS * shape.spread, 2
-        else:
-            half_width, terms = BLIND * shape.spread, 3
-        unseen = jnp.minimum(DENSITY_REACH * choice.smooth_over, EDGE_REACH * jnp.min(shape.edges))
-        shrink = max(paths / REFERENCE_PATHS, 1) ** -PATH_EXPONENT * batches**-BATCH_EXPONENT
-        half_width = jnp.minimum(half_width, unseen) * shrink
-    enough = jnp.maximum(binned.sparse, FEWEST_VALUES / 2 * shape.resolution)
-    enough = jnp.maximum(enough, 2 * SHORTEST)
-    half_width = jnp.maximum(half_width, jnp.minimum(enough, shape.spread))
-    half_width = once(jnp.minimum(half_width, OUTER_EDGES[-1].item()))
+    choice = choose_density(fit_ladder(mirrored.counts, shape), sample.batches)
+    half_width, terms = _window(sample, binned, shape, choice, width, purpose)
 
     if purpose == "slope":
         # E[G·δ′(X)] = −φ′(0)·g(0) − φ(0)·g′(0), with g = E[G | X]. A mirror image has no φ′.
@@ -122,6 +104,35 @@ def fit_sample(sample: Sample, adjoint: Array | None, width: float | None, purpo
     target = jnp.where(from_above, 0, target)
     row = binned_row(binned.counts, half_width, terms, jnp.pad(target, (0, terms - len(target))))
     return Fit(binned.unit, binned.point_mass, choice.width, half_width, row / binned.unit)
+
+
+def _window(
+    sample: Sample,
+    binned: Histogram,
+    shape: Outline,
+    choice: DensityChoice,
+    width: float | None,
+    purpose: Purpose,
+) -> tuple[Array, int]:
+    """The projection's half-width, and the number of terms in its polynomial."""
+    if width is not None:
+        half_width, terms = width / 2 * shape.spread, 3
+    elif binned.adjoint is not None:
+        widest = (WIDEST_FOR_SLOPE if purpose == "slope" else WIDEST) * shape.spread
+        half_width, terms = jnp.minimum(widest, widest_window(binned.adjoint)), 5
+    elif purpose == "cross_weight":
+        half_width, terms = CROSS * shape.spread, 2
+    else:
+        half_width, terms = BLIND * shape.spread, 3
+    if width is None:
+        unseen = jnp.minimum(DENSITY_REACH * choice.smooth_over, EDGE_REACH * jnp.min(shape.edges))
+        shrink = max(sample.size / REFERENCE_PATHS, 1) ** -PATH_EXPONENT
+        half_width = jnp.minimum(half_width, unseen) * (shrink * sample.batches**-BATCH_EXPONENT)
+    # Enough paths, enough distinct values, and enough of the histogram's bins.
+    enough = jnp.maximum(binned.sparse, FEWEST_VALUES / 2 * shape.resolution)
+    enough = jnp.maximum(enough, 2 * SHORTEST)
+    half_width = jnp.maximum(half_width, jnp.minimum(enough, shape.spread))
+    return once(jnp.minimum(half_width, OUTER_EDGES[-1].item())), terms
 
 
 def _weights(sample: Sample, fit: Fit) -> Array:

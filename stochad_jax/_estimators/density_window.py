@@ -27,9 +27,9 @@ DENSITY_MARGIN, SLOPE_MARGIN = 1.0, 1.5
 FLAT_CURVATURE, FLAT_GAIN = 2.0, 0.7
 # The coordinates are averaged with weights (effective width)⁴, so the smoother one prevails.
 PREFERENCE = 4
-# An average of B batches gets windows B^-0.4 times as wide. Beside an edge that one batch cannot
-# see, bias falls only like the width; slower narrowing left it above the average's noise.
-BATCH_EXPONENT = 0.4
+# An average of B batches gets windows B^-0.45 times as wide. Beside an edge that one batch cannot
+# see, bias falls only like the width; with less narrowing the intervals miss.
+BATCH_EXPONENT = 0.45
 
 _RUNG = np.arange(RUNGS)
 _APART = _RUNG[None, :] - _RUNG[:, None]

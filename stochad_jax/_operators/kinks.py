@@ -91,4 +91,9 @@ def _maximum_jvp(rule: Rule, tie: float, primals: tuple, tangents: tuple) -> tup
     return _larger(rule, tie, a, b), share * tangents[0] + (1 - share) * tangents[1]
 
 
-_larger = durable(_maximum)
+_durable_maximum = durable(_maximum)
+
+
+def _larger(rule: Rule, tie: float, a: Array, b: Array) -> Array:
+    # `expectation` takes first derivatives only, and guards a plain maximum against NaN.
+    return jnp.maximum(a, b) if rule.settings.one_path else _durable_maximum(rule, tie, a, b)

@@ -41,7 +41,7 @@ def changed_settings(**changes: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def explaining_forward_mode() -> Iterator[None]:
-    """Add the cure to JAX's refusal to run a `custom_vjp` forwards, where that is raised at once."""
+    """Add the cure to JAX's refusal to run a `custom_vjp` forwards, if it is raised at once."""
     try:
         yield
     except TypeError as error:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from stochad_jax._estimators.adaptive import Adaptive, fit_sample
+from stochad_jax._estimators.adaptive import SMALLEST_SAMPLE, Adaptive, fit_sample
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
 from stochad_jax._operators.delta import as_trigger, widened
@@ -87,7 +87,7 @@ def diagnose(x: ArrayLike, *, estimator: Estimator | None = None) -> Diagnosis:
     weights = np.asarray(dirac(usable, estimator=estimator, axis=0), float)
 
     projection_window = density_window = float(np.abs(values[weights != 0]).max(initial=0))
-    if isinstance(estimator, Adaptive):
+    if isinstance(estimator, Adaptive) and values.size >= SMALLEST_SAMPLE:
         fit = _fit_sample(usable, estimator.width)
         density_window = float(fit.density_width * fit.unit)
         projection_window = float(fit.half_width * fit.unit)

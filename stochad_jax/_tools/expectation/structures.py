@@ -19,6 +19,7 @@ from stochad_jax._tools.expectation.program import (
     refuse,
     share,
 )
+from stochad_jax._tools.expectation.subsets import merged, split
 
 
 def _call(equation: Equation, varies: Flags, context: Context) -> Program:
@@ -51,28 +52,21 @@ def _custom_call(equation: Equation, varies: Flags, context: Context) -> Program
 
 def _rule_moves(equation: Equation, varies: Flags, context: Context) -> bool:
     """Whether a custom rule's result depends on its cotangent."""
-    floats = [v for v in equation.outvars if jaxprs.is_float(v)]
+    is_float = [jaxprs.is_float(v) for v in equation.outvars]
+    results, _ = split(equation.outvars, is_float)
 
-    def pull_back(*arrays: Array) -> list[Array]:
-        inputs, cotangents = arrays[: len(varies)], arrays[len(varies) :]
+    def pull_back(*arrays: Array) -> Any:
+        moving, fixed = split(arrays[: len(varies)], varies)
 
-        def outputs(*moving: Array) -> list[Array]:
-            rest = iter(moving)
-            results = jaxprs.bind(
-                equation, [next(rest) if v else x for x, v in zip(inputs, varies, strict=True)]
-            )
-            return [y for y, v in zip(results, equation.outvars, strict=True) if jaxprs.is_float(v)]
+        def floats(moving: list[Any]) -> list[Array]:
+            outputs = jaxprs.bind(equation, merged(moving, fixed))
+            return jax.tree.leaves(split(outputs, is_float)[0])
 
-        return jax.vjp(outputs, *(x for x, v in zip(inputs, varies, strict=True) if v))[1](
-            list(cotangents)
-        )
+        return jax.vjp(floats, moving)[1](list(arrays[len(varies) :]))
 
-    backward = jaxprs.trace(pull_back, [*equation.invars, *floats])
-    return any(
-        context.interpret(
-            backward, [False] * len(varies) + [True] * len(floats), context._replace(survey=True)
-        ).varies
-    )
+    backward = jaxprs.trace(pull_back, [*equation.invars, *jax.tree.leaves(results)])
+    cotangents = [False] * len(varies) + [True] * sum(is_float)
+    return any(context.interpret(backward, cotangents, context._replace(survey=True)).varies)
 
 
 def _cond(equation: Equation, varies: Flags, context: Context) -> Program:
