@@ -34,8 +34,9 @@ def sharded(kind):
     return float(jax.jit(jax.grad(price))(1.0, on_mesh(kind)[1]))
 
 
-def shard_mapped():
+def shard_mapped(paths=None):
     mesh, z = on_mesh(AxisType.Auto)
+    z = z if paths is None else Z[:paths]
 
     @jax.shard_map(mesh=mesh, in_specs=(P(), P("paths")), out_specs=P())
     def pooled(spot, z):
@@ -71,6 +72,7 @@ def main(port=None, rank=None):
             for kind in () if port else (AxisType.Auto, AxisType.Explicit):
                 found[f"{kind}, {name}"] = sharded(kind), alone
     if not port:
+        found["shard_map, few paths"] = shard_mapped(4000), float(jax.grad(price)(1.0, Z[:4000]))
         gradient = jax.jit(jax.grad(sj.expectation(plain, estimator=sj.DiscreteDelta())))
         for kind in (AxisType.Auto, AxisType.Explicit):
             found[f"{kind}, expectation"] = (

@@ -2,6 +2,8 @@
 
 import functools
 import json
+import math
+import re
 import socket
 
 import chex
@@ -92,10 +94,21 @@ def test_either_precision_with_strict_dtypes(estimator, dtype):
     assert_allclose(found, expected, rtol=2e-3)
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
+def test_a_vmap_over_paths_does_not_bin_each_path_alone(estimator):
+    def price(spot, z):
+        return jax.vmap(named, (None, 0), axis_name="paths")(spot, z).mean()
+
+    with sj.options(estimator=estimator):
+        text = jax.jit(jax.grad(price)).lower(1.0, jnp.zeros(123_457)).as_text()
+    shapes = re.findall(r"tensor<((?:\d+x)+)", text)
+    assert max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes) < 10 * 123_457
+
+
 @pytest.mark.slow
 def test_four_devices():
     found = json.loads(last_line(start_on_cpus("on_devices", 4)))
-    assert len(found) == 9
+    assert len(found) == 10
     for name, (sharded, alone) in found.items():
         assert_allclose(sharded, alone, rtol=1e-4, err_msg=name)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stochad_jax._estimators.adjoint_window import widest_window
-from stochad_jax._estimators.density_window import DensityChoice, choose_density
+from stochad_jax._estimators.density_window import BATCH_EXPONENT, DensityChoice, choose_density
 from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.local_density import fit_ladder
 from stochad_jax._estimators.projection import apply_row, binned_row
@@ -29,8 +29,6 @@ WIDEST_FOR_SLOPE = 0.7
 DENSITY_REACH, EDGE_REACH = 3.0, 0.75
 # Beyond this many paths the windows shrink like paths^(-1/9), to keep bias below the noise.
 REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
-# An average of B batches gets windows B^-0.3 times as wide; see `Sample.batches`.
-BATCH_EXPONENT = 0.3
 # A sparse window grows, up to one spread, and spans at least this many values of a rounded trigger.
 FEWEST_VALUES = 3
 # A sample below this size cannot carry a fit. A plain box this wide stays right on average.

@@ -27,8 +27,8 @@ DENSITY_MARGIN, SLOPE_MARGIN = 1.0, 1.5
 FLAT_CURVATURE, FLAT_GAIN = 2.0, 0.7
 # The coordinates are averaged with weights (effective width)⁴, so the smoother one prevails.
 PREFERENCE = 4
-# An average of B batches gets windows B^-0.45 times as wide. Beside an edge that one batch cannot
-# see, bias falls only like the width; with less narrowing the intervals miss.
+# An average of B batches gets both windows B^-0.45 times as wide. One batch misses an edge in the
+# density, or the shape of a sparse adjoint, that the average would show as bias.
 BATCH_EXPONENT = 0.45
 
 _RUNG = np.arange(RUNGS)

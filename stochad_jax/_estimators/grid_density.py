@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._sample.sample import Sample
+from stochad_jax._sample.sample import Sample, for_binning
 
 # The regression points are ±2, …, ±51 steps of one hundredth of the window. This grid reproduces
 # the bias and deviation of every regression row in the paper's Tables 1 to 4.
@@ -19,6 +19,7 @@ GRID = np.concatenate(
 
 def grid_shares(sample: Sample, step: Array) -> Array:
     """D(x), the share of paths between 0 and x, at x = `GRID`·step. It has the sign of x."""
+    sample, _ = for_binning(sample, None, len(GRID))
     distance = jnp.abs(sample.x) / step
     cell = jnp.where(distance < LAST_STEP, distance, LAST_STEP).astype(jnp.int32)
     side = (~jnp.signbit(sample.x)).astype(jnp.int32)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stochad_jax._sample.sample import Sample
+from stochad_jax._sample.sample import Sample, for_binning
 
 # With 32 bins to an octave, moving each path to the centre of its bin changes a fit by about 1e-5.
 BIN_BITS = 5
@@ -46,6 +46,7 @@ class Record(NamedTuple):
 
 def record(sample: Sample, adjoint: Array | None) -> Record:
     """Bin the paths, along with their adjoints if there are any."""
+    sample, adjoint = for_binning(sample, adjoint, 2 * _PER_SIDE)
     x, info = sample.x, jnp.finfo(sample.x.dtype)
 
     def enlarge(largest: Array, x: Array, a: Array | None) -> Array:

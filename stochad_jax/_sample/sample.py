@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,6 +55,19 @@ class Sample:
         shifted = jnp.where(kept, scaled - offset, 0)
         centred = jnp.where(kept, shifted - self.sum(shifted) / count, 0)
         return unit * jnp.sqrt(self.sum(centred**2) / count)
+
+
+def for_binning(sample: Sample, adjoint: Array | None, bins: int) -> tuple[Sample, Array | None]:
+    """The sample and its adjoint, gathered in one place if that is less work than pooling bins.
+
+    Under a vmap over paths, each single path would otherwise fill a histogram of its own.
+    """
+    if sample.axis_name is None or sample.x.size >= bins:
+        return sample, adjoint
+    x, adjoint = jax.tree.map(
+        lambda values: lax.all_gather(values, sample.axis_name).ravel(), (sample.x, adjoint)
+    )
+    return Sample(x, None, sample.batches), adjoint
 
 
 def largest_magnitude(sample: Sample, values: Array) -> Array:

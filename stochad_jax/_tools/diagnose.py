@@ -76,8 +76,8 @@ def diagnose(x: ArrayLike, *, estimator: Estimator | None = None) -> Diagnosis:
         >>> z = jax.random.normal(jax.random.key(0), (100_000,))
         >>> sj.diagnose(z - 1).warnings
         ()
-        >>> print(sj.diagnose(jnp.abs(z)).warnings[0][:42])
-        The jump is at an edge of the support: of
+        >>> print(sj.diagnose(jnp.abs(z)).warnings[0].split(":")[0])
+        The jump is at an edge of the support
     """
     trigger = one_trigger(x, "diagnose")
     estimator = current_settings(estimator).estimator

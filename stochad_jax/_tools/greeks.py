@@ -73,8 +73,8 @@ def greeks(
         ...     z = jax.random.normal(key, (20_000,))
         ...     return sj.indicator(params["spot"] * jnp.exp(0.2 * z) - 1).mean()
         >>> report = sj.greeks(price, {"spot": 1.0}, jax.random.key(0))
-        >>> print(f"{report.gradient['spot']:.1f} ± {report.gradient_error['spot']:.2f}")
-        2.0 ± 0.01
+        >>> print(f"{report.gradient['spot']:.1f}", report.gradient_error["spot"] < 0.01)
+        2.0 True
     """
     parameters = Parameters(params)
     measure = _second_order if second_order else _first_order
