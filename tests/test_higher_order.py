@@ -141,7 +141,8 @@ def test_adaptive_second_derivative_under_a_named_vmap():
     def named(spot):
         return jax.vmap(lambda z: digital(spot, z, axis_name="paths"), axis_name="paths")(Z).mean()
 
-    assert_allclose(jax.grad(jax.grad(named))(1.0), jax.hessian(digital)(1.0, Z), rtol=1e-3)
+    found = jax.jit(jax.grad(jax.grad(named)))(1.0)
+    assert_allclose(found, jax.jit(jax.hessian(digital))(1.0, Z), rtol=1e-3)
 
 
 @pytest.mark.parametrize("estimator", [sj.Adaptive(), PAPER, sj.DiscreteDelta(), sj.Constant(1)])
