@@ -50,7 +50,7 @@ def measure_jumps(
         found = jnp.where(repeats | jnp.isinf(x), jnp.inf, found)
         return lax.dynamic_update_slice_in_dim(jumps, found, first, axis=1)
 
-    return lax.fori_loop(0, -(-paths // length), one_chunk, jnp.zeros_like(triggers))
+    return lax.fori_loop(0, -(-paths // length), one_chunk, triggers)
 
 
 def weighted_jumps(rule: Rule, triggers: Array, jumps: Array) -> Array:
