@@ -1,5 +1,6 @@
 """Measuring each site's jump by replay, and weighting it with the estimator."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -15,6 +16,9 @@ CHUNK_PATHS, CHUNK_VALUES = 8192, 2**17
 CHANCE_EQUALITY = 1e-3
 # Replays that are not finite are left out, and the rest count for them up to this factor.
 MOST_MISSING = 4.0
+# Ties, as in a running maximum, put a kink in the jump's size at 0 that is too slight to detect. A
+# site tied on more than this share of paths gets the windows of this many batches: half as wide.
+TIED_SHARE, TIED_BATCHES = 0.01, 5
 
 
 def measure_jumps(
@@ -55,12 +59,15 @@ def measure_jumps(
 
 def weighted_jumps(rule: Rule, triggers: Array, jumps: Array) -> Array:
     """Jump × W(X), by (site, path): the cotangent of the triggers."""
+    settings = dataclasses.replace(rule.settings, batches=rule.settings.batches * TIED_BATCHES)
+    narrow = dataclasses.replace(rule, settings=settings)
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]
         x = jnp.where(jnp.isinf(jump), jnp.inf, triggers[site])
         known = jnp.where(jnp.isfinite(jump), jump, 0)
-        weight = delta(rule, x, known)
+        tied = jnp.mean(jnp.isinf(jump) & jnp.isfinite(triggers[site])) > TIED_SHARE
+        weight = lax.cond(tied, lambda: delta(narrow, x, known), lambda: delta(rule, x, known))
         # A flip may leave a branch's domain. The other side of the jump then stands for both.
         whole, missing = jnp.sum(weight), jnp.sum(jnp.where(jnp.isnan(jump), weight, 0))
         boost = jnp.clip(whole / (whole - missing), 1 / MOST_MISSING, MOST_MISSING)
