@@ -5,14 +5,14 @@ from stochad_jax._estimators.constant import Constant
 from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
+from stochad_jax._expectation.transform import expectation
 from stochad_jax._operators.jumps import dirac, indicator, where
 from stochad_jax._operators.kinks import abs, maximum, minimum, relu
 from stochad_jax._operators.options import options
+from stochad_jax._reports.check import check
+from stochad_jax._reports.diagnose import diagnose
+from stochad_jax._reports.greeks import greeks
 from stochad_jax._sample.sample import Sample
-from stochad_jax._tools.check import check
-from stochad_jax._tools.diagnose import diagnose
-from stochad_jax._tools.expectation.transform import expectation
-from stochad_jax._tools.greeks import greeks
 
 __all__ = [
     "Adaptive",

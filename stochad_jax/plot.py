@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from stochad_jax._estimators import grid_density
 from stochad_jax._estimators.regression import Regression
+from stochad_jax._reports.diagnose import Diagnosis, one_trigger
 from stochad_jax._sample.sample import Sample
-from stochad_jax._tools.diagnose import Diagnosis, one_trigger
 from stochad_jax.study import Comparison
 
 try:

@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 
 from stochad_jax import finance
-from stochad_jax._estimators.adaptive import Adaptive
+from stochad_jax._arguments import check_count
+from stochad_jax._estimators.adaptive.estimator import Adaptive
 from stochad_jax._estimators.constant import Constant
 from stochad_jax._estimators.discrete_delta import DiscreteDelta
-from stochad_jax._estimators.protocol import Estimator, check_count
+from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
 from stochad_jax._operators.jumps import indicator
-from stochad_jax._tools.batches import Progress
-from stochad_jax._tools.table import Table, Tabular
+from stochad_jax._reports.batches import Progress
+from stochad_jax._reports.table import Table, Tabular
 
 __all__ = ["Comparison", "Digital", "compare", "paper_tables", "width_sweep"]
 

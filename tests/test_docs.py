@@ -22,7 +22,10 @@ EXAMPLES = {
     if (blocks := re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.S))
 }
 PUBLIC = {name: getattr(module, name) for module in (sj, finance) for name in module.__all__}
-LAYERS = ["_sample", "_estimators", "_operators", "_tools", "finance", "study", "plot", "__main__"]
+LAYERS = [
+    *("_arguments", "_sample", "_estimators", "_operators", "_expectation", "_reports"),
+    *("finance", "study", "plot", "__main__"),
+]
 
 
 @pytest.mark.parametrize("page", EXAMPLES)

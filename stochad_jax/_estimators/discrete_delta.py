@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._estimators.protocol import store_number
+from stochad_jax._arguments import store_number
 from stochad_jax._sample.sample import Sample
 
 

@@ -1,7 +1,5 @@
-"""What an estimator must provide, and the argument checks that the built-in ones share."""
+"""What an estimator must provide."""
 
-import math
-import numbers
 from typing import Protocol, runtime_checkable
 
 from jax import Array
@@ -38,41 +36,3 @@ class Estimator(Protocol):
         a constant. It is None where A is not known, as in forward mode.
         """
         ...
-
-
-def checked_estimator(estimator: object) -> Estimator:
-    """`estimator` itself, if it follows the protocol."""
-    if isinstance(estimator, type):
-        raise TypeError(f"estimator must be an instance: write {estimator.__name__}(...).")
-    if not isinstance(estimator, Estimator):
-        raise TypeError(
-            "estimator must have a method weight(sample, adjoint), as sj.Adaptive() and "
-            f"sj.Regression() do; got {estimator!r}."
-        )
-    try:
-        hash(estimator)
-    except TypeError:
-        raise TypeError(
-            "estimator must be hashable, because it is part of the jit cache key. Declare "
-            f"{type(estimator).__name__} with @dataclass(frozen=True)."
-        ) from None
-    return estimator
-
-
-def store_number(estimator: object, name: str, *, positive: bool = True) -> None:
-    """Check that a field of a frozen estimator is a finite number, and store it as a float."""
-    value = getattr(estimator, name)
-    try:
-        number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number) or (positive and number <= 0):
-        kind = "a positive, finite" if positive else "a finite"
-        raise ValueError(f"{name} must be {kind} number, fixed outside jit; got {value!r}.")
-    object.__setattr__(estimator, name, number)
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    """Check that an argument is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")

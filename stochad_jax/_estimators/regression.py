@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stochad_jax._arguments import check_count, store_number
 from stochad_jax._estimators.grid_density import fit_grid_density
-from stochad_jax._estimators.projection import solve
-from stochad_jax._estimators.protocol import check_count, store_number
+from stochad_jax._estimators.small_systems import solve
 from stochad_jax._sample.sample import Sample
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from stochad_jax._estimators.adaptive import Adaptive
-from stochad_jax._estimators.protocol import Estimator, checked_estimator
+from stochad_jax._estimators.protocol import Estimator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +23,25 @@ class Settings:
 
 # JAX makes this context part of its cache keys, so a change of settings retraces jitted code.
 _context = jax.make_user_context(default_value=Settings())
+
+
+def checked_estimator(estimator: object) -> Estimator:
+    """`estimator` itself, if it follows the protocol."""
+    if isinstance(estimator, type):
+        raise TypeError(f"estimator must be an instance: write {estimator.__name__}(...).")
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            "estimator must have a method weight(sample, adjoint), as sj.Adaptive() and "
+            f"sj.Regression() do; got {estimator!r}."
+        )
+    try:
+        hash(estimator)
+    except TypeError:
+        raise TypeError(
+            "estimator must be hashable, because it is part of the jit cache key. Declare "
+            f"{type(estimator).__name__} with @dataclass(frozen=True)."
+        ) from None
+    return estimator
 
 
 def current_settings(estimator: Estimator | None = None) -> Settings:

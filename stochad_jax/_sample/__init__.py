@@ -1,1 +1,1 @@
-"""The lowest layer: which axis holds the paths, sums over them, and their histogram."""
+"""Which axis holds the paths, and sums over them."""

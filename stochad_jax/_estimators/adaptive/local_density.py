@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._sample.histogram import CENTRES, OUTER_EDGES
-from stochad_jax._sample.lean import once
-from stochad_jax._sample.outline import DECILE_RANGE, SHORTEST, Outline
+from stochad_jax._estimators.adaptive.histogram import CENTRES, OUTER_EDGES
+from stochad_jax._estimators.adaptive.lean import once
+from stochad_jax._estimators.adaptive.outline import DECILE_RANGE, SHORTEST, Outline
 
 # The ladder starts at two spreads, and falls by √2 a rung to three thousandths of a spread.
 TOP_RUNG, RUNGS = 2.0, 20

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stochad_jax._tools.expectation import guards, jaxprs
-from stochad_jax._tools.expectation.jaxprs import Equation, Jaxpr
-from stochad_jax._tools.expectation.program import (
+from stochad_jax._expectation import guards, jaxprs
+from stochad_jax._expectation.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation.program import (
     Context,
     Flags,
     Program,
@@ -19,7 +19,7 @@ from stochad_jax._tools.expectation.program import (
     refuse,
     share,
 )
-from stochad_jax._tools.expectation.subsets import merged, split
+from stochad_jax._expectation.subsets import merged, split
 
 
 def _call(equation: Equation, varies: Flags, context: Context) -> Program:

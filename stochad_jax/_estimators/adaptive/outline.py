@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._sample.histogram import OUTER_EDGES, Histogram
-from stochad_jax._sample.lean import combine, once, running_total
-from stochad_jax._sample.record import BINS_PER_OCTAVE
+from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES, Histogram
+from stochad_jax._estimators.adaptive.lean import combine, once, running_total
+from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE
 
 # The distance between a normal's 10% and 90% quantiles, in deviations.
 DECILE_RANGE = 2.563

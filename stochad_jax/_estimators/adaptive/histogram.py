@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._sample.lean import once, running_total, total
-from stochad_jax._sample.record import BINS_PER_OCTAVE, HEADROOM, OCTAVES, Record
+from stochad_jax._estimators.adaptive.lean import once, running_total, total
+from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE, HEADROOM, OCTAVES, Record
 
 # The unit of length is the least octave edge that encloses this many paths, or this share of them.
 UNIT_PATHS, UNIT_SHARE = 128, 1 / 512

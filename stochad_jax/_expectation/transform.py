@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._estimators.protocol import Estimator, checked_estimator
+from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._expectation import jaxprs
+from stochad_jax._expectation.derivative import Mean
+from stochad_jax._expectation.interpreter import interpret
+from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.delta import Rule
-from stochad_jax._operators.options import changed_settings
-from stochad_jax._tools.expectation import jaxprs
-from stochad_jax._tools.expectation.derivative import Mean
-from stochad_jax._tools.expectation.interpreter import interpret
-from stochad_jax._tools.expectation.subsets import merged, split
+from stochad_jax._operators.options import changed_settings, checked_estimator
 
 
 def expectation(

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._tools.expectation import guards, jaxprs, rules
-from stochad_jax._tools.expectation.jaxprs import Equation, Jaxpr
-from stochad_jax._tools.expectation.program import (
+from stochad_jax._expectation import guards, jaxprs, rules
+from stochad_jax._expectation.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation.program import (
     Context,
     Flags,
     Program,
@@ -19,8 +19,8 @@ from stochad_jax._tools.expectation.program import (
     refuse,
     share,
 )
-from stochad_jax._tools.expectation.sites import comparison
-from stochad_jax._tools.expectation.structures import STRUCTURES
+from stochad_jax._expectation.sites import comparison
+from stochad_jax._expectation.structures import STRUCTURES
 
 
 def interpret(jaxpr: Jaxpr, varies: Flags, *, survey: bool = False) -> Program:

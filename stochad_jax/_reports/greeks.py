@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._tools.batches import Parameters, Price, Progress, mean_and_error, run_batches
-from stochad_jax._tools.table import Table, Tabular, to_precision
+from stochad_jax._reports.batches import Parameters, Price, Progress, mean_and_error, run_batches
+from stochad_jax._reports.table import Table, Tabular, to_precision
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

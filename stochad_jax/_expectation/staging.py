@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from stochad_jax._tools.expectation import jaxprs
+from stochad_jax._expectation import jaxprs
 
 
 def staged(

@@ -6,16 +6,20 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._estimators.adjoint_window import widest_window
-from stochad_jax._estimators.density_window import BATCH_EXPONENT, DensityChoice, choose_density
+from stochad_jax._arguments import store_number
+from stochad_jax._estimators.adaptive.adjoint_window import widest_window
+from stochad_jax._estimators.adaptive.density_window import (
+    BATCH_EXPONENT,
+    DensityChoice,
+    choose_density,
+)
+from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES, Histogram, histogram
+from stochad_jax._estimators.adaptive.lean import once
+from stochad_jax._estimators.adaptive.local_density import fit_ladder
+from stochad_jax._estimators.adaptive.outline import SHORTEST, Outline, outline
+from stochad_jax._estimators.adaptive.projection import apply_row, binned_row
+from stochad_jax._estimators.adaptive.record import record
 from stochad_jax._estimators.discrete_delta import DiscreteDelta
-from stochad_jax._estimators.local_density import fit_ladder
-from stochad_jax._estimators.projection import apply_row, binned_row
-from stochad_jax._estimators.protocol import store_number
-from stochad_jax._sample.histogram import OUTER_EDGES, Histogram, histogram
-from stochad_jax._sample.lean import once
-from stochad_jax._sample.outline import SHORTEST, Outline, outline
-from stochad_jax._sample.record import record
 from stochad_jax._sample.sample import Sample
 
 # The projection's half-widths, in spreads. With the adjoint in view a quartic goes up to WIDEST.

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
-from stochad_jax._estimators.protocol import check_count
+from stochad_jax._arguments import check_count
 from stochad_jax._operators.options import changed_settings
 
 Price = Callable[[Any, Array], Array]

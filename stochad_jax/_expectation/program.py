@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from stochad_jax._tools.expectation import jaxprs
-from stochad_jax._tools.expectation.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation import jaxprs
+from stochad_jax._expectation.jaxprs import Equation, Jaxpr
 
 Flags = Sequence[bool]
 

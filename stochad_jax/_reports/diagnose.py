@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from stochad_jax._estimators.adaptive import SMALLEST_SAMPLE, Adaptive, fit_sample
+from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive, fit_sample
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
 from stochad_jax._operators.delta import as_trigger, widened
 from stochad_jax._operators.jumps import dirac
 from stochad_jax._operators.options import current_settings
+from stochad_jax._reports.table import Table, Tabular
 from stochad_jax._sample.sample import Sample
-from stochad_jax._tools.table import Table, Tabular
 
 # With fewer paths in the density window the density is uncertain by 5% or more, and with fewer in
 # the projection window so is a jump whose size varies by half from path to path.

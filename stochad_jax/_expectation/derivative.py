@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
+from stochad_jax._expectation import jaxprs, replays
+from stochad_jax._expectation.interpreter import interpret
+from stochad_jax._expectation.program import Replay
+from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.delta import Rule, widened
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import explaining_forward_mode
-from stochad_jax._tools.expectation import jaxprs, jumps
-from stochad_jax._tools.expectation.interpreter import interpret
-from stochad_jax._tools.expectation.program import Replay
-from stochad_jax._tools.expectation.subsets import merged, split
 
 
 class Mean:
@@ -77,8 +77,8 @@ class Mean:
             self.rule.axes.resolve(max(per_path, key=jnp.size).shape)  # Warns if it is transposed.
             # A NaN lies in an untaken branch, or else shows in the payoff.
             triggers = widened(jnp.where(jnp.isnan(recorded), -jnp.inf, recorded))
-            sizes = jumps.measure_jumps(change, per_path, triggers, np.array(program.is_equality))
-            return jumps.weighted_jumps(self.rule, triggers, sizes).astype(recorded.dtype)
+            sizes = replays.measure_jumps(change, per_path, triggers, np.array(program.is_equality))
+            return replays.weighted_jumps(self.rule, triggers, sizes).astype(recorded.dtype)
 
         (worths, recorded), pull_back = jax.vjp(
             lambda moving: self._over_paths(record, merged(moving, fixed), (0, 1)), moving

@@ -7,10 +7,11 @@ applied before G is known. All functions here take u = X / (half-width of the wi
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from stochad_jax._sample.histogram import CENTRES
-from stochad_jax._sample.lean import combine
+from stochad_jax._estimators.adaptive.histogram import CENTRES
+from stochad_jax._estimators.adaptive.lean import combine
+from stochad_jax._estimators.small_systems import solve
 
 # With fewer paths than about this in the window, a ridge draws the fit towards a plain average.
 RIDGE_PATHS = 4.0
@@ -46,22 +47,3 @@ def apply_row(row: Array, u: Array) -> Array:
     for k in reversed(range(len(row) - 1)):
         total = total * u + row[k]
     return kernel(u) * total
-
-
-def solve(matrix: Array, right: Array) -> Array:
-    """Solve a small positive semi-definite system, giving 0 to unknowns that it leaves open.
-
-    Gauss-Jordan elimination in elementwise arithmetic: it needs no linear-algebra library on any
-    backend, and no matrix product that an accelerator would run at reduced precision.
-    """
-    size = len(right)
-    negligible = 8 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-
-    def eliminate(k: Array, table: Array) -> Array:
-        row = jnp.where(table[k, k] <= negligible[k], 0, table[k] / table[k, k])[None, :]
-        is_pivot = (jnp.arange(size) == k)[:, None]
-        return jnp.where(is_pivot, row, table - table[:, k, None] * row)
-
-    # Adding a zero from the matrix gives `right` the same varying axes under shard_map.
-    table = jnp.concatenate([matrix, right[:, None] + 0 * matrix[:, :1]], axis=1)
-    return lax.fori_loop(0, size, eliminate, table)[:, -1]

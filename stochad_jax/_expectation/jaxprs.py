@@ -12,7 +12,7 @@ Equation = Any  # A JaxprEqn.
 Jaxpr = Any  # A Jaxpr, or on JAX 0.10 also a ClosedJaxpr.
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_PACKAGE = __file__.rsplit("_tools", 1)[0]
+_PACKAGE = __file__.rsplit("_expectation", 1)[0]
 
 
 def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:

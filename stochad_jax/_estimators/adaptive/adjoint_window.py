@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._estimators.density_window import count_rejected
-from stochad_jax._sample.histogram import CENTRES, OUTER_EDGES
-from stochad_jax._sample.lean import combine, total
-from stochad_jax._sample.record import BINS_PER_OCTAVE
+from stochad_jax._estimators.adaptive.density_window import count_rejected
+from stochad_jax._estimators.adaptive.histogram import CENTRES, OUTER_EDGES
+from stochad_jax._estimators.adaptive.lean import combine, total
+from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE
 
 # Bins are merged into cells, and the outer edge of each cell is a candidate half-width.
 CELLS_PER_OCTAVE = 4

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._tools.batches import Parameters, Price, mean_and_error, run_batches
-from stochad_jax._tools.expectation.transform import unseen_jumps
-from stochad_jax._tools.table import Table, Tabular, to_precision
+from stochad_jax._expectation.transform import unseen_jumps
+from stochad_jax._reports.batches import Parameters, Price, mean_and_error, run_batches
+from stochad_jax._reports.table import Table, Tabular, to_precision
 
 # Each parameter is bumped by these shares of its size, or of 1 if it is 0. The right bump is not
 # known in advance: a large one is biased, and a small one is noisy.

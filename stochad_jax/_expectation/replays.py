@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.staging import staged
 from stochad_jax._operators.delta import Rule, delta
-from stochad_jax._tools.expectation.staging import staged
 
 # Replays run on chunks of paths, each with at most this many paths, and about this many triggers.
 CHUNK_PATHS, CHUNK_VALUES = 8192, 2**17

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._estimators.local_density import RUNGS, Ladder
-from stochad_jax._sample.lean import total
+from stochad_jax._estimators.adaptive.lean import total
+from stochad_jax._estimators.adaptive.local_density import RUNGS, Ladder
 
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. A false alarm costs more the further down the ladder it sends us, hence the second term.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._tools.expectation import jaxprs, rules
-from stochad_jax._tools.expectation.jaxprs import Equation
-from stochad_jax._tools.expectation.program import Context, Program, Replay, as_it_stands
+from stochad_jax._expectation import jaxprs, rules
+from stochad_jax._expectation.jaxprs import Equation
+from stochad_jax._expectation.program import Context, Program, Replay, as_it_stands
 
 # Rounding may move a trigger between two runs by this share of it, plus this many units in the
 # last place of its operands. Within one run, equal triggers differ by far less.

@@ -1,0 +1,5 @@
+"""The default estimator, with its histogram, outline, fits and windows."""
+
+from stochad_jax._estimators.adaptive.estimator import Adaptive
+
+__all__ = ["Adaptive"]

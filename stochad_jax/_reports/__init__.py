@@ -1,0 +1,1 @@
+"""Reports built on the operators: `greeks`, `check` and `diagnose`."""

@@ -1,1 +1,0 @@
-"""Tools built on the operators: risk reports, checks, diagnostics and `expectation`."""
