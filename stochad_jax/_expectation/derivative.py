@@ -14,9 +14,10 @@ from stochad_jax._expectation import jaxprs, replays
 from stochad_jax._expectation.interpreter import interpret
 from stochad_jax._expectation.program import Replay
 from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._operators.delta import Rule, widened
+from stochad_jax._operators.delta import widened
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import explaining_forward_mode
+from stochad_jax._operators.rule import Rule
 
 
 class Mean:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.staging import staged
-from stochad_jax._operators.delta import Rule, delta
+from stochad_jax._operators.delta import delta
+from stochad_jax._operators.rule import Rule
 
 # Replays run on chunks of paths, each with at most this many paths, and about this many triggers.
 CHUNK_PATHS, CHUNK_VALUES = 8192, 2**17

@@ -13,8 +13,8 @@ from stochad_jax._expectation import jaxprs
 from stochad_jax._expectation.derivative import Mean
 from stochad_jax._expectation.interpreter import interpret
 from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._operators.delta import Rule
 from stochad_jax._operators.options import changed_settings, checked_estimator
+from stochad_jax._operators.rule import Rule
 
 
 def expectation(

@@ -1,8 +1,6 @@
 """The chain of derivatives step → δ → δ′, in which an estimator stands in for δ and δ′."""
 
-import dataclasses
 import functools
-from collections.abc import Hashable
 from typing import NoReturn
 
 import jax
@@ -10,31 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from stochad_jax._estimators.constant import Constant
-from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.durable import durable
-from stochad_jax._operators.options import Settings, current_settings
-from stochad_jax._sample.axes import PathAxes, map_triggers
+from stochad_jax._operators.rule import Rule
+from stochad_jax._sample.axes import map_triggers
 from stochad_jax._sample.sample import Sample
-
-
-@dataclasses.dataclass(frozen=True)
-class Rule:
-    """All that is static about one call of an operator.
-
-    It is fixed at the call, because the backward pass may run after an `options` block has ended.
-    """
-
-    settings: Settings
-    axes: PathAxes
-    crossed: bool = False  # Only a higher derivative, where δ meets another δ, uses this rule.
-
-    @classmethod
-    def of(cls, estimator: Estimator | None, axis: int | None, name: Hashable | None) -> "Rule":
-        return cls(current_settings(estimator), PathAxes.here(axis, name))
-
-    def for_higher_order(self) -> "Rule":
-        return dataclasses.replace(self, crossed=True)
 
 
 def as_trigger(x: ArrayLike, operator: str) -> Array:
@@ -57,14 +34,9 @@ def widened(x: Array) -> Array:
     return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
 
 
-def path_axis(rule: Rule, x: Array) -> int | None:
-    """The axis of `x` that holds paths. Raises if that is unclear and the estimator needs it."""
-    return None if isinstance(rule.settings.estimator, Constant) else rule.axes.resolve(x.shape)
-
-
 def _estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
     """The estimator's method of this name, for each trigger in `x`."""
-    compiled = functools.partial(_compiled_estimate, method, rule, path_axis(rule, x))
+    compiled = functools.partial(_compiled_estimate, method, rule, rule.path_axis(x))
     return rule.axes.with_name_bound(compiled, *lax.stop_gradient((x, adjoint)))
 
 

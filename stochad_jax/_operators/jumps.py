@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
-from stochad_jax._operators.delta import Rule, as_trigger, delta, path_axis, stepping, widened
+from stochad_jax._operators.delta import as_trigger, delta, stepping, widened
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import explaining_forward_mode
+from stochad_jax._operators.rule import Rule, needs_all_paths, under_expectation
 
 
 def indicator(
@@ -41,7 +42,7 @@ def indicator(
         >>> print(f"{slope:.2f}")  # The normal density at 0.
         0.40
     """
-    return _step(Rule.of(estimator, axis, axis_name), as_trigger(x, "indicator"))
+    return step(Rule.of(estimator, axis, axis_name), as_trigger(x, "indicator"))
 
 
 def where(
@@ -66,10 +67,7 @@ def where(
     rule = Rule.of(estimator, axis, axis_name)
     x = as_trigger(x, "where")
     dtype = jnp.result_type(if_positive, otherwise, 0.0)
-    if_positive, otherwise = jnp.asarray(if_positive, dtype), jnp.asarray(otherwise, dtype)
-    if rule.settings.one_path:
-        return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(x > 0, if_positive, otherwise))
-    return _select(_step(rule, x).astype(dtype), if_positive, otherwise)
+    return _where(rule, x, jnp.asarray(if_positive, dtype), jnp.asarray(otherwise, dtype))
 
 
 def dirac(
@@ -89,39 +87,52 @@ def dirac(
         >>> print(f"{sj.dirac(z - 1).mean():.2f}")
         0.24
     """
-    rule, x = Rule.of(estimator, axis, axis_name), as_trigger(x, "dirac")
-    if rule.settings.one_path:
-        raise NotImplementedError(
-            "dirac needs the whole sample, and a payoff under expectation sees one path. Call it "
-            "outside, or differentiate the expectation of a comparison instead."
-        )
-    return delta(rule, widened(x), None).astype(x.dtype)
+    return _dirac(Rule.of(estimator, axis, axis_name), as_trigger(x, "dirac"))
 
 
-def _step(rule: Rule, x: Array) -> Array:
-    if rule.settings.one_path:
-        return _exact_step(x)
+def exact_step(x: Array) -> Array:
+    """1{x > 0}, and NaN for NaN, with no derivative."""
+    return jnp.where(jnp.isnan(x), jnp.nan, (x > 0).astype(x.dtype))
+
+
+@under_expectation(exact_step)
+def step(rule: Rule, x: Array) -> Array:
+    """`indicator`, for arguments that are already checked."""
     if rule.settings.forward_mode:
         return _forward_step(rule, x)
     with explaining_forward_mode():
         return _reverse_step(rule, x)
 
 
-def _exact_step(x: Array) -> Array:
-    return jnp.where(jnp.isnan(x), jnp.nan, (x > 0).astype(x.dtype))
+def _exact_where(x: Array, a: Array, b: Array) -> Array:
+    return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(x > 0, a, b))
+
+
+@under_expectation(_exact_where)
+def _where(rule: Rule, x: Array, a: Array, b: Array) -> Array:
+    return _select(step(rule, x).astype(a.dtype), a, b)
+
+
+@under_expectation(
+    needs_all_paths(
+        "dirac", "Call it outside, or differentiate the expectation of a comparison instead."
+    )
+)
+def _dirac(rule: Rule, x: Array) -> Array:
+    return delta(rule, widened(x), None).astype(x.dtype)
 
 
 def _forward_step(rule: Rule, x: Array) -> Array:
-    return stepping(rule, _exact_step(x), x)
+    return stepping(rule, exact_step(x), x)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _reverse_step(rule: Rule, x: Array) -> Array:
-    return in_one_piece(_exact_step)(x)
+    return in_one_piece(exact_step)(x)
 
 
 def _reverse_step_forward(rule: Rule, x: Array) -> tuple[Array, Array]:
-    path_axis(rule, x)  # Raises here, where the traceback still shows the user's call.
+    rule.path_axis(x)  # Raises here, where the traceback still shows the user's call.
     # A second derivative differentiates this pass, and must find the jump in it too.
     return _forward_step(rule.for_higher_order(), x), x
 
@@ -140,7 +151,7 @@ _reverse_step.defvjp(_reverse_step_forward, _reverse_step_backward)
 @jax.custom_jvp
 def _exact_select(step: Array, a: Array, b: Array) -> Array:
     """step·a + (1 − step)·b for a step of 0 or 1, exact whatever the untaken branch holds."""
-    return jnp.where(jnp.isnan(step), jnp.nan, jnp.where(step > 0, a, b))
+    return _exact_where(step, a, b)
 
 
 @_exact_select.defjvp

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
-from stochad_jax._operators.delta import Rule, as_trigger, stepping
+from stochad_jax._operators.delta import as_trigger, stepping
 from stochad_jax._operators.durable import durable
+from stochad_jax._operators.rule import Rule, under_expectation
 
 
 def maximum(
@@ -91,9 +92,4 @@ def _maximum_jvp(rule: Rule, tie: float, primals: tuple, tangents: tuple) -> tup
     return _larger(rule, tie, a, b), share * tangents[0] + (1 - share) * tangents[1]
 
 
-_durable_maximum = durable(_maximum)
-
-
-def _larger(rule: Rule, tie: float, a: Array, b: Array) -> Array:
-    # `expectation` takes first derivatives only, and guards a plain maximum against NaN.
-    return jnp.maximum(a, b) if rule.settings.one_path else _durable_maximum(rule, tie, a, b)
+_larger = under_expectation(lambda tie, a, b: jnp.maximum(a, b))(durable(_maximum))

@@ -19,10 +19,10 @@ FEWEST_IMPLICIT_PATHS = 1000
 TRIGGERS_AT_ONCE, VALUES_AT_ONCE = 64, 2**16
 
 _CURES = """The derivative needs the whole sample, so say where the paths are:
-  along an axis of the array:  indicator(x, axis=0)
-  across a vmap or shard_map:  indicator(x, axis_name="paths")
+  along an axis of the array:  pass {keyword}=0
+  across a vmap or shard_map:  pass axis_name="paths"
                                inside jax.vmap(payoff, axis_name="paths")
-The other operators take the same arguments, and `axis` also allows a small sample.
+`{keyword}` also allows a small sample.
 For a payoff of one path, sj.expectation(payoff) needs neither."""
 
 
@@ -33,17 +33,22 @@ class PathAxes:
     axis: int | None
     axis_name: Hashable | None
     named_size: int | None  # None if the name was not bound where the operator was called.
+    keyword: str  # What the operator calls `axis`, for messages.
 
     @classmethod
-    def here(cls, axis: int | None, axis_name: Hashable | None) -> "PathAxes":
+    def here(cls, axis: int | None, axis_name: Hashable | None, keyword: str) -> "PathAxes":
         try:
             axis = None if axis is None else operator.index(axis)
         except TypeError:
             raise TypeError(
-                f"axis must be one integer, not {axis!r}. Pass the name of a vmap or shard_map "
-                "axis as axis_name, and reshape several path axes into one."
+                f"{keyword} must be one integer, not {axis!r}. Pass the name of a vmap or "
+                "shard_map axis as axis_name, and reshape several path axes into one."
             ) from None
-        return cls(axis, axis_name, _bound_size(axis_name))
+        return cls(axis, axis_name, _bound_size(axis_name), keyword)
+
+    @property
+    def _cures(self) -> str:
+        return _CURES.format(keyword=self.keyword)
 
     def with_name_bound(self, function: Callable[..., Array], *args: Array | None) -> Array:
         """Call `function`. A backward rule runs after its vmap has ended and unbound the name."""
@@ -64,7 +69,8 @@ class PathAxes:
                 raise ValueError(
                     f"axis_name={self.axis_name!r} alone gives only {self._named_size()} paths "
                     f"to each entry of a trigger of shape {shape}. If the array holds paths "
-                    f"too, as under shard_map, pass both: axis=0, axis_name={self.axis_name!r}."
+                    f"too, as under shard_map, pass both: {self.keyword}=0, "
+                    f"axis_name={self.axis_name!r}."
                 )
             return None
         long_axes = [k for k, length in enumerate(shape) if length > 1]
@@ -72,17 +78,19 @@ class PathAxes:
             raise ValueError(
                 f"Cannot tell which axis holds the paths of a trigger of shape {shape}: it needs "
                 f"exactly one axis longer than 1, with at least {FEWEST_IMPLICIT_PATHS:,} "
-                f"entries.\n{_CURES}"
+                f"entries.\n{self._cures}"
             )
         return long_axes[0]
 
     def _stated_axis(self, axis: int, shape: tuple[int, ...]) -> int:
         if not -len(shape) <= axis < len(shape):
-            raise ValueError(f"axis={axis} is not an axis of a trigger of shape {shape}.\n{_CURES}")
+            raise ValueError(
+                f"{self.keyword}={axis} is not an axis of a trigger of shape {shape}.\n{self._cures}"
+            )
         paths = shape[axis] * self._named_size()
-        problem = f"axis={axis} leaves a sample of size {paths} in a trigger of shape {shape}."
+        problem = f"{self.keyword}={axis} leaves {paths} paths in a trigger of shape {shape}."
         if paths < 2:
-            raise ValueError(f"{problem}\n{_CURES}")
+            raise ValueError(f"{problem}\n{self._cures}")
         if paths < FEWEST_IMPLICIT_PATHS <= max(shape):
             warnings.warn(f"{problem} Does the longer axis hold the paths?", stacklevel=2)
         return axis % len(shape)
@@ -91,7 +99,7 @@ class PathAxes:
         if self.named_size is None:
             raise ValueError(
                 f"axis_name={self.axis_name!r} names no enclosing vmap or shard_map axis. Use "
-                f"jax.vmap(payoff, axis_name={self.axis_name!r}), or pass `axis` instead."
+                f"jax.vmap(payoff, axis_name={self.axis_name!r}), or pass `{self.keyword}` instead."
             )
         return self.named_size
 

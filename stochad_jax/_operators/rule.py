@@ -1,0 +1,71 @@
+"""What is fixed about one call of an operator, and the choice of its form under `expectation`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NoReturn
+
+from jax import Array
+
+from stochad_jax._estimators.constant import Constant
+from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._operators.options import Settings, current_settings
+from stochad_jax._sample.axes import PathAxes
+
+Operator = Callable[..., Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """All that is static about one call of an operator.
+
+    It is fixed at the call, because the backward pass may run after an `options` block has ended.
+    """
+
+    settings: Settings
+    axes: PathAxes
+    crossed: bool = False  # Only a higher derivative, where δ meets another δ, uses this rule.
+
+    @classmethod
+    def of(
+        cls,
+        estimator: Estimator | None,
+        axis: int | None,
+        name: Hashable | None,
+        keyword: str = "axis",
+    ) -> "Rule":
+        return cls(current_settings(estimator), PathAxes.here(axis, name, keyword))
+
+    def for_higher_order(self) -> "Rule":
+        return dataclasses.replace(self, crossed=True)
+
+    def path_axis(self, x: Array) -> int | None:
+        """The axis of `x` that holds paths. Raises if that is unclear and the estimator needs it."""
+        return None if isinstance(self.settings.estimator, Constant) else self.axes.resolve(x.shape)
+
+
+def under_expectation(plain: Operator) -> Callable[[Operator], Operator]:
+    """Make `operator(rule, *args)` run as `plain(*args)` in a payoff under `expectation`.
+
+    Such a payoff sees one path, and `expectation` measures the jumps of its plain comparisons.
+    """
+
+    def decorate(operator: Operator) -> Operator:
+        @functools.wraps(operator)
+        def either(rule: Rule, *args: Any) -> Array:
+            return plain(*args) if rule.settings.one_path else operator(rule, *args)
+
+        return either
+
+    return decorate
+
+
+def needs_all_paths(name: str, cure: str) -> Operator:
+    """The plain form of an operator that has none."""
+
+    def refuse(*args: Any) -> NoReturn:
+        raise NotImplementedError(
+            f"{name} needs the whole sample, and a payoff under expectation sees one path. {cure}"
+        )
+
+    return refuse
