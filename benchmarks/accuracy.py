@@ -7,6 +7,7 @@ import functools
 import sys
 from collections.abc import Callable, Iterator
 
+import bumps
 import contracts
 import jax
 import jax.numpy as jnp
@@ -167,13 +168,14 @@ def the_sampling() -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, sampler in samplers.items():
-            errors = np.array([delta(*sampler(seed)) for seed in range(100)], float) - DELTA
+            errors = np.array([delta(*sampler(seed)) for seed in range(1000)], float) - DELTA
             yield [name, f"{errors.mean():+.5f}", f"{rmse(errors):.5f}"]
 
-    print_table(["the digital's delta, 100 seeds", "bias", "RMSE"], rows())
+    print_table(["the digital's delta, 1,000 seeds", "bias", "RMSE"], rows())
 
 
 SECTIONS = {
+    "bumps": bumps.the_contracts,
     "digital": the_digital,
     "triggers": the_triggers,
     "contracts": the_contracts,

@@ -6,9 +6,12 @@ from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
 from stochad_jax._expectation.transform import expectation
+from stochad_jax._operators.extremes import max, min
+from stochad_jax._operators.first_hit import first_hit
 from stochad_jax._operators.jumps import dirac, indicator, where
 from stochad_jax._operators.kinks import abs, maximum, minimum, relu
 from stochad_jax._operators.options import options
+from stochad_jax._operators.quantile import quantile
 from stochad_jax._reports.check import check
 from stochad_jax._reports.diagnose import diagnose
 from stochad_jax._reports.greeks import greeks
@@ -26,11 +29,15 @@ __all__ = [
     "diagnose",
     "dirac",
     "expectation",
+    "first_hit",
     "greeks",
     "indicator",
+    "max",
     "maximum",
+    "min",
     "minimum",
     "options",
+    "quantile",
     "relu",
     "where",
 ]

@@ -23,7 +23,7 @@ EXAMPLES = {
 }
 PUBLIC = {name: getattr(module, name) for module in (sj, finance) for name in module.__all__}
 LAYERS = [
-    *("_arguments", "_sample", "_estimators", "_operators", "_expectation", "_reports"),
+    *("_arguments", "_lean", "_sample", "_estimators", "_operators", "_expectation", "_reports"),
     *("finance", "study", "plot", "__main__"),
 ]
 

@@ -11,11 +11,13 @@ from stochad_jax._sample.sample import Sample
 class Estimator(Protocol):
     """A rule that stands in for δ(X), the derivative of 1{X > 0}, on a finite sample.
 
-    An estimator is a hashable value, such as a frozen dataclass, with a `weight` method. Two more
+    An estimator is a hashable value, such as a frozen dataclass, with a `weight` method. Three more
     methods with the same arguments are optional, and none is ever differentiated:
 
     - `slope` stands in for δ′(X). Without it, second derivatives of `indicator` raise.
     - `cross_weight` replaces `weight` where a second derivative multiplies the δ of two triggers.
+    - `gap_weight` replaces `weight` for the kinks of `max`, `min` and `first_hit`. There X is the
+      gap between the two largest entries, with either sign, and its density has a corner at 0.
 
     Example:
         >>> from dataclasses import dataclass

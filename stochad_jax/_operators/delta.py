@@ -5,13 +5,12 @@ from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from stochad_jax._operators.durable import durable
+from stochad_jax._operators.estimate import estimate
 from stochad_jax._operators.rule import Rule
-from stochad_jax._sample.axes import map_triggers
-from stochad_jax._sample.sample import Sample
 
 
 def as_trigger(x: ArrayLike, operator: str) -> Array:
@@ -34,36 +33,11 @@ def widened(x: Array) -> Array:
     return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
 
 
-def _estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
-    """The estimator's method of this name, for each trigger in `x`."""
-    compiled = functools.partial(_compiled_estimate, method, rule, rule.path_axis(x))
-    return rule.axes.with_name_bound(compiled, *lax.stop_gradient((x, adjoint)))
-
-
-# Under jit, equal calls are traced once, and a call outside jit runs as one program.
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled_estimate(
-    method: str, rule: Rule, axis: int | None, x: Array, adjoint: Array | None
-) -> Array:
-    def checked(sample: Sample, adjoint: Array | None) -> Array:
-        result = jnp.asarray(getattr(rule.settings.estimator, method)(sample, adjoint))
-        if result.shape != sample.x.shape:
-            raise ValueError(
-                f"{type(rule.settings.estimator).__name__}.{method} must return one value for "
-                f"each path, of shape {sample.x.shape}; got {result.shape}."
-            )
-        return jnp.where(jnp.isnan(sample.x), jnp.nan, result.astype(sample.x.dtype))
-
-    if x.size == 0:
-        return x
-    return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, rule.settings.batches)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _delta(rule: Rule, x: Array, adjoint: Array | None) -> Array:
     """W(x), the stand-in for δ(x). The adjoint only guides the choice of window."""
     crossed = rule.crossed and hasattr(rule.settings.estimator, "cross_weight")
-    return _estimate("cross_weight" if crossed else "weight", rule, x, adjoint)
+    return estimate("cross_weight" if crossed else "weight", rule, x, adjoint)
 
 
 @_delta.defjvp
@@ -78,7 +52,7 @@ def _delta_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Arra
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _delta_slope(rule: Rule, x: Array, adjoint: Array | None) -> Array:
-    return _estimate("slope", rule, x, adjoint)
+    return estimate("slope", rule, x, adjoint)
 
 
 @_delta_slope.defjvp
@@ -90,16 +64,32 @@ def _delta_slope_jvp(rule: Rule, primals: tuple, tangents: tuple) -> NoReturn:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _stepping(rule: Rule, value: Array, x: Array) -> Array:
+def _stepping(rule: Rule, value: Array, x: Array, adjoint: Array | None) -> Array:
     """`value`, which rises by 1 where `x` passes 0, with δ(x) as its forward derivative."""
     return value
 
 
 @_stepping.defjvp
 def _stepping_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, x = primals
-    tangent = delta(rule, widened(x), None) * widened(tangents[1])
-    return stepping(rule.for_higher_order(), value, x), tangent.astype(value.dtype)
+    value, x, adjoint = primals
+    tangent = delta(rule, widened(x), adjoint) * widened(tangents[1])
+    return stepping(rule.for_higher_order(), value, x, adjoint), tangent.astype(value.dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gap_delta(rule: Rule, gap: Array) -> Array:
+    """The stand-in for δ of the gap between the two largest of several values."""
+    special = hasattr(rule.settings.estimator, "gap_weight")
+    return estimate("gap_weight" if special else "weight", rule, gap, None)
+
+
+@_gap_delta.defjvp
+def _gap_delta_jvp(rule: Rule, primals: tuple, tangents: tuple) -> NoReturn:
+    raise NotImplementedError(
+        "Derivatives of max, min and first_hit are estimated up to the second. For one more, take "
+        "central differences of those on common random numbers."
+    )
 
 
 delta, delta_slope, stepping = durable(_delta), durable(_delta_slope), durable(_stepping)
+gap_delta = durable(_gap_delta)

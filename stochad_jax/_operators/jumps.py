@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._lean import once
 from stochad_jax._operators.delta import as_trigger, delta, stepping, widened
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import explaining_forward_mode
@@ -90,6 +91,7 @@ def dirac(
     return _dirac(Rule.of(estimator, axis, axis_name), as_trigger(x, "dirac"))
 
 
+@jax.jit
 def exact_step(x: Array) -> Array:
     """1{x > 0}, and NaN for NaN, with no derivative."""
     return jnp.where(jnp.isnan(x), jnp.nan, (x > 0).astype(x.dtype))
@@ -99,18 +101,19 @@ def exact_step(x: Array) -> Array:
 def step(rule: Rule, x: Array) -> Array:
     """`indicator`, for arguments that are already checked."""
     if rule.settings.forward_mode:
-        return _forward_step(rule, x)
+        return forward_step(rule, x)
     with explaining_forward_mode():
         return _reverse_step(rule, x)
 
 
-def _exact_where(x: Array, a: Array, b: Array) -> Array:
+def exact_where(x: Array, a: Array, b: Array) -> Array:
+    """The value of `where`, with no derivative in `x`."""
     return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(x > 0, a, b))
 
 
-@under_expectation(_exact_where)
+@under_expectation(exact_where)
 def _where(rule: Rule, x: Array, a: Array, b: Array) -> Array:
-    return _select(step(rule, x).astype(a.dtype), a, b)
+    return select(step(rule, x).astype(a.dtype), a, b)
 
 
 @under_expectation(
@@ -122,8 +125,9 @@ def _dirac(rule: Rule, x: Array) -> Array:
     return delta(rule, widened(x), None).astype(x.dtype)
 
 
-def _forward_step(rule: Rule, x: Array) -> Array:
-    return stepping(rule, exact_step(x), x)
+def forward_step(rule: Rule, x: Array) -> Array:
+    """The step, with a forward-mode rule."""
+    return stepping(rule, exact_step(x), x, None)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -134,15 +138,23 @@ def _reverse_step(rule: Rule, x: Array) -> Array:
 def _reverse_step_forward(rule: Rule, x: Array) -> tuple[Array, Array]:
     rule.path_axis(x)  # Raises here, where the traceback still shows the user's call.
     # A second derivative differentiates this pass, and must find the jump in it too.
-    return _forward_step(rule.for_higher_order(), x), x
+    return forward_step(rule.for_higher_order(), x), x
 
 
 def _reverse_step_backward(rule: Rule, x: Array, cotangent: Array) -> tuple[Array]:
-    adjoint = widened(cotangent)
-    finite = jnp.isfinite(adjoint)
-    weight = delta(rule, widened(x), jnp.where(finite, adjoint, 0))
+    return (jump_cotangent(rule, x, cotangent),)
+
+
+def jump_cotangent(rule: Rule, x: Array, adjoint: Array) -> Array:
+    """A·W(x): what a jump of size A sends back to its trigger."""
+    adjoint = widened(adjoint)
+    return _weighted(adjoint, delta(rule, widened(x), adjoint)).astype(x.dtype)
+
+
+@jax.jit
+def _weighted(adjoint: Array, weight: Array) -> Array:
     # Far from the jump its size does not matter, even where an untaken branch is not finite.
-    return ((jnp.where(finite | (weight != 0), adjoint, 0) * weight).astype(x.dtype),)
+    return once(jnp.where(jnp.isfinite(adjoint) | (weight != 0), adjoint, 0) * weight)
 
 
 _reverse_step.defvjp(_reverse_step_forward, _reverse_step_backward)
@@ -151,7 +163,7 @@ _reverse_step.defvjp(_reverse_step_forward, _reverse_step_backward)
 @jax.custom_jvp
 def _exact_select(step: Array, a: Array, b: Array) -> Array:
     """step·a + (1 − step)·b for a step of 0 or 1, exact whatever the untaken branch holds."""
-    return _exact_where(step, a, b)
+    return exact_where(step, a, b)
 
 
 @_exact_select.defjvp
@@ -161,7 +173,7 @@ def _select_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # `moved` is 0, but carries the step's derivative into second derivatives.
     moved = step - lax.stop_gradient(step)
     tangent = jnp.where(step > 0, d_a, d_b) + (a - b) * d_step + moved * (d_a - d_b)
-    return _select(step, a, b), tangent
+    return select(step, a, b), tangent
 
 
-_select = durable(_exact_select)
+select = durable(_exact_select)

@@ -88,7 +88,7 @@ def _maximum(rule: Rule, tie: float, a: Array, b: Array) -> Array:
 def _maximum_jvp(rule: Rule, tie: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     a, b = primals
     share = lax.stop_gradient(jnp.where(a == b, tie, (a > b).astype(a.dtype)))
-    share = stepping(rule, share, jnp.where(a == b, 0, a - b))
+    share = stepping(rule, share, jnp.where(a == b, 0, a - b), None)
     return _larger(rule, tie, a, b), share * tangents[0] + (1 - share) * tangents[1]
 
 

@@ -40,7 +40,7 @@ class Rule:
         return dataclasses.replace(self, crossed=True)
 
     def path_axis(self, x: Array) -> int | None:
-        """The axis of `x` that holds paths. Raises if that is unclear and the estimator needs it."""
+        """The axis of `x` that holds paths. Raises if that is needed and unclear."""
         return None if isinstance(self.settings.estimator, Constant) else self.axes.resolve(x.shape)
 
 

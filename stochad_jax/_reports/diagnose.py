@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive, fit_sample
+from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
+from stochad_jax._estimators.adaptive.fit import Purpose, fit_sample
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
 from stochad_jax._operators.delta import as_trigger, widened
@@ -29,7 +30,7 @@ POINT_MASS_PATHS, POINT_MASS_RATIO, POINT_MASS_REACH = 10, 5, 4
 EDGE_SHARE = 0.1
 
 _fit_sample = jax.jit(
-    lambda x, width: fit_sample(Sample(x), None, width, "weight"), static_argnums=1
+    lambda x, width: fit_sample(Sample(x), None, width, Purpose.weight), static_argnums=1
 )
 
 

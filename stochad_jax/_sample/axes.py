@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
+from jax.typing import ArrayLike
 
 from stochad_jax._sample.sample import Sample
 
@@ -50,7 +51,7 @@ class PathAxes:
     def _cures(self) -> str:
         return _CURES.format(keyword=self.keyword)
 
-    def with_name_bound(self, function: Callable[..., Array], *args: Array | None) -> Array:
+    def with_name_bound(self, function: Callable[..., Array], *args: ArrayLike | None) -> Array:
         """Call `function`. A backward rule runs after its vmap has ended and unbound the name."""
         if self.named_size is None or _bound_size(self.axis_name) is not None:
             return function(*args)
@@ -85,7 +86,8 @@ class PathAxes:
     def _stated_axis(self, axis: int, shape: tuple[int, ...]) -> int:
         if not -len(shape) <= axis < len(shape):
             raise ValueError(
-                f"{self.keyword}={axis} is not an axis of a trigger of shape {shape}.\n{self._cures}"
+                f"{self.keyword}={axis} is not an axis of a trigger of shape {shape}.\n"
+                f"{self._cures}"
             )
         paths = shape[axis] * self._named_size()
         problem = f"{self.keyword}={axis} leaves {paths} paths in a trigger of shape {shape}."

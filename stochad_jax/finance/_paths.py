@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from stochad_jax.finance._inputs import require, require_not_negative, root_of_time
-
-Numbers = ArrayLike | Sequence[float]
+from stochad_jax.finance._inputs import Numbers, require, require_not_negative, root_of_time
 
 
 def black_scholes_paths(
@@ -31,7 +30,9 @@ def black_scholes_paths(
             `correlation`, means several assets.
         rate: The interest rate, continuously compounded.
         volatility: May be 0.
-        times: The dates in years, from 0 up, in order.
+        times: The dates in years, from 0 up, in order. If the payoff reads a date that is 0 or
+            repeats the one before, its gradient in the times is NaN, because the price there moves
+            like the root of time. Leave such a date out, and put `spot` in its place afterwards.
         dividend: The dividend yield.
         correlation: A positive definite matrix, or one number for every pair of assets.
 
@@ -64,8 +65,42 @@ def black_scholes_paths(
         table = jnp.einsum("pdj,ij->pdi", table, factor, precision="highest")
     s, r, sigma, q = (value.reshape(1, 1, -1) for value in market)
     t = dates.reshape(1, -1, 1)
-    brownian = jnp.cumsum(root_of_time(jnp.diff(t, axis=1, prepend=0)) * table, axis=1)
+    brownian = _brownian_motion(dates.ravel().astype(jnp.result_type(dates, table)), table)
     return (s * jnp.exp((r - q - sigma**2 / 2) * t + sigma * brownian)).reshape(z.shape)
+
+
+def _brownian_motion(times: Array, normals: Array) -> Array:
+    """W at each time, from normals by (path, date, asset).
+
+    A period of length 0 adds √0·z, whose derivative in the length is infinite. So a date that ends
+    such a period takes the W of the date before, and the next period starts from that date too.
+    Later dates then have the right distribution even if this one moves.
+    """
+    is_new = jnp.diff(times, prepend=0) != 0
+    latest = lax.cummax(jnp.where(is_new, jnp.arange(1, len(times) + 1), 0))
+    drawn_until = jnp.pad(times, (1, 0))[latest]
+    deviations = root_of_time(jnp.diff(drawn_until, prepend=0))
+    brownian = jnp.cumsum(deviations[None, :, None] * normals, axis=1)
+    return brownian + _missing_move(times - drawn_until, is_new)[None, :, None]
+
+
+@jax.custom_jvp
+def _missing_move(length: Array, is_new: Array) -> Array:
+    """0, with a derivative of NaN at a period of length 0, unless it is at rest or goes unread."""
+    return jnp.zeros_like(length)
+
+
+@_missing_move.defjvp
+def _missing_move_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # A product with NaN would spoil zeros too. A linear solve is the one public way to give JAX a
+    # linear map that it transposes without looking inside.
+    spoiled = lax.custom_linear_solve(
+        lambda x: x,
+        jnp.where(primals[1], 0, tangents[0]),
+        solve=lambda _, b: jnp.where(b == 0, b, jnp.nan),
+        symmetric=True,
+    )
+    return _missing_move(*primals), spoiled
 
 
 def _correlation_factor(correlation: ArrayLike | Sequence[Sequence[float]], assets: int) -> Array:

@@ -12,8 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from stochad_jax._operators.jumps import indicator, where
-from stochad_jax._operators.kinks import minimum, relu
+from stochad_jax._operators import extremes
+from stochad_jax._operators.first_hit import running_step
+from stochad_jax._operators.jumps import indicator
+from stochad_jax._operators.kinks import relu
+from stochad_jax._operators.rule import Rule
+from stochad_jax._operators.switch import switch
+from stochad_jax.finance._inputs import with_schedules
 
 BarrierKind = Literal["down-and-out", "up-and-out", "down-and-in", "up-and-in"]
 
@@ -69,6 +74,9 @@ def barrier_option(
 ) -> Array:
     """A call or put on the last price that is knocked out, or in, at or beyond a barrier.
 
+    The barrier has one trigger, the path's closest approach to it. A rebate paid at the hit needs
+    one for each date, and so costs more.
+
     Args:
         prices: Shape (paths, dates). The barrier is watched on these dates only, the last included.
         barrier: One level, or one for each date.
@@ -83,20 +91,22 @@ def barrier_option(
         raise ValueError(
             f'rebate_paid must be "at maturity", or "at hit" for a knock-out; got {rebate_paid!r}.'
         )
-    by_date, barriers, discounts = _by_date(prices, 1, barrier=barrier, discount=discount)
-
-    def watch(state: tuple[Array, Array], date: tuple[Array, Array, Array]) -> tuple[tuple, None]:
-        (untouched, discount_at_hit), (price, level, factor) = state, date
-        clear = price - level if kind.startswith("down") else level - price
-        still = untouched * indicator(clear, axis=axis, axis_name=axis_name)
-        return (still, discount_at_hit + factor * (untouched - still)), None
-
-    start = (jnp.ones_like(by_date[0]), jnp.zeros_like(by_date[0]))
-    (untouched, discount_at_hit), _ = lax.scan(watch, start, (by_date, barriers, discounts))
-    live = untouched if kind.endswith("out") else 1 - untouched
-    option = vanilla(by_date[-1], strike, put=put, axis=axis, axis_name=axis_name)
-    rebates = discount_at_hit if rebate_paid == "at hit" else discounts[-1] * (1 - live)
-    return discounts[-1] * live * option + rebate * rebates
+    prices, barriers, discounts = with_schedules(prices, 1, barrier=barrier, discount=discount)
+    levels = jnp.broadcast_to(barriers, prices.shape)
+    clear = prices - levels if kind.startswith("down") else levels - prices
+    closest = extremes.min(clear, -1, path_axis=axis, axis_name=axis_name)
+    option = vanilla(prices[..., -1], strike, put=put, axis=axis, axis_name=axis_name)
+    at_maturity = rebate if rebate_paid == "at maturity" else 0.0
+    dtype = jnp.result_type(option, at_maturity)
+    legs = [jnp.asarray(leg, dtype) for leg in (option, at_maturity)]
+    if_untouched, if_touched = legs if kind.endswith("out") else legs[::-1]
+    rule = Rule.of(None, axis, axis_name)
+    paid = discounts[-1] * switch(rule, closest, if_untouched, if_touched)
+    if rebate_paid == "at maturity":
+        return paid
+    untouched = running_step(rule, jnp.moveaxis(clear, -1, 0), -1)
+    hits = -jnp.diff(untouched, axis=0, prepend=1)
+    return paid + rebate * jnp.tensordot(discounts, hits, 1, precision="highest")
 
 
 def range_accrual(
@@ -120,65 +130,5 @@ def range_accrual(
         # A difference, unlike a product, keeps the two jumps apart however narrow the range is.
         return above(price - low) - above(price - jnp.maximum(low, high))
 
-    return lax.map(inside, _by_date(prices, 1, lower=lower, upper=upper)).mean(axis=0)
-
-
-def autocallable(
-    performance: Array,
-    *,
-    coupon: ArrayLike,
-    call_level: ArrayLike = 1.0,
-    protection: ArrayLike = 0.6,
-    discount: ArrayLike = 1.0,
-    axis: int | None = None,
-    axis_name: Hashable | None = None,
-) -> Array:
-    """A worst-of autocallable note of notional 1.
-
-    On the first date j = 1, 2, … with the worst performance above `call_level`, it pays
-    1 + j·`coupon` and ends. If that never happens, it pays on the last date: 1 if the worst
-    performance is above `protection`, and that performance if not.
-
-    Args:
-        performance: Shape (paths, dates, assets): prices over their fixed initial levels.
-        call_level: One level, or one for each date.
-        discount: The discount factor for each date. By default nothing is discounted.
-    """
-    by_date, levels, discounts = _by_date(performance, 2, call_level=call_level, discount=discount)
-
-    def worst_of(assets: Array) -> Array:
-        lesser = functools.partial(minimum, axis=axis, axis_name=axis_name)
-        return functools.reduce(lesser, jnp.unstack(assets, axis=-1))
-
-    def observe(state: tuple[Array, Array], date: tuple[Array, Array, Array]) -> tuple[tuple, None]:
-        (alive, paid), (assets, level, redemption) = state, date
-        called = alive * indicator(worst_of(assets) - level, axis=axis, axis_name=axis_name)
-        return (alive - called, paid + called * redemption), None
-
-    final = worst_of(by_date[-1])
-    redemptions = discounts * (1 + coupon * jnp.arange(1, len(by_date) + 1, dtype=final.dtype))
-    start = (jnp.ones_like(final), jnp.zeros_like(final))
-    dates = (by_date, levels, redemptions.astype(final.dtype))
-    (alive, paid), _ = lax.scan(observe, start, dates)
-    at_maturity = where(final - protection, 1.0, final, axis=axis, axis_name=axis_name)
-    return paid + alive * discounts[-1] * at_maturity
-
-
-def _by_date(prices: Array, rank: int, **schedules: ArrayLike) -> list[Array]:
-    """`prices` with its dates first, and each schedule with one entry for each date."""
-    prices = jnp.asarray(prices)
-    prices = prices.astype(jnp.result_type(prices, 0.0))
-    if prices.ndim < rank:
-        layout = "(paths, dates)" if rank == 1 else "(paths, dates, assets)"
-        raise ValueError(f"The prices must have the shape {layout}; got {prices.shape}.")
-    dates = prices.shape[-rank]
-    result = [jnp.moveaxis(prices, -rank, 0)]
-    for name, schedule in schedules.items():
-        values = jnp.asarray(schedule, prices.dtype)
-        if values.shape not in ((), (dates,)):
-            raise ValueError(
-                f"{name} must be one number, or one for each of the {dates} dates in prices of "
-                f"shape {prices.shape}; got shape {values.shape}."
-            )
-        result.append(jnp.broadcast_to(values, (dates,)))
-    return result
+    prices, lower, upper = with_schedules(prices, 1, lower=lower, upper=upper)
+    return lax.map(inside, [jnp.moveaxis(prices, -1, 0), lower, upper]).mean(axis=0)

@@ -6,89 +6,109 @@ therefore tied to the length over which A changes, which each date does show cle
 All lengths are in the histogram's units.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from stochad_jax._estimators.adaptive.density_window import count_rejected
-from stochad_jax._estimators.adaptive.histogram import CENTRES, OUTER_EDGES
-from stochad_jax._estimators.adaptive.lean import combine, total
-from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE
+from stochad_jax._estimators.adaptive.cells import BINS_PER_CELL, CELLS_PER_OCTAVE, RADII, TINY
+from stochad_jax._estimators.adaptive.explosion import retreat
+from stochad_jax._estimators.adaptive.histogram import CENTRES
+from stochad_jax._lean import combine, like, together
 
-# Bins are merged into cells, and the outer edge of each cell is a candidate half-width.
-CELLS_PER_OCTAVE = 4
 # Means of |A| count as different only beyond this many standard errors.
 MEAN_ERRORS = 2.0
 # Those errors are unreliable with fewer effective paths than this, so the evidence fades there.
 TRUSTED_PATHS = 40
 # A quartic follows A over this multiple of the range in which |A| changes by a factor e.
-QUARTIC_REACH = 2.4
+QUARTIC_REACH = 3.1
 # A parabola fails where its mean squared residual per cell, in standard errors, exceeds this.
 # A step or kink in A shows up so, and the window then stops this share of the way to it.
 MISFIT_LIMIT, MISFIT_REACH = 4.0, 0.75
 # Even an A without noise is granted this relative noise, so that harmless misfit is let through.
 NOISE_FLOOR = 0.1
 
-_MERGED = BINS_PER_OCTAVE // CELLS_PER_OCTAVE
-_RADII = OUTER_EDGES[_MERGED - 1 :: _MERGED]
-# The cells on which each window's parabola is judged: those of its three outer octaves, on both
-# sides, in a list padded with empty cells. Narrower windows judge the rest.
-_JUDGED = 3 * CELLS_PER_OCTAVE
-_CELLS = 1 + np.arange(len(_RADII))[:, None] + np.arange(_JUDGED)
-_centres = np.pad(CENTRES.reshape(2, -1, _MERGED).mean(axis=2), ((0, 0), (_JUDGED, 0)))
-_POSITIONS = np.concatenate(_centres[:, _CELLS], axis=1) / _RADII[:, None]
-# Which cells lie in the inner and in the outer half of each window.
-_INNER = np.tri(len(_RADII), k=-CELLS_PER_OCTAVE).T
-_HALVES = np.hstack([_INNER, np.tri(len(_RADII)).T - _INNER])
-_TINY = 1e-30
+# Each (window, cell) pair, with the cells below 0 first. `_DEPTH` counts cells in from the edge.
+_DEPTH = np.arange(len(RADII))[:, None] - np.tile(np.arange(len(RADII)), 2)
+_POSITIONS = CENTRES.reshape(-1, BINS_PER_CELL).mean(axis=1) / RADII[:, None]
+# A window's quarters are the inner and outer half of each side.
+_HALVES = [_DEPTH >= CELLS_PER_OCTAVE, (_DEPTH >= 0) & (_DEPTH < CELLS_PER_OCTAVE)]
+_QUARTERS = np.array([half & (side * _POSITIONS > 0) for side in (-1, 1) for half in _HALVES])
+# Its parabola is judged on the cells of its three outer octaves. Narrower windows judge the rest.
+_JUDGED = (_DEPTH >= 0) & (_DEPTH < 3 * CELLS_PER_OCTAVE)
+_POWERS = np.array([_JUDGED * _POSITIONS**k for k in range(5)])
+# The Gram matrix of 1, u, u² holds the moment i + j. A slight ridge keeps it solvable.
+_MOMENT, _RIDGE = np.add.outer(range(3), range(3)), np.diag([1e-3, 0.1, 0.1])
+# The entries (i + down, j + right) of it, cyclically, from which cofactor (i, j) is made.
+_SHIFTS = [(0, 0), (-1, -1), (-2, -2), (-1, -2), (-2, -1)]
+_MOMENTS, _RIDGES = (
+    np.array([np.roll(m, by, (0, 1)) for by in _SHIFTS]) for m in (_MOMENT, _RIDGE)
+)
 
 
-def widest_window(sums: Array) -> Array:
-    """The largest half-width over which a quartic can be trusted to follow `Histogram.adjoint`."""
-    cells = jnp.sum(sums.reshape(4, 2, -1, _MERGED), axis=-1)
-    tests = jnp.stack([_log_range(cells), _misfit(cells) / MISFIT_LIMIT])
-    rejected = count_rejected(tests[:, ::-1], softness=0.25)
-    reach = _RADII[-1].item() * 2 ** ((0.5 - rejected) / CELLS_PER_OCTAVE)
-    return jnp.minimum(QUARTIC_REACH * reach[0], MISFIT_REACH * reach[1])
+def limit_window(sums: Array, half_width: Array, narrowing: float) -> Array:
+    """`half_width`, cut to suit `Histogram.adjoint`, and multiplied by `narrowing`."""
+    cells = jnp.sum(sums.reshape(-1, BINS_PER_CELL, 4), axis=1).T
+    by_window = combine(cells, np.concatenate([*_QUARTERS, *_POWERS]).T)
+    quarters, moments = jnp.split(by_window.reshape(4, -1, len(RADII)), [4], axis=1)
+    sides = quarters[:, ::2] + quarters[:, 1::2]
+    whole = sides[:, 0] + sides[:, 1]
+    widest = _widest(_log_range(quarters, whole[2], whole[3]), _misfit(cells, moments))
+    half_width = jnp.minimum(half_width, widest) * narrowing
+    return half_width * retreat(sides, half_width)
 
 
-def _log_range(cells: Array) -> Array:
+def _widest(log_range: Array, misfit: Array) -> Array:
+    """The largest half-width over which a quartic can be trusted to follow A."""
+    # Each window fails with any narrower one, and a window near its limit counts in part.
+    is_narrower = np.tri(len(RADII), dtype=bool)
+    tests = (log_range, misfit * (1 / MISFIT_LIMIT))
+    worst = together(*(jnp.where(is_narrower, test[None], 0) for test in tests), by=lax.max)
+    steady, regular = together(*(jnp.clip(2 * test - 1.5, 0, 1) for test in worst))
+    rejected = jnp.maximum(
+        steady - CELLS_PER_OCTAVE * math.log2(QUARTIC_REACH),
+        regular - CELLS_PER_OCTAVE * math.log2(MISFIT_REACH),
+    )
+    return RADII[-1].item() * jnp.exp2((0.5 - rejected) * (1 / CELLS_PER_OCTAVE))
+
+
+def _log_range(quarters: Array, all_size: Array, all_square: Array) -> Array:
     """For each window, the log of the largest ratio between the means of |A| in its quarters."""
-    paths, _, size, square = combine(cells, _HALVES).reshape(4, 4, -1)
+    paths, size, square = quarters[0], quarters[2], quarters[3]
     count = jnp.maximum(paths, 1)
     mean = size / count
-    error = MEAN_ERRORS * jnp.sqrt(jnp.maximum(square / count - mean**2, 0) / count)
+    error = MEAN_ERRORS * jnp.sqrt(jnp.maximum(square - size * mean, 0)) / count
     # Where A is mostly 0, a quarter may have missed the few paths that matter.
-    typical = jnp.asarray(sum(square) / (sum(size) + _TINY))
-    high = jnp.max(jnp.where(paths > 3, mean - error, 0), axis=0)
-    low = jnp.min(mean + error + MEAN_ERRORS * typical[None] / count, axis=0)
-    trust = jnp.minimum(sum(size) / (typical * TRUSTED_PATHS + _TINY), 1)
-    return trust * jnp.log(jnp.maximum(high / (low + _TINY), 1))
+    typical = all_square / (all_size + TINY)
+    high, per_low = together(
+        jnp.where(paths > 3, mean - error, 0).T,
+        (1 / (mean + error + MEAN_ERRORS * typical[None] / count + TINY)).T,
+        by=lax.max,
+    )
+    trust = jnp.minimum(all_size / (typical * TRUSTED_PATHS + TINY), 1)
+    return trust * jnp.log(jnp.maximum(high * per_low, 1))
 
 
-def _misfit(cells: Array) -> Array:
+def _misfit(cells: Array, moments: Array) -> Array:
     """For each window, how badly a parabola fits the cells' means of A. About 1 for a good fit."""
-    padded = jnp.pad(cells, ((0, 0), (0, 0), (_JUDGED, 0))).reshape(4, -1)
-    judged = padded[:, np.hstack([_CELLS, _CELLS + padded.shape[1] // 2])]
-    powers = jnp.asarray(_POSITIONS ** np.arange(5)[:, None, None], cells.dtype)
-    n, a, _, a_squared = jnp.einsum("kwc,pwc->kpw", judged, powers, precision="highest")[..., None]
-
-    # Least squares by Cramer's rule. A slight ridge keeps a sparse window solvable.
-    count = jnp.maximum(n[0], 1)
-    gram = [[count, n[1], n[2]], [n[1], n[2] + 0.1, n[3]], [n[2], n[3], n[4] + 0.1]]
-
-    def cofactor(i: int, j: int) -> Array:
-        up, down, left, right = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
-        return gram[up][left] * gram[down][right] - gram[up][right] * gram[down][left]
-
-    scaled = [sum(cofactor(i, j) * a[j] for j in range(3)) for i in range(3)]
-    determinant = sum(cofactor(0, j) * gram[0][j] for j in range(3))
-    c = jnp.stack(scaled) / jnp.maximum(determinant, 0.01)[None]
-    fit = c[0] + c[1] * powers[1] + c[2] * powers[2]
-    explained = c[0] * a[0] + c[1] * a[1] + c[2] * a[2]
+    count, right, a_squared = moments[0, :1].T, moments[1, :3], moments[3, :1].T
+    # Least squares by Cramer's rule.
+    entries = combine(moments[0].T, np.eye(5)[:, _MOMENTS.ravel()]).T + like(
+        cells, _RIDGES
+    ).reshape(-1, 1)
+    gram, near, far, across, back = entries.reshape(5, 3, 3, -1)
+    cofactors = near * far - across * back
+    scaled, determinant = together(
+        jnp.moveaxis(cofactors * right[None], 1, 2), jnp.moveaxis(cofactors * gram, 1, 2)
+    )
+    c = scaled / jnp.maximum(determinant, 0.01)
+    fit = jnp.sum(c[..., None] * like(cells, _POWERS[:3]), axis=0)
+    explained = jnp.sum(c * right, axis=0)[:, None]
 
     # A cell's noise is its own, or the window's if that is larger.
-    paths, sums, _, squares = judged
-    own = (squares - 2 * fit * sums + fit**2 * paths) * count / jnp.maximum(paths, 1)
-    noise = jnp.maximum(own, jnp.abs(a_squared[0] - explained)) + NOISE_FLOOR**2 * a_squared[0]
-    return total((sums - fit * paths) ** 2 / (noise + _TINY))
+    paths, sums, squares = cells[:1], cells[1:2], cells[3:]
+    gap = sums - fit * paths
+    own = (squares - fit * (sums + gap)) * count / jnp.maximum(paths, 1)
+    noise = jnp.maximum(own, jnp.abs(a_squared - explained)) + NOISE_FLOOR**2 * a_squared
+    return jnp.sum(jnp.where(_JUDGED, gap * (gap / (noise + TINY)), 0), axis=1)

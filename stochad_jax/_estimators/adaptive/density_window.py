@@ -9,27 +9,33 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from stochad_jax._estimators.adaptive.lean import total
 from stochad_jax._estimators.adaptive.local_density import RUNGS, Ladder
+from stochad_jax._estimators.adaptive.narrowing import for_batches
+from stochad_jax._lean import like, together
 
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. A false alarm costs more the further down the ladder it sends us, hence the second term.
 BASE, DEPTH, DISTANCE = 2.4, 0.75, 0.3
+# The squared gaps in the slope and in the density are added, the latter with this weight. A cliff
+# to one side, as a running maximum has at the spot, biases neighbouring rungs' densities alike,
+# and shows first in their slopes.
+DENSITY_EVIDENCE = 0.7
 # A rung goes from accepted to rejected as its disagreement goes from 0.7 to 1.3 times the limit.
 SOFTNESS = 0.3
 # Bias that is just too small to be seen still exceeds the noise, so step this many rungs further.
 # The slope's bias falls like width², the density's like width⁴.
-DENSITY_MARGIN, SLOPE_MARGIN = 1.0, 1.5
+DENSITY_MARGIN, SLOPE_MARGIN = 1.0, 2.25
+# Wide windows all see most of the sample, so they agree with each other whatever their bias. They
+# are only trusted if the trigger passes for a lognormal. As the number of rungs that it fails grows
+# over this range, the density moves down to this rung, whose window is a third of a spread.
+DOUBT_FROM, DOUBT_TO, LOCAL_RUNG = 0.5, 2.0, 5.0
 # Curvature of fewer standard errors than this is dropped. That fit has the noise of a window
 # 1.7 times as wide.
 FLAT_CURVATURE, FLAT_GAIN = 2.0, 0.7
 # The coordinates are averaged with weights (effective width)⁴, so the smoother one prevails.
 PREFERENCE = 4
-# An average of B batches gets both windows B^-0.45 times as wide. One batch misses an edge in the
-# density, or the shape of a sparse adjoint, that the average would show as bias.
-BATCH_EXPONENT = 0.45
 
 _RUNG = np.arange(RUNGS)
 _APART = _RUNG[None, :] - _RUNG[:, None]
@@ -64,36 +70,48 @@ class DensityChoice(NamedTuple):
 
 def choose_density(ladder: Ladder, batches: int) -> DensityChoice:
     """Pick a rung in each coordinate, and average the coordinates."""
-    dtype = ladder.width.dtype
+    rejected = count_rejected(_disagreement(ladder), SOFTNESS)
+    doubt = jnp.clip((rejected[:1] - DOUBT_FROM) * (1 / (DOUBT_TO - DOUBT_FROM)), 0, 1)
+    flat = 1 / (1 + (ladder.curvature * (batches / FLAT_CURVATURE**2)) ** 2)
+    density = ladder.density + flat * (ladder.straight - ladder.density)
+    effective_width = ladder.width * (1 + FLAT_GAIN * flat)
+
+    # Each figure of the choice is read at a rung of its own, along with the width that weighs it.
+    further = -2 * math.log2(for_batches(batches))
+    by_figure = [
+        [DENSITY_MARGIN, SLOPE_MARGIN, DENSITY_MARGIN, DENSITY_MARGIN],
+        [LOCAL_RUNG, 0, LOCAL_RUNG, 0],
+        [further, further, further, 0],
+    ]
+    margin, local, narrowing = like(flat, np.array(by_figure)[..., None])
+    rung = jnp.maximum(rejected[None] + margin, doubt[None] * local) + narrowing
+    distance = jnp.minimum(rung, RUNGS - 1)[..., None] - like(flat, _RUNG[None, None])
+    share = jnp.maximum(1 - jnp.abs(distance), 0)
+    figures, widths = together(
+        share * jnp.stack([density, ladder.slope, ladder.width, ladder.width]),
+        share * jnp.stack([effective_width, ladder.width, effective_width, ladder.width]),
+    )
+    weighted, weights = together(figures * widths**PREFERENCE, widths**PREFERENCE)
+    return DensityChoice(*(weighted / weights))
+
+
+def _disagreement(ladder: Ladder) -> Array:
+    """For each fit, its largest gap from a narrower one, in multiples of the limit."""
     narrow_width = ladder.width[:, None, :]
-
-    def rejected(difference: Array, noise: np.ndarray) -> Array:
-        per_limit = jnp.asarray((_APART > 0) / (_LIMIT * np.sqrt(noise)), dtype)[None]
-        return count_rejected(jnp.max(jnp.abs(difference) * per_limit, axis=2), SOFTNESS)
-
     # Square roots of path counts have the same noise at any density, down to an empty window.
     offset = _density_overlap(1.0).item()
-    roots = jnp.sqrt(ladder.density[:, :, None] * narrow_width + offset)
-    own_roots = jnp.sqrt(ladder.density * ladder.width + offset)[:, None, :]
-    rung = rejected(2 * (roots - own_roots), _DENSITY_NOISE)
+    roots, own_roots = (
+        jnp.sqrt(density * narrow_width + offset)
+        for density in (ladder.density[:, :, None], ladder.density[:, None, :])
+    )
     slopes = (ladder.slope[:, :, None] - ladder.slope[:, None, :]) * narrow_width**2
-    slope_rung = jnp.maximum(rung, rejected(slopes / jnp.maximum(roots, own_roots), _SLOPE_NOISE))
+    in_density, in_slope = (roots - own_roots) ** 2, (slopes / jnp.maximum(roots, own_roots)) ** 2
 
-    further = 2 * BATCH_EXPONENT * math.log2(batches)
-    flat = 1 / (1 + (ladder.curvature * batches**0.5 / FLAT_CURVATURE) ** 4)
-    density, width, effective_width = _at_rung(
-        rung + DENSITY_MARGIN + further,
-        ladder.density + flat * (ladder.straight - ladder.density),
-        ladder.width,
-        ladder.width * (1 + FLAT_GAIN * flat),
-    )
-    slope, slope_width = _at_rung(slope_rung + SLOPE_MARGIN + further, ladder.slope, ladder.width)
-    return DensityChoice(
-        density=_average(density, effective_width),
-        slope=_average(slope, slope_width),
-        width=_average(width, effective_width),
-        smooth_over=jnp.max(width) * batches**BATCH_EXPONENT,
-    )
+    def per_limit(noise: np.ndarray) -> np.ndarray:
+        return like(slopes, (_APART[None] > 0) / (_LIMIT**2 * noise))
+
+    squared = in_density * per_limit(_DENSITY_NOISE / (4 * DENSITY_EVIDENCE))
+    return jnp.max(jnp.sqrt(squared + in_slope * per_limit(_SLOPE_NOISE)), axis=2)
 
 
 def count_rejected(disagreement: Array, softness: float) -> Array:
@@ -101,18 +119,7 @@ def count_rejected(disagreement: Array, softness: float) -> Array:
 
     `disagreement` is in multiples of its limit, and a window near the limit counts in part.
     """
-    shape = (*disagreement.shape, disagreement.shape[-1])
-    window, other = (lax.broadcasted_iota(jnp.int32, shape, len(shape) - k) for k in (2, 1))
-    worst = jnp.max(jnp.where(other >= window, disagreement[..., None, :], 0), axis=-1)
-    return total(jnp.clip((worst - 1) / (2 * softness) + 0.5, 0, 1))
-
-
-def _at_rung(rung: Array, *columns: Array) -> Array:
-    """Interpolate each column at a fractional rung for each coordinate."""
-    distance = jnp.asarray(_RUNG, rung.dtype)[None] - jnp.minimum(rung, RUNGS - 1)[:, None]
-    return jnp.sum(jnp.stack(columns) * jnp.maximum(1 - jnp.abs(distance), 0)[None], axis=-1)
-
-
-def _average(values: Array, width: Array) -> Array:
-    weight = width**PREFERENCE
-    return (weight[0] * values[0] + weight[1] * values[1]) / (weight[0] + weight[1])
+    is_narrower = np.tri(disagreement.shape[-1], dtype=bool).T[None]
+    worst = jnp.max(jnp.where(is_narrower, disagreement[:, None, :], 0), axis=-1)
+    share = jnp.clip(worst * (0.5 / softness) + (0.5 - 0.5 / softness), 0, 1)
+    return jnp.sum(share, axis=-1)

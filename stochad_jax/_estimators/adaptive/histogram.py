@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._estimators.adaptive.lean import once, running_total, total
 from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE, HEADROOM, OCTAVES, Record
+from stochad_jax._lean import combine, together
 
 # The unit of length is the least octave edge that encloses this many paths, or this share of them.
 UNIT_PATHS, UNIT_SHARE = 128, 1 / 512
@@ -25,6 +25,8 @@ OUTER_EDGES = _edges[1:]
 _centres = np.diff(_edges) / np.diff(np.log(_edges))
 _centres[0] = _edges[1] / 3**0.5  # This bin reaches down to 0. It has that root mean square.
 CENTRES = np.stack([-_centres, _centres])
+# Which octaves lie within each octave's outer edge, leaving out those of 0 and of ±inf.
+_WITHIN = np.tri(OCTAVES).T * (np.arange(OCTAVES) % (OCTAVES - 1) > 0)[:, None]
 
 
 class Histogram(NamedTuple):
@@ -32,7 +34,7 @@ class Histogram(NamedTuple):
 
     unit: Array  # NaN if the sample holds a NaN, or crowds around 0 too closely to resolve.
     counts: Array  # The innermost bins also hold all nearer paths, except a point mass at 0.
-    adjoint: Array | None  # The kinds of `Record.sums`, along a first axis.
+    adjoint: Array | None  # The kinds of `Record.sums`, along a last axis.
     paths: Array  # The number of paths that are finite and not 0.
     point_mass: Array  # The number of paths exactly at 0, if too many to be due to rounding.
     nearest: Array  # On each side, the distance to the nearest path, or up to twice that.
@@ -41,53 +43,40 @@ class Histogram(NamedTuple):
 
 def histogram(record: Record, size: int) -> Histogram:
     """Cut out the octaves from the paths nearest to 0 outwards, for a sample of this size."""
-    per_octave = total(record.sums[..., 0])
-    at_zero = per_octave[0, 0]
-    octave = jnp.arange(OCTAVES)[None]
-    per_octave = jnp.where((octave > 0) & (octave < OCTAVES - 1), per_octave, 0)
-    by_side = running_total(per_octave, block=12)
-    held, enclosed = per_octave[0] + per_octave[1], by_side[0] + by_side[1]
+    per_octave = jnp.sum(record.sums[..., 0], axis=-1)
+    by_side = combine(per_octave, _WITHIN)
+    below, above = by_side
+    enclosed = below + above
     paths = enclosed[-1]
+    held = enclosed - lax.pad(enclosed, np.zeros((), enclosed.dtype), [(1, -1, 0)])
 
-    too_few = enclosed < jnp.minimum(max(UNIT_PATHS, UNIT_SHARE * size), paths / 4)
-    is_inner = jnp.pad(too_few[INNER_OCTAVES - 1 :], (0, INNER_OCTAVES - 1))
-    tallies = total(
-        jnp.stack(
-            [
-                *jnp.where(is_inner[None], per_octave, 0),
-                *(by_side == 0).astype(held.dtype),
-                jnp.clip(1 + (FEWEST_PATHS - enclosed) / jnp.maximum(held, 0.5), 0, 1),
-                too_few.astype(held.dtype),
-                jnp.where(enclosed == held, held, 0),
-            ]
-        )
-    )
-    inner, empty_octaves, sparse_octaves, below_unit, beside_zero = (
-        tallies[:2],
-        tallies[2:4],
-        *tallies[4:],
+    too_few = enclosed < jnp.minimum(max(UNIT_PATHS, UNIT_SHARE * size), paths * 0.25)
+    sparse, below_unit, beside_zero, *empty = together(
+        jnp.clip(1 + (FEWEST_PATHS - enclosed) / jnp.maximum(held, 0.5), 0, 1),
+        too_few.astype(held.dtype),
+        jnp.where(enclosed == held, held, 0),
+        *((side == 0).astype(held.dtype) for side in (below, above)),
     )
     unit_octave = jnp.where(paths > 0, below_unit + 1, OCTAVES - HEADROOM)
     first = unit_octave.astype(jnp.int32) - INNER_OCTAVES
-    kept = lax.dynamic_slice_in_dim(record.sums, first, INNER_OCTAVES + OUTER_OCTAVES, axis=1)
-    kept = jnp.moveaxis(kept.reshape(2, BINS, -1), 2, 0)
+    kept = _octaves(record.sums, first, INNER_OCTAVES + OUTER_OCTAVES).reshape(2, BINS, -1)
 
     # Coarse rounding puts about as many paths on 0 as on each value beside it.
-    is_point_mass = at_zero > jnp.minimum(3 * beside_zero + 8, paths)
-    inner += jnp.where(is_point_mass, 0, at_zero / 2)
-    unit, point_mass, sparse, *sides = once(
-        jnp.stack(
-            [
-                jnp.where(first > 1, record.edge(first + INNER_OCTAVES), jnp.nan),
-                jnp.where(is_point_mass, at_zero, 0),
-                jnp.exp2(sparse_octaves - unit_octave),
-                *jnp.exp2(empty_octaves + 1 - unit_octave),
-                *inner,
-            ]
-        )
-    )
-    inner = jnp.where(jnp.arange(BINS)[None] == 0, jnp.stack(sides[2:])[:, None], 0)
-    adjoint = kept if len(kept) > 1 else None
+    at_zero = per_octave[0, 0]
+    point_mass = jnp.where(at_zero > jnp.minimum(3 * beside_zero + 8, paths), at_zero, 0)
+    inner = _octaves(by_side, first - 1, 1) + (at_zero - point_mass) * 0.5
+    unit = jnp.where(first > 1, record.edge(first + INNER_OCTAVES), jnp.nan)
+    lengths = jnp.exp2(jnp.stack([sparse - 1, *empty]) + (1 - unit_octave))
     return Histogram(
-        unit, kept[0] + inner, adjoint, paths, point_mass, jnp.stack(sides[:2]), sparse
+        unit=unit,
+        counts=kept[..., 0] + jnp.where(np.arange(BINS)[None] == 0, inner, 0),
+        adjoint=kept if kept.shape[-1] > 1 else None,
+        paths=paths,
+        point_mass=point_mass,
+        nearest=lengths[1:],
+        sparse=lengths[0],
     )
+
+
+def _octaves(table: Array, first: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(table, first, count, axis=1, allow_negative_indices=False)

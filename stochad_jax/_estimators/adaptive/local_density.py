@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.histogram import CENTRES, OUTER_EDGES
-from stochad_jax._estimators.adaptive.lean import once
 from stochad_jax._estimators.adaptive.outline import DECILE_RANGE, SHORTEST, Outline
+from stochad_jax._lean import like, once
 
 # The ladder starts at two spreads, and falls by √2 a rung to three thousandths of a spread.
 TOP_RUNG, RUNGS = 2.0, 20
@@ -28,6 +28,8 @@ FEW_PATHS, PRIOR_PATHS = 10.0, 4.0
 # The variance of a window's sample variance is this over its mass, where the density is flat.
 CURVATURE_NOISE = 0.53
 
+_FAR = 1e12  # The T of a bin beyond a pole.
+
 
 class Ladder(NamedTuple):
     """Fits by (coordinate, rung), from the widest window to the narrowest."""
@@ -36,40 +38,36 @@ class Ladder(NamedTuple):
     density: Array  # Paths per unit length at 0.
     slope: Array  # The derivative of that.
     straight: Array  # The density from a log-linear fit, which has less noise.
-    curvature: Array  # The evidence against that simpler fit, in standard errors.
+    curvature: Array  # The evidence against that simpler fit, in squared standard errors.
 
 
 def fit_ladder(counts: Array, outline: Outline) -> Ladder:
     """Fit the density of `Histogram.counts` in each coordinate, under each window."""
-    dtype = counts.dtype
     least = 1e-3 / outline.spread  # As good as no transform, and keeps a + b from 0.
-    from_skew = jnp.stack([outline.skew, -outline.skew])
-    a, b = once(jnp.maximum(jnp.stack([from_skew, 1 / outline.edges], axis=1), least))[..., None]
-    x = jnp.concatenate([outline.deciles, jnp.asarray(CENTRES, dtype).ravel()])[None]
-    t = jnp.log1p((a + b) * x / (1 - b * x)) / (a + b)
-    t = once(jnp.where((a * x > -1) & (b * x < 1), t, jnp.inf))
+    poles = jnp.stack([outline.skew * like(counts, np.array([1, -1])), 1 / outline.edges])
+    a, b = jnp.split(once(jnp.maximum(poles, least)), 2, axis=1)
+    x = jnp.concatenate([outline.deciles, like(counts, CENTRES.ravel())])[None]
+    to_lower, to_upper, both = 1 + a * x, 1 - b * x, a + b
+    t = jnp.log1p(both * x / to_upper) / both
+    t = once(jnp.where(jnp.minimum(to_lower, to_upper) > 0, t, _FAR))
+    low, high, t = jnp.split(t, [1, 2], axis=1)
 
-    spread = jnp.where(t[:, :1] < jnp.inf, (t[:, 1:2] - t[:, :1]) / DECILE_RANGE, 0)
-    top = jnp.minimum(TOP_RUNG * spread, OUTER_EDGES[-1].item() / 8)
-    steps = jnp.asarray(2 ** (-np.arange(RUNGS) / 2), dtype)[None]
-    width = once(jnp.maximum(top * steps, jnp.maximum(SHORTEST, outline.resolution)))
+    top = jnp.where(low < _FAR, (high - low) * (TOP_RUNG / DECILE_RANGE), 0)
+    steps = like(counts, 2 ** (-np.arange(RUNGS)[None] / 2))
+    width = jnp.minimum(top, OUTER_EDGES[-1].item() / 8) * steps
+    width = jnp.maximum(width, jnp.maximum(SHORTEST, outline.resolution))
+    per_width = 1 / width
 
-    paths = jnp.where(t[:, 2:] < jnp.inf, counts.reshape(1, -1), 0)
-    t = jnp.where(paths > 0, t[:, 2:], 0)
-    window = jnp.exp(jnp.maximum((t * t)[:, None] * (-0.5 / width**2)[..., None], -60))
+    paths = jnp.where(t < _FAR, counts.reshape(1, -1), 0)
+    window = jnp.exp(jnp.maximum(-0.5 * (t[:, None] * per_width[..., None]) ** 2, -60))
     powers = jnp.stack([paths, paths * t, paths * t * t], axis=1)
-    sums = jnp.einsum("crb,ckb->ckr", window, powers, precision="highest")
-    mass, first, second = sums[:, 0], sums[:, 1] / width, sums[:, 2] / width**2
-    prior = PRIOR_PATHS * jnp.exp(-mass / FEW_PATHS)
-    mean = first / (mass + prior)
-    variance = jnp.maximum((second + prior) / (mass + prior) - mean**2, 1e-4)
+    mass, first, second = jnp.einsum("ckb,crb->kcr", powers, window, precision="highest")
+    prior = PRIOR_PATHS * jnp.exp(mass * (-1 / FEW_PATHS))
+    mean = first * per_width / (mass + prior)
+    variance = jnp.maximum((second * per_width**2 + prior) / (mass + prior) - mean**2, 1e-4)
 
-    flat = mass / (width * (2 * np.pi) ** 0.5)
-    density = flat * jnp.exp(-(mean**2) / (2 * variance)) / jnp.sqrt(variance)
-    return Ladder(
-        width=width,
-        density=density,
-        slope=density * (mean / (variance * width) + b - a),  # T″(0) = b − a.
-        straight=flat * jnp.exp(-(mean**2) / 2),
-        curvature=(variance - 1) * jnp.sqrt(mass / CURVATURE_NOISE),
-    )
+    flat, fall = mass * per_width * (2 * np.pi) ** -0.5, -0.5 * mean**2
+    density = flat * jnp.exp(fall / variance) * lax.rsqrt(variance)
+    slope = density * (mean / variance * per_width + (b - a))  # T″(0) = b − a.
+    curvature = (variance - 1) ** 2 * mass * (1 / CURVATURE_NOISE)
+    return Ladder(*once(jnp.stack([width, density, slope, flat * jnp.exp(fall), curvature])))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES, Histogram
-from stochad_jax._estimators.adaptive.lean import combine, once, running_total
+from stochad_jax._estimators.adaptive.histogram import BINS, OUTER_EDGES, Histogram
 from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE
+from stochad_jax._lean import combine, like, once, together
 
 # The distance between a normal's 10% and 90% quantiles, in deviations.
 DECILE_RANGE = 2.563
@@ -25,7 +25,13 @@ WIDEST_ROUNDING = 0.1
 # No length is smaller: a Gaussian window of this deviation holds some 40 paths or more.
 SHORTEST = 1 / 8
 
-_WIDTHS = np.diff(OUTER_EDGES, prepend=0.0)
+_LEVELS = np.concatenate([[0.1, EDGE_LEVEL], SKEW_LEVELS])
+_LEVELS = np.stack([_LEVELS, 1 - _LEVELS], axis=1)
+_OUTWARDS = np.array([-1.0, 1.0])
+_LENGTHS = np.outer(_OUTWARDS, np.diff(OUTER_EDGES, prepend=0.0))
+# From the paths on each side, this gives those between 0 and each quantile, counted outwards.
+_BETWEEN = np.multiply.outer(np.stack([_LEVELS - 1, _LEVELS]), _OUTWARDS)
+_IN_EARLIER_OCTAVE = np.arange(BINS)[:, None] < np.arange(0, BINS + 1, BINS_PER_OCTAVE)
 
 
 class Outline(NamedTuple):
@@ -46,27 +52,32 @@ def outline(histogram: Histogram) -> Outline:
     parked = counts > jnp.maximum(SPIKE_SHARE * histogram.paths, SPIKE_RATIO * neighbours + 16)
     free = once(jnp.where(parked, neighbours, counts))
 
-    enclosed = running_total(free, BINS_PER_OCTAVE)
-    low, high = _quantiles(free, enclosed, np.concatenate([[0.1, EDGE_LEVEL], SKEW_LEVELS]))
-    spread = jnp.maximum((high[0] - low[0]) / DECILE_RANGE, SHORTEST)
-    sums, products = combine(jnp.stack([low + high, low * high])[:, 2:], SKEW_WEIGHTS)
+    low_and_high, sides = _quantiles(free)
+    deciles, ends = low_and_high[0], low_and_high[1] * like(counts, _OUTWARDS)
+    low, high = low_and_high.T
+    weights = like(counts, np.pad(SKEW_WEIGHTS, (2, 0)))
+    is_decile = like(counts, np.arange(len(_LEVELS)) == 0)
+    sums, products, decile_range = together(
+        weights * (low + high), weights * (low * high), is_decile * (high - low)
+    )
+    spread = jnp.maximum(decile_range * (1 / DECILE_RANGE), SHORTEST)
     skew = -sums / products
     gap = histogram.nearest[0] + histogram.nearest[1]
     return Outline(
-        deciles=jnp.stack([low[0], high[0]]),
-        spread=once(spread),
-        skew=jnp.where((1 + skew * low[0] > 0) & (1 + skew * high[0] > 0), skew, 0),
-        edges=jnp.where(enclosed[:, -1] >= EDGE_PATHS, jnp.stack([-low[1], high[1]]), jnp.inf),
+        deciles=deciles,
+        spread=spread,
+        skew=jnp.where(jnp.minimum(skew * low[0], skew * high[0]) > -1, skew, 0),
+        edges=jnp.where(sides >= EDGE_PATHS, ends, jnp.inf),
         resolution=jnp.where(gap < WIDEST_ROUNDING * spread, gap, 0),
     )
 
 
-def _quantiles(counts: Array, enclosed: Array, levels: np.ndarray) -> Array:
-    """The quantiles at `levels` and at 1 − `levels`, interpolating inside each bin."""
-    shares = jnp.asarray([levels, 1 - levels], counts.dtype)
-    # The paths between 0 and each quantile, which walks outwards on its own side.
-    between = shares * enclosed[1, -1] - shares[::-1] * enclosed[0, -1]
-    outwards = jnp.stack([-between, between], axis=-1)[..., None]
-    covered = 1 + (outwards - enclosed[None, None]) / jnp.maximum(counts, 1e-3)[None, None]
-    covered = jnp.clip(covered, 0, 1).reshape(*between.shape, -1)
-    return combine(covered, np.concatenate([-_WIDTHS, _WIDTHS]))
+def _quantiles(counts: Array) -> tuple[Array, Array]:
+    """The quantiles at `_LEVELS`, interpolating inside each bin, and the paths on each side."""
+    within = combine(counts.reshape(2, -1, BINS_PER_OCTAVE), np.tri(BINS_PER_OCTAVE, k=-1).T)
+    before = combine(counts, _IN_EARLIER_OCTAVE)
+    nearer, sides = (within + before[:, :-1, None]).reshape(counts.shape), before[:, -1]
+    between = sides[0] * like(counts, _BETWEEN[0]) + sides[1] * like(counts, _BETWEEN[1])
+    covered = (between[..., None] - nearer[None, None]) / jnp.maximum(counts, 1e-3)[None, None]
+    lengths = jnp.clip(covered, 0, 1) * like(counts, _LENGTHS[None, None])
+    return jnp.sum(lengths, axis=(2, 3)), sides

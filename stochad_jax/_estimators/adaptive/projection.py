@@ -10,13 +10,10 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._estimators.adaptive.histogram import CENTRES
-from stochad_jax._estimators.adaptive.lean import combine
-from stochad_jax._estimators.small_systems import solve
+from stochad_jax._lean import like
 
 # With fewer paths than about this in the window, a ridge draws the fit towards a plain average.
 RIDGE_PATHS = 4.0
-# Powers of the bins' centres are taken relative to this length, to stay within float32's range.
-_MIDDLE = 16.0
 
 
 def kernel(u: Array) -> Array:
@@ -24,20 +21,21 @@ def kernel(u: Array) -> Array:
     return jnp.maximum(1 - u * u, 0) ** 2
 
 
-def binned_row(counts: Array, half_width: Array, terms: int, target: Array) -> Array:
-    """The polynomial p for which Σ G·K(u)·p(u) is `target`·(the coefficients of G's fit).
+def gram_matrix(counts: Array, half_width: Array, is_used: Array | np.ndarray) -> Array:
+    """BᵀKB from the histogram, for a `half_width` in its units.
 
-    BᵀKB comes from the histogram, and `half_width` is in its units.
+    `is_used` marks the powers of u that make up the basis. The others get rows of 0.
+    If this times p is a vector t, then Σ G·K(u)·p(u) is t·(the coefficients of G's fit).
     """
-    exponents = np.add.outer(np.arange(terms), np.arange(terms))
-    weighted = counts.ravel() * kernel(jnp.asarray(CENTRES, counts.dtype).ravel() / half_width)
-    moments = combine(weighted, (CENTRES.reshape(-1, 1) / _MIDDLE) ** np.arange(2 * terms - 1))
-    inverse = _MIDDLE / half_width
-    gram = (moments * jnp.stack([inverse**k for k in range(len(moments))]))[exponents]
+    u = jnp.clip(like(counts, CENTRES.ravel()) * (1 / half_width), -1, 1)
+    root = jnp.sqrt(counts.ravel()) * (1 - u * u)  # Of each bin's paths times the kernel.
+    terms = len(is_used)
+    basis = jnp.stack([root * u**k for k in range(terms)])
+    gram = jnp.dot(basis, basis.T, precision="highest")
     # The constant is never penalised, so a constant G is always fitted exactly.
     penalised = jnp.asarray(np.diag(np.arange(terms) > 0), counts.dtype)
-    ridge = jnp.exp(-moments[0] / RIDGE_PATHS)
-    return solve(gram + ridge * penalised, target)
+    ridge = jnp.exp(gram[0, 0] * (-1 / RIDGE_PATHS))
+    return jnp.where(is_used[:, None] & is_used[None, :], gram + ridge * penalised, 0)
 
 
 def apply_row(row: Array, u: Array) -> Array:

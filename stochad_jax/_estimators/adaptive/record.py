@@ -6,12 +6,13 @@ outliers and units do not matter.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stochad_jax._lean import together
 from stochad_jax._sample.sample import Sample, for_binning
 
 # With 32 bins to an octave, moving each path to the centre of its bin changes a fit by about 1e-5.
@@ -22,14 +23,19 @@ BINS_PER_OCTAVE = 2**BIN_BITS
 OCTAVES, HEADROOM = 168, 15
 # A CPU reads a long sample in chunks that stay in its cache. Accelerators prefer long chunks.
 CPU_CHUNK, ACCELERATOR_CHUNK, FEWEST_CHUNKS = 2**15, 2**21, 8
+# Adjoints are scaled to this largest size. Squares of far smaller ones then do not underflow, even
+# beside a jump that explodes far from 0, and sums of squares do not overflow.
+LARGEST_ADJOINT = 2.0**32
 
 _PER_SIDE = OCTAVES * BINS_PER_OCTAVE
+
+Total = TypeVar("Total")
 
 
 class Record(NamedTuple):
     """Sums over all paths, by (side, octave, bin, kind), with the negative side first.
 
-    The kinds are Σ1 and, given an adjoint, ΣA, Σ|A| and ΣA², with |A| scaled to at most 1. The
+    The kinds are Σ1 and, given an adjoint, ΣA, Σ|A| and ΣA², with A in units of its own. The
     first octave holds only the exact zeros, and the last only ±inf.
     """
 
@@ -49,17 +55,24 @@ def record(sample: Sample, adjoint: Array | None) -> Record:
     sample, adjoint = for_binning(sample, adjoint, 2 * _PER_SIDE)
     x, info = sample.x, jnp.finfo(sample.x.dtype)
 
-    def enlarge(largest: Array, x: Array, a: Array | None) -> Array:
-        size = jnp.where(jnp.isnan(x), jnp.inf, jnp.where(jnp.isinf(x), 0, jnp.abs(x)))
-        return jnp.maximum(largest, jnp.stack([size.max(), 0 if a is None else jnp.abs(a).max()]))
+    def enlarge(largest: tuple, x: Array, a: Array | None) -> tuple:
+        # As integers, magnitudes keep their order, and NaN comes last.
+        sizes = [jnp.where(jnp.isinf(x), 0, x)] + ([] if a is None else [a])
+        found = together(*(_bits(jnp.abs(size)).ravel() for size in sizes), by=lax.max)
+        return tuple(map(lax.max, largest, found))
 
-    local = _fold(enlarge, jnp.full_like(x, info.tiny, shape=2), x, adjoint)
-    largest, largest_adjoint = sample.max(local[:, None])
+    least = _bits(jnp.full_like(x, info.tiny, shape=()))
+    local = _fold(enlarge, (least,) * (1 if adjoint is None else 2), x, adjoint)
+    largest, *largest_adjoint = (sample.max(bits[None]) for bits in local)
     # Tying the edges to the largest |x| makes them scale with the sample. The last factor keeps
     # that path itself clear of an edge.
-    mantissa = 1 + (_bits(largest) & (2**info.nmant - 1)).astype(x.dtype) * 2.0**-info.nmant
+    mantissa = 1 + (largest & (2**info.nmant - 1)).astype(x.dtype) * 2.0**-info.nmant
     phase = mantissa * (1 + 0.5 / BINS_PER_OCTAVE)
-    lowest = (_bits(largest) >> info.nmant).astype(jnp.int32) + HEADROOM - OCTAVES
+    lowest = (largest >> info.nmant).astype(jnp.int32) + HEADROOM - OCTAVES
+
+    if adjoint is not None:
+        size = lax.bitcast_convert_type(largest_adjoint[0], adjoint.dtype)
+        per_adjoint = LARGEST_ADJOINT / jnp.maximum(size, float(info.tiny) * LARGEST_ADJOINT)
 
     def add(sums: Array, x: Array, a: Array | None) -> Array:
         bits = (_bits(jnp.abs(x) * (1 / phase)) >> (info.nmant - BIN_BITS)).astype(jnp.int32)
@@ -67,7 +80,7 @@ def record(sample: Sample, adjoint: Array | None) -> Record:
         slot = jnp.where(x > 0, position + _PER_SIDE, jnp.where(x == 0, 0, position))
         terms = jnp.ones_like(x)[..., None]
         if a is not None:
-            a = (a * (1 / largest_adjoint))[..., None]
+            a = (a * per_adjoint)[..., None]
             kind = lax.broadcasted_iota(jnp.int32, (*x.shape, 4), x.ndim)
             size = jnp.where(kind == 2, jnp.abs(a), a * a)
             terms = jnp.where(kind < 2, jnp.where(kind == 0, 1, a), size)
@@ -75,15 +88,17 @@ def record(sample: Sample, adjoint: Array | None) -> Record:
 
     empty = jnp.zeros_like(x, shape=(2 * _PER_SIDE, 1 if adjoint is None else 4))
     sums = sample.pool(_fold(add, empty, x, adjoint)).reshape(2, OCTAVES, BINS_PER_OCTAVE, -1)
-    return Record(sums, jnp.where(largest < jnp.inf, phase, jnp.nan), lowest)
+    return Record(
+        sums, jnp.where(largest < _bits(jnp.full((), jnp.inf, x.dtype)), phase, jnp.nan), lowest
+    )
 
 
 def _fold(
-    step: Callable[[Array, Array, Array | None], Array],
-    start: Array,
+    step: Callable[[Total, Array, Array | None], Total],
+    start: Total,
     x: Array,
     adjoint: Array | None,
-) -> Array:
+) -> Total:
     """Fold `step(total, x, adjoint)` over chunks of the paths."""
     chunk = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
     if x.size <= FEWEST_CHUNKS * chunk:
@@ -93,7 +108,7 @@ def _fold(
     length, run = x.size // rows, chunk // rows
     whole, rest = divmod(length, run)
 
-    def visit(total: Array, first: Array | int, size: int) -> Array:
+    def visit(total: Total, first: Array | int, size: int) -> Total:
         def cut(paths: Array) -> Array:
             table = paths.reshape(rows, length) if rows > 1 else paths
             return lax.dynamic_slice_in_dim(table, first, size, axis=-1)

@@ -1,0 +1,10 @@
+"""The coarser bins on which the adjoint is judged. Each one's outer edge is a candidate window."""
+
+from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES
+from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE
+
+CELLS_PER_OCTAVE = 4
+BINS_PER_CELL = BINS_PER_OCTAVE // CELLS_PER_OCTAVE
+RADII = OUTER_EDGES[BINS_PER_CELL - 1 :: BINS_PER_CELL]
+# Added to a sum that may be 0, before dividing by it.
+TINY = 1e-30

@@ -1,0 +1,119 @@
+"""One fit of `Adaptive`: the density, the projection's window, and the two combined."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stochad_jax._estimators.adaptive import narrowing
+from stochad_jax._estimators.adaptive.adjoint_window import limit_window
+from stochad_jax._estimators.adaptive.density_window import DensityChoice, choose_density
+from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES, Histogram, histogram
+from stochad_jax._estimators.adaptive.local_density import fit_ladder
+from stochad_jax._estimators.adaptive.outline import SHORTEST, Outline, outline
+from stochad_jax._estimators.adaptive.projection import gram_matrix
+from stochad_jax._estimators.adaptive.record import record
+from stochad_jax._estimators.small_systems import solve
+from stochad_jax._lean import once
+from stochad_jax._sample.sample import Sample
+
+# The projection's half-widths, in spreads. With the adjoint in view a quartic goes up to WIDEST.
+# Without it, a parabola over BLIND stays unbiased on daily barriers. Where two δ meet, a line over
+# CROSS keeps clear of the other trigger's window down to a corridor a twentieth of a spread wide.
+WIDEST, BLIND, CROSS = 1.75, 0.06, 0.015
+QUARTIC, PARABOLA, LINE = 5, 3, 2
+# The trigger's speed is never seen. It may turn sharply wherever the density does, so the window
+# stays within this many density windows, and this share of the way to an end of the support.
+DENSITY_REACH, EDGE_REACH = 6.0, 0.75
+# A lognormal trigger's speed in its volatility holds a logarithm, whose pole the skew locates. The
+# window stays within this share of the way there.
+POLE_REACH = 0.5
+# A fit's slope is biased sooner than its value, so it gets this share of the reach.
+SLOPE_SHARE = 0.7
+# A sparse window grows, up to one spread, and spans at least this many values of a rounded trigger.
+FEWEST_VALUES = 3
+
+
+class Purpose(enum.IntEnum):
+    """The method of `Estimator` that a fit is for."""
+
+    weight = 0
+    cross_weight = 1
+    slope = 2
+
+
+class Fit(NamedTuple):
+    """All that `Adaptive` learns from one sample. Lengths are in multiples of `unit`."""
+
+    unit: Array
+    point_mass: Array
+    density_width: Array
+    half_width: Array
+    row: Array  # The polynomial of `apply_row`.
+
+
+def fit_sample(
+    sample: Sample, adjoint: Array | None, width: float | None, purpose: Purpose | Array
+) -> Fit:
+    """Fit the density, choose the projection's window, and combine the two."""
+    recorded = record(sample, adjoint if width is None else None)
+    # Each jnp.where is a jitted function, which the compiler would copy for every indicator.
+    with jax.disable_jit():
+        binned = histogram(recorded, sample.size)
+        # A trigger clipped at 0, such as relu(S − K), crosses the jump at its one-sided density,
+        # which is the density of its mirror image. One that is clipped from above never crosses.
+        from_below, from_above = (binned.nearest > 1) & (binned.point_mass > 0)
+        mirrored = once(jnp.where(from_below, binned.counts[1:], binned.counts))
+        shape = outline(binned._replace(counts=mirrored))
+        choice = choose_density(fit_ladder(mirrored, shape), sample.batches)
+        half_width = _half_width(sample, binned, shape, choice, width, purpose)
+
+        terms = np.arange(PARABOLA if binned.adjoint is None else QUARTIC)
+        is_used = (terms < LINE) | (purpose != Purpose.cross_weight.value) | (width is not None)
+        matrix = gram_matrix(binned.counts, half_width, is_used)
+        # E[G·δ′(X)] = −φ′(0)·g(0) − φ(0)·g′(0), with g = E[G | X]. A mirror image has no φ′.
+        for_slope = jnp.where(terms == 0, choice.slope, choice.density / half_width)
+        for_slope /= jnp.where(from_below, jnp.nan, -binned.unit)
+        target = jnp.where(
+            purpose == Purpose.slope.value,
+            jnp.where(terms < LINE, for_slope, 0),
+            jnp.where(terms == 0, choice.density, 0),
+        )
+        target = jnp.where(from_above, 0, target)
+    row = solve(matrix, target) / binned.unit
+    return Fit(binned.unit, binned.point_mass, choice.width, half_width, row)
+
+
+def _half_width(
+    sample: Sample,
+    binned: Histogram,
+    shape: Outline,
+    choice: DensityChoice,
+    width: float | None,
+    purpose: Purpose | Array,
+) -> Array:
+    """The half-width of the projection's window."""
+    if width is not None:
+        half_width = width / 2 * shape.spread
+        return once(at_least_resolved(half_width, binned, shape))
+
+    share = jnp.where(purpose == Purpose.slope.value, SLOPE_SHARE, 1.0)
+    ends = jnp.minimum(EDGE_REACH * jnp.minimum(*shape.edges), POLE_REACH / jnp.abs(shape.skew))
+    reach = share * jnp.minimum(WIDEST * shape.spread, ends)
+    reach = jnp.minimum(reach, DENSITY_REACH * choice.smooth_over)
+    factor, is_cross = narrowing.for_sample(sample), purpose == Purpose.cross_weight.value
+    half_width = jnp.minimum(jnp.where(is_cross, CROSS, BLIND) * shape.spread, reach) * factor
+    if binned.adjoint is not None:
+        half_width = jnp.where(is_cross, half_width, limit_window(binned.adjoint, reach, factor))
+    return once(at_least_resolved(half_width, binned, shape))
+
+
+def at_least_resolved(half_width: Array, binned: Histogram, shape: Outline) -> Array:
+    """A window with enough paths, enough distinct values, and enough of the histogram's bins."""
+    enough = jnp.maximum(binned.sparse, FEWEST_VALUES / 2 * shape.resolution)
+    enough = jnp.maximum(enough, 2 * SHORTEST)
+    half_width = jnp.maximum(half_width, jnp.minimum(enough, shape.spread))
+    return jnp.minimum(half_width, OUTER_EDGES[-1].item())

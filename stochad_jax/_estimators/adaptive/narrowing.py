@@ -1,0 +1,19 @@
+"""How windows narrow as paths are added, so that bias stays below the shrinking noise."""
+
+from stochad_jax._sample.sample import Sample
+
+# Beyond this many paths, windows that no test chooses shrink like paths^(-1/9).
+REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
+# An average of B batches gets all windows B^-0.45 times as wide. One batch misses an edge in the
+# density, or the shape of a sparse adjoint, that the average would show as bias.
+BATCH_EXPONENT = 0.45
+
+
+def for_batches(batches: int) -> float:
+    """The factor on a window, for an average of this many samples."""
+    return batches**-BATCH_EXPONENT
+
+
+def for_sample(sample: Sample) -> float:
+    """The factor on a window that does not narrow by itself as the sample grows."""
+    return max(sample.size / REFERENCE_PATHS, 1) ** -PATH_EXPONENT * for_batches(sample.batches)

@@ -1,0 +1,40 @@
+"""Array idioms that compile to little code.
+
+The adaptive estimator is compiled once for every indicator in a program, and people wait for that.
+The wait goes with the number of kernels. A short `jnp.sum` or `jnp.cumsum` becomes two to five of
+them, a matrix product one at most, and several reductions taken `together` exactly one.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def once(values: Array) -> Array:
+    """`values` exactly, computed once.
+
+    XLA copies cheap arithmetic into every kernel that uses its result, but never a division. This
+    does what `lax.optimization_barrier` should, which JAX 0.10 drops before it forms kernels.
+    """
+    return values / lax.stop_gradient(
+        lax.select(values != values, values, lax.full_like(values, 1))
+    )
+
+
+def like(values: Array, constant: np.ndarray) -> np.ndarray:
+    """A constant in the dtype of `values`."""
+    return np.asarray(constant, values.dtype)
+
+
+def combine(values: Array, matrix: np.ndarray) -> Array:
+    """`values` @ `matrix`, at full precision on every backend."""
+    return jnp.dot(values, like(values, matrix), precision="highest")
+
+
+def together(*terms: Array, by: Callable[[Array, Array], Array] = lax.add) -> tuple[Array, ...]:
+    """Each term reduced along its last axis, starting from 0. The terms broadcast."""
+    terms = tuple(jnp.broadcast_arrays(*terms))
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(by, a, b)), (terms[0].ndim - 1,))

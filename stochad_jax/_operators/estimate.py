@@ -1,0 +1,88 @@
+"""Running an estimator on every trigger in an array, with as few compilations as possible."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive, weights_for
+from stochad_jax._estimators.adaptive.fit import Purpose
+from stochad_jax._lean import once
+from stochad_jax._operators.rule import Rule
+from stochad_jax._sample.axes import map_triggers
+from stochad_jax._sample.sample import Sample
+
+# Up to this size a trigger is stored before the estimator reads it. That costs one more pass, but
+# no arithmetic of the user's enters the estimator's kernels, so all indicators can share them.
+SHORT_SAMPLE = 2**17
+# Newer JAX can have the compiler optimise a function once, and copy it to its callers afterwards.
+_COPY_LATE: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
+
+
+def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
+    """The estimator's method of this name, for each trigger in `x`."""
+    axis, purpose = rule.path_axis(x), None
+    # Outside jit every program is compiled on its own. A second derivative calls three methods of
+    # `Adaptive`, so they are made one program, which takes the method's number as an input.
+    if type(rule.settings.estimator) is Adaptive and axis is not None:
+        sees_adjoint = adjoint is not None or method == "cross_weight"
+        if sees_adjoint and x.shape[axis] >= SMALLEST_SAMPLE:
+            purpose = np.int32(Purpose[method])
+            method, adjoint = "any", x if adjoint is None else adjoint
+    uncrossed = dataclasses.replace(rule, crossed=False)
+    run: Callable[..., Array] = functools.partial(_estimate, method, uncrossed, axis)
+    if rule.axes.axis_name is None:
+        run = _unmapped_if_alone(run)
+    return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose)
+
+
+def _unmapped_if_alone(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function`, which keeps its compiled form under the vmap of length 1 in `jax.hessian`."""
+    mapped = jax.custom_batching.custom_vmap(lambda *args: function(*args))
+
+    @mapped.def_vmap
+    def rule(size: int, is_mapped: list[bool], *args: Array | None) -> tuple[Array, bool]:
+        if size != 1:
+            return jax.vmap(function, tuple(0 if flag else None for flag in is_mapped))(*args), True
+        alone = jax.tree.map(lambda a, flag: a.squeeze(0) if flag else a, list(args), is_mapped)
+        return mapped(*alone), False
+
+    return mapped
+
+
+# Under jit, equal calls are traced once, and a call outside jit runs as one program.
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), **_COPY_LATE)
+def _estimate(
+    method: str,
+    rule: Rule,
+    axis: int | None,
+    x: Array,
+    adjoint: Array | None,
+    purpose: Array | None,
+) -> Array:
+    estimator: Any = rule.settings.estimator
+
+    def checked(sample: Sample, adjoint: Array | None) -> Array:
+        if purpose is None:
+            result = jnp.asarray(getattr(estimator, method)(sample, adjoint))
+        else:
+            result = weights_for(purpose, estimator, sample, adjoint)
+        if result.shape != sample.x.shape:
+            raise ValueError(
+                f"{type(estimator).__name__}.{method} must return one value for each path, of "
+                f"shape {sample.x.shape}; got {result.shape}."
+            )
+        return jnp.where(jnp.isnan(sample.x), jnp.nan, result.astype(sample.x.dtype))
+
+    if x.size == 0:
+        return x
+    if adjoint is not None:
+        adjoint = jnp.where(jnp.isfinite(adjoint), adjoint, 0)
+    if x.size <= SHORT_SAMPLE:
+        x, adjoint = jax.tree.map(once, (x, adjoint))
+    return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, rule.settings.batches)
