@@ -3,11 +3,14 @@
 Run: python benchmarks/speed.py
 """
 
+import functools
 import statistics
 import subprocess
 import sys
 import time
+import timeit
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +20,7 @@ from peers import softjax_step
 from timing import print_setting, print_table, race
 
 import stochad_jax as sj
+from stochad_jax import finance
 
 KEY = jax.random.key(0)
 STEPS: dict[str, Step] = {
@@ -63,16 +67,36 @@ def jitted(price: Callable[..., Array], step: Step) -> Callable:
     return jax.jit(jax.value_and_grad(lambda spot, data: price(spot, data, step)))
 
 
-def first_call(name: str) -> float:
-    """Seconds to trace, compile and run `python_loop`, in a process with nothing cached."""
-    command = [sys.executable, __file__, name]
-    runs = [subprocess.run(command, capture_output=True, check=True) for _ in range(3)]
-    return statistics.median(float(run.stdout) for run in runs)
+def one_trigger(market: tuple[Array, Array], z: Array, smooth: bool) -> Array:
+    times = jnp.arange(1, 253) / 504
+    s = finance.black_scholes_paths(z, spot=market[0], rate=0.1, volatility=market[1], times=times)
+    if smooth:
+        return jnp.mean(jax.nn.sigmoid(120 - s.max(axis=1)) * jnp.maximum(s[:, -1] - 100, 0))
+    return finance.barrier_option(s, 100, 120, kind="up-and-out").mean()
+
+
+def first_calls(names: list[str]) -> list[float]:
+    """Seconds to trace, compile and run `python_loop`, in processes with nothing cached."""
+
+    def seconds(name: str) -> float:
+        command = [sys.executable, __file__, name]
+        return float(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    rounds = [[seconds(name) for name in names] for _ in range(3)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def readme_example() -> float:
+    """Seconds for a new process to run the README's first example, imports included."""
+    text = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+    command = [sys.executable, "-c", text.split("```python")[1].split("```")[0]]
+    once = functools.partial(subprocess.run, command, capture_output=True, check=True)
+    return statistics.median(timeit.repeat(once, number=1, repeat=3))
 
 
 def row(case: str, target: str, values: list[float], unit: str) -> list[str]:
     ratios = [f"{value:.3g} {unit} ({value / values[0]:.2f}×)" for value in values[1:]]
-    return [case, target, f"{values[0]:.3g} {unit}", *ratios]
+    return [case, target, f"{values[0]:.3g} {unit}", *ratios, *[""] * (len(STEPS) - len(values))]
 
 
 def rows() -> Iterator[list[str]]:
@@ -92,7 +116,11 @@ def rows() -> Iterator[list[str]]:
         if price is barrier_with_draws:
             sizes = [program.memory_analysis().temp_size_in_bytes / 1e6 for program in programs]
             yield row("its working memory", "1.5×", sizes, "MB")
-    yield row("first call, 24 indicators in a loop", "10×", list(map(first_call, STEPS)), "s")
+    z, gradient = normals(50_000, 252), jax.jit(jax.value_and_grad(one_trigger), static_argnums=2)
+    times = race(*(lambda s=smooth: gradient((100.0, 0.2), z, s) for smooth in (True, False)))
+    yield row("252-date `barrier_option`, one trigger", "1.2×", [1e3 * t for t in times], "ms")
+    names = ["sigmoid", "Adaptive"]
+    yield row("first call, 24 indicators in a loop", "8×", first_calls(names), "s")
 
 
 if __name__ == "__main__":
@@ -103,3 +131,4 @@ if __name__ == "__main__":
     else:
         print_setting()
         print_table(["jitted `value_and_grad`", "target", *STEPS], rows())
+        print(f"\nThe README's example takes {readme_example():.1f} s.")

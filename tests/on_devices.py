@@ -30,11 +30,11 @@ def on_mesh(kind):
     )
 
 
-def sharded(kind):
+def sharded(kind, price=price):
     return float(jax.jit(jax.grad(price))(1.0, on_mesh(kind)[1]))
 
 
-def shard_mapped(paths=None):
+def shard_mapped(paths=None, price=price):
     mesh, z = on_mesh(AxisType.Auto)
     z = z if paths is None else Z[:paths]
 
@@ -43,6 +43,14 @@ def shard_mapped(paths=None):
         return lax.pmean(price(spot, z, axis=0, axis_name="paths"), "paths")
 
     return float(jax.jit(jax.grad(pooled))(1.0, z))
+
+
+def reductions(t, z, **arguments):
+    """A quantile and the gradient of a maximum, whose own derivatives both pool the paths."""
+    x = jnp.stack([z + t, jnp.sin(99 * z)], axis=1)
+    path_axis = {"path_axis": 0, "axis_name": "paths"} if arguments else {}
+    slopes = jax.jvp(lambda x: sj.max(x, 1, **path_axis), (x,), (x,))[1]
+    return sj.quantile(t * z + x[:, 1], 0.9, **arguments) + slopes.mean()
 
 
 def with_own_draws(spot, key):
@@ -73,6 +81,11 @@ def main(port=None, rank=None):
                 found[f"{kind}, {name}"] = sharded(kind), alone
     if not port:
         found["shard_map, few paths"] = shard_mapped(4000), float(jax.grad(price)(1.0, Z[:4000]))
+        with sj.options(estimator=sj.Regression()):
+            alone = float(jax.jit(jax.grad(reductions))(1.0, Z))
+            found["shard_map, reductions"] = shard_mapped(price=reductions), alone
+            for kind in (AxisType.Auto, AxisType.Explicit):
+                found[f"{kind}, reductions"] = sharded(kind, reductions), alone
         gradient = jax.jit(jax.grad(sj.expectation(plain, estimator=sj.DiscreteDelta())))
         for kind in (AxisType.Auto, AxisType.Explicit):
             found[f"{kind}, expectation"] = (

@@ -191,3 +191,58 @@ def test_a_fixed_width_is_linear_in_the_adjoint():
     fixed = sj.Adaptive(width=0.4)
     parts = slope(Z, first, estimator=fixed) + slope(Z, second, estimator=fixed)
     assert_allclose(slope(Z, first + second, estimator=fixed), parts, rtol=1e-5)
+
+
+def test_a_continuous_barrier_whose_jump_explodes_on_the_dead_side():
+    def delta(z, step):
+        def price(spot):
+            moves = jnp.pad((0.05 - 0.25**2 / 2) / 12 + 0.25 / 12**0.5 * z, ((1, 0), (0, 0)))
+            x = jnp.log(spot / 90) + jnp.cumsum(moves, axis=0)
+            survives = step(x[1:]) * (1 - jnp.exp(-2 * x[:-1] * x[1:] / (0.25**2 / 12)))
+            return jnp.exp(-0.05) * jnp.mean(survives.prod(0) * sj.relu(90 * jnp.exp(x[-1]) - 100))
+
+        return jax.grad(price)(100.0)
+
+    steps = [
+        lambda x: sj.indicator(x, axis=1),
+        lambda x: 1.0 * (x > 0),
+        lambda x: sj.indicator(x, axis=1, estimator=sj.DiscreteDelta(1.5)),
+    ]
+    ours, plain, wide = over_seeds(lambda z: [delta(z, s) for s in steps], 12, 50_000, seeds=60).T
+    assert_unbiased(ours, 0.8766, precision=0.01)
+    assert rmse(ours, 0.8766) < 1.3 * rmse(plain, 0.8766)
+    assert np.abs(ours - 0.8766).max() < 0.035 < np.abs(wide - 0.8766).max()
+
+
+@pytest.mark.parametrize(
+    ("size", "error"),
+    [
+        pytest.param(lambda z, e: 2 - jnp.exp(-18 * z), 0.02, id="up to 1e35"),
+        pytest.param(lambda z, e: 1 + (e > 2.5) * (1 - jnp.exp(-6 * z)), 0.01, id="on few paths"),
+        pytest.param(lambda z, e: 1e-4 + (e > 3.5) / stats.norm.sf(3.5), 0.5, id="merely rare"),
+        pytest.param(lambda z, e: jnp.exp(2 * e - 2), 0.06, id="merely heavy-tailed"),
+    ],
+)
+def test_huge_jumps_give_neither_outliers_nor_bias(size, error):
+    samples = (normals(2, PATHS, seed=seed) for seed in range(200))
+    found = np.array([slope(z, size(z, e)) for z, e in samples]) / NORMAL_DENSITY
+    assert_unbiased(found, 1.0, 1e-4, precision=0.15)
+    assert rmse(found, 1.0) < error
+
+
+def test_importance_weights_leave_no_bias_in_the_digital():
+    # The shift puts the jump where a fit that misreads the lognormal's shape passes unnoticed,
+    # unless its slope is tested too.
+    def delta(z):
+        x = support.final_price(1.0, z + 1) - 1.05
+        return jnp.exp(-0.05) * support.slope(x, jnp.exp(-0.5 - z) * 1.05)
+
+    assert_unbiased(over_seeds(delta, 200_000, seeds=400), DELTA, precision=0.001)
+
+
+def test_a_gradient_and_a_hessian_outside_jit_compile_the_estimator_once(caplog):
+    z = normals(1234)
+    with jax.log_compiles():
+        jax.grad(digital)(1.0, z)
+        jax.hessian(digital)(1.0, z)
+    assert caplog.text.count("Compiling jit(_estimate)") == 1

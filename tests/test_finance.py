@@ -229,3 +229,25 @@ def test_payoffs_serve_one_path_under_a_named_vmap():
         one = functools.partial(barrier_price, barrier=95, kind="down-and-out", axis_name="p")
         mapped = jax.grad(lambda s: jax.vmap(one, (None, 0), axis_name="p")(s, z).mean())(100.0)
     assert_allclose(mapped, whole, rtol=1e-3)
+
+
+def call_on(times, z, date=-1):
+    prices = finance.black_scholes_paths(z, spot=100.0, rate=0.03, volatility=0.2, times=times)
+    return jnp.exp(-0.03 * times[-1]) * finance.vanilla(prices[:, date], 100).mean()
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_period_of_length_zero_gives_a_right_theta_or_nan(derivative):
+    grids = [
+        lambda t: jnp.array([0.0, 0.5, 1.0]) + t,
+        lambda t: jnp.array([0.0, 0.5, 1.0]) * (1 + t),
+        lambda t: jnp.array([0.5, 0.5 + t, 1 + t]),
+    ]
+
+    def thetas(z):
+        return [derivative(lambda t, grid=grid: call_on(grid(t), z))(0.0) for grid in grids]
+
+    assert_unbiased(over_seeds(thetas, 20_000, 3), 5.380, precision=0.02)
+    z = normals(2000, 3)
+    assert np.isnan(derivative(lambda t: call_on(grids[0](t), z, date=0))(0.0))
+    assert np.isnan(derivative(lambda t: call_on(grids[2](t), z, date=1))(0.0))

@@ -1,10 +1,11 @@
-"""Keeping custom derivative rules intact inside `lax.scan`, for a higher derivative."""
+"""Ways around faults in JAX that would silently spoil a derivative."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 
 def durable(function: jax.custom_jvp) -> Callable[..., Any]:
@@ -29,3 +30,13 @@ def in_one_piece(function: Callable[..., Any]) -> Callable[..., Any]:
     its arguments. Nothing is moved out of a checkpoint.
     """
     return jax.checkpoint(function, prevent_cse=False)
+
+
+def fenced(sums: jax.Array, like: jax.Array) -> jax.Array:
+    """`sums`, kept out of the kernels that use them, also in the transposed computation.
+
+    On a CPU, jaxlib 0.10.2 gives wrong numbers for a sum that is broadcast into another sum within
+    one kernel. Such kernels end at a select, if the compiler cannot see what it will choose. So
+    this tests the numbers in `like`, of the same shape, for something that always holds.
+    """
+    return jnp.where((like >= -jnp.inf) | jnp.isnan(like), sums, 0)

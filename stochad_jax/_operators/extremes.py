@@ -18,7 +18,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.delta import gap_delta, widened
-from stochad_jax._operators.durable import durable
+from stochad_jax._operators.durable import durable, fenced
 from stochad_jax._operators.rule import Rule, under_expectation
 
 # Entries within this many units in the last place are copies of one value, with no kink between.
@@ -126,7 +126,8 @@ def _maximum(rule: Rule, axis: int, x: Array) -> Array:
 @_maximum.defjvp
 def _maximum_jvp(rule: Rule, axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    return _largest(rule, axis, x), jnp.sum(_leads(rule, axis, x) * dx, axis)
+    largest = _largest(rule, axis, x)
+    return largest, fenced(jnp.sum(_leads(rule, axis, x) * dx, axis), like=largest)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -146,7 +147,7 @@ def _is_leader_jvp(rule: Rule, axis: int, primals: tuple, tangents: tuple) -> tu
     delta = lead_change(rule, *(v.squeeze(axis) for v in (leader, runner_up, first < second)))
     # As the gap opens, weight moves from the runner-up to the leader.
     swap = _is_at(axis, x, first).astype(x.dtype) - _is_at(axis, x, second).astype(x.dtype)
-    opening = jnp.sum(swap * dx, axis)
+    opening = fenced(jnp.sum(swap * dx, axis), like=delta)
     return _leads(rule, axis, x), swap * jnp.expand_dims(delta * opening, axis)
 
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.delta import as_trigger, delta, widened
-from stochad_jax._operators.durable import durable
+from stochad_jax._operators.durable import durable, fenced
 from stochad_jax._operators.rule import Rule, needs_all_paths, under_expectation
 from stochad_jax._sample.sample import Sample
 
@@ -92,7 +92,7 @@ def _quantile_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, A
     found = _durable_quantile(rule, x, levels)
     shares, sparsity = _sensitivities(rule, x, found)
     moves = jnp.sum(shares * _paths_last(rule.axes.resolve(x.shape), dx)[None], axis=-1)
-    moves = Sample(x, rule.axes.axis_name).pool(moves)
+    moves = Sample(x, rule.axes.axis_name).pool(fenced(moves, like=found))
     return found, moves + sparsity * jnp.expand_dims(d_levels, range(1, found.ndim))
 
 

@@ -106,7 +106,7 @@ def barrier_option(
         return paid
     untouched = running_step(rule, jnp.moveaxis(clear, -1, 0), -1)
     hits = -jnp.diff(untouched, axis=0, prepend=1)
-    return paid + rebate * jnp.tensordot(discounts, hits, 1, precision="highest")
+    return paid + rebate * jnp.sum(jnp.expand_dims(discounts, range(1, hits.ndim)) * hits, axis=0)
 
 
 def range_accrual(

@@ -6,8 +6,6 @@ therefore tied to the length over which A changes, which each date does show cle
 All lengths are in the histogram's units.
 """
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +20,10 @@ MEAN_ERRORS = 2.0
 # Those errors are unreliable with fewer effective paths than this, so the evidence fades there.
 TRUSTED_PATHS = 40
 # A quartic follows A over this multiple of the range in which |A| changes by a factor e.
-QUARTIC_REACH = 3.1
+QUARTIC_REACH = 2.4
+# Biases add up where A changes far faster than the trigger spreads, which is the mark of one among
+# many dates. From this many spreads on, the reach grows in proportion, by up to this factor.
+LONE_TRIGGER, LONE_GAIN = 0.55, 1.5
 # A parabola fails where its mean squared residual per cell, in standard errors, exceeds this.
 # A step or kink in A shows up so, and the window then stops this share of the way to it.
 MISFIT_LIMIT, MISFIT_REACH = 4.0, 0.75
@@ -47,30 +48,31 @@ _MOMENTS, _RIDGES = (
 )
 
 
-def limit_window(sums: Array, half_width: Array, narrowing: float) -> Array:
+def limit_window(sums: Array, spread: Array, half_width: Array, narrowing: float) -> Array:
     """`half_width`, cut to suit `Histogram.adjoint`, and multiplied by `narrowing`."""
     cells = jnp.sum(sums.reshape(-1, BINS_PER_CELL, 4), axis=1).T
     by_window = combine(cells, np.concatenate([*_QUARTERS, *_POWERS]).T)
     quarters, moments = jnp.split(by_window.reshape(4, -1, len(RADII)), [4], axis=1)
     sides = quarters[:, ::2] + quarters[:, 1::2]
     whole = sides[:, 0] + sides[:, 1]
-    widest = _widest(_log_range(quarters, whole[2], whole[3]), _misfit(cells, moments))
+    widest = _widest(_log_range(quarters, whole[2], whole[3]), _misfit(cells, moments), spread)
     half_width = jnp.minimum(half_width, widest) * narrowing
     return half_width * retreat(sides, half_width)
 
 
-def _widest(log_range: Array, misfit: Array) -> Array:
+def _widest(log_range: Array, misfit: Array, spread: Array) -> Array:
     """The largest half-width over which a quartic can be trusted to follow A."""
     # Each window fails with any narrower one, and a window near its limit counts in part.
     is_narrower = np.tri(len(RADII), dtype=bool)
     tests = (log_range, misfit * (1 / MISFIT_LIMIT))
     worst = together(*(jnp.where(is_narrower, test[None], 0) for test in tests), by=lax.max)
-    steady, regular = together(*(jnp.clip(2 * test - 1.5, 0, 1) for test in worst))
-    rejected = jnp.maximum(
-        steady - CELLS_PER_OCTAVE * math.log2(QUARTIC_REACH),
-        regular - CELLS_PER_OCTAVE * math.log2(MISFIT_REACH),
+    steady, regular = (
+        RADII[-1].item() * jnp.exp2((0.5 - rejected) * (1 / CELLS_PER_OCTAVE))
+        for rejected in together(*(jnp.clip(2 * test - 1.5, 0, 1) for test in worst))
     )
-    return RADII[-1].item() * jnp.exp2((0.5 - rejected) * (1 / CELLS_PER_OCTAVE))
+    reach = QUARTIC_REACH * steady
+    reach *= jnp.clip(reach / (LONE_TRIGGER * spread), 1, LONE_GAIN)
+    return jnp.minimum(reach, MISFIT_REACH * regular)
 
 
 def _log_range(quarters: Array, all_size: Array, all_square: Array) -> Array:

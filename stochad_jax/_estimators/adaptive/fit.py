@@ -107,7 +107,8 @@ def _half_width(
     factor, is_cross = narrowing.for_sample(sample), purpose == Purpose.cross_weight.value
     half_width = jnp.minimum(jnp.where(is_cross, CROSS, BLIND) * shape.spread, reach) * factor
     if binned.adjoint is not None:
-        half_width = jnp.where(is_cross, half_width, limit_window(binned.adjoint, reach, factor))
+        seen = limit_window(binned.adjoint, shape.spread, reach, factor)
+        half_width = jnp.where(is_cross, half_width, seen)
     return once(at_least_resolved(half_width, binned, shape))
 
 
