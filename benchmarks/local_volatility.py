@@ -13,8 +13,9 @@ from stochad_jax import finance
 
 PATHS, PERIODS, STEPS_IN_PERIOD, RATE, MATURITY = 50_000, 10, 5, 0.03, 1.0
 DATES = PERIODS * STEPS_IN_PERIOD
-# The volatility is constant over each period, and linear in log S between five knots.
-KNOTS = np.log(100) + 0.1 * np.arange(-2, 3)
+# The volatility is constant over each period, and linear in log S between five knots. None lies
+# at the spot, where it would give the price a kink, and so no delta.
+KNOTS = np.log(103) + 0.1 * np.arange(-2, 3)
 SURFACE = np.tile([0.26, 0.23, 0.2, 0.18, 0.17], (PERIODS, 1))
 # The spot and then the buckets, and a bump of one point for each.
 MARKET = np.append(100.0, SURFACE)
