@@ -57,7 +57,7 @@ def test_a_barrier_has_one_gradient_with_and_without_jit():
 
 
 @pytest.mark.slow
-def test_the_gamma_vanna_and_volga_of_a_barrier_need_the_kinks():
+def test_the_gamma_vanna_and_volga_of_a_barrier():
     def by_index(x, axis):
         return jnp.take_along_axis(x, x.argmin(axis, keepdims=True), axis)[:, 0]
 
@@ -67,7 +67,7 @@ def test_the_gamma_vanna_and_volga_of_a_barrier_need_the_kinks():
     ours, without_kinks = over_seeds(hessians, 100_000, 25, seeds=60).transpose(1, 0, 2, 3)
     gamma, vanna, volga = (UP_OUT.exact[name] for name in ("gamma", "vanna", "volga"))
     assert_unbiased(ours, np.array([[gamma, vanna], [vanna, volga]]), precision=0.05)
-    assert standard_errors(without_kinks[:, 1, 1], volga) > 4
+    assert standard_errors((ours - without_kinks)[:, 1, 1], 0) > 4
 
 
 def test_the_cross_gamma_of_a_worst_of_digital():

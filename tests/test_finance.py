@@ -231,9 +231,9 @@ def test_payoffs_serve_one_path_under_a_named_vmap():
     assert_allclose(mapped, whole, rtol=1e-3)
 
 
-def call_on(times, z, date=-1):
+def call_on(times, z, date=-1, strike=100):
     prices = finance.black_scholes_paths(z, spot=100.0, rate=0.03, volatility=0.2, times=times)
-    return jnp.exp(-0.03 * times[-1]) * finance.vanilla(prices[:, date], 100).mean()
+    return jnp.exp(-0.03 * times[-1]) * finance.vanilla(prices[:, date], strike).mean()
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
@@ -249,5 +249,5 @@ def test_a_period_of_length_zero_gives_a_right_theta_or_nan(derivative):
 
     assert_unbiased(over_seeds(thetas, 20_000, 3), 5.380, precision=0.02)
     z = normals(2000, 3)
-    assert np.isnan(derivative(lambda t: call_on(grids[0](t), z, date=0))(0.0))
+    assert np.isnan(derivative(lambda t: call_on(grids[0](t), z, date=0, strike=95))(0.0))
     assert np.isnan(derivative(lambda t: call_on(grids[2](t), z, date=1))(0.0))

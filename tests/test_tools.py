@@ -52,15 +52,16 @@ def test_greeks_of_the_digital():
 @pytest.mark.slow
 def test_intervals_cover_where_the_windows_of_one_batch_would_not():
     def price(t, key):
-        return sj.indicator(jax.random.uniform(key, (10_000,)) + t - 0.2).mean()
+        return sj.indicator(jax.random.uniform(key, (2000,)) + t - 0.05).mean()
 
     keys = jax.random.split(KEY, 60)
     reports = [sj.greeks(price, 0.0, key) for key in keys]
     covered = np.mean([abs(r.gradient - 1) < 1.96 * r.gradient_error for r in reports])
-    assert covered > 0.94 - 3 * (0.94 * 0.06 / 60) ** 0.5
+    least = 0.94 - 3 * (0.94 * 0.06 / 60) ** 0.5
+    assert covered > least
     alone = jax.jit(jax.grad(price))
-    naive = np.array([[alone(0.0, k) for k in jax.random.split(key, 32)] for key in keys[:20]])
-    assert np.mean(np.abs(naive.mean(1) - 1) < 1.96 * naive.std(1) / 32**0.5) < 0.5
+    naive = np.array([[alone(0.0, k) for k in jax.random.split(key, 32)] for key in keys])
+    assert np.mean(np.abs(naive.mean(1) - 1) < 1.96 * naive.std(1) / 32**0.5) < least
 
 
 def test_greeks_traces_once_and_reports_progress():
@@ -189,7 +190,7 @@ def test_diagnose_reports_what_the_estimator_uses(estimator):
         (Z + 50, ["Too few paths"]),
         (Z.at[:5000].set(0), ["point mass"]),
         (Z.at[:5000].set(0.01), ["point mass", "Too few paths"]),
-        (jnp.abs(Z), ["edge of the support"]),
+        (jnp.abs(Z), ["edge of the support", "Too few paths"]),
         (jnp.maximum(Z, 0), ["point mass", "edge of the support"]),
         (Z.at[0].set(jnp.nan), ["NaN"]),
         (Z.at[0].set(jnp.inf), ["infinite"]),

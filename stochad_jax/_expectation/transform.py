@@ -15,6 +15,7 @@ from stochad_jax._expectation.interpreter import interpret
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.options import changed_settings, checked_estimator
 from stochad_jax._operators.rule import Rule
+from stochad_jax._sample.axes import gathered
 
 
 def expectation(
@@ -93,12 +94,4 @@ def _checked_noise(noise: Any) -> Any:
             f"Every leaf of noise needs the paths along its first axis; got the shapes {shapes}. "
             "For a payoff that draws its own numbers, pass jax.random.split(key, paths)."
         )
-    return jax.tree.map(_gathered, noise)
-
-
-def _gathered(array: Array) -> Array:
-    """`array` whole on every device. Replays slice the paths, which explicit sharding forbids."""
-    sharding = jax.typeof(array).sharding
-    if not any(sharding.spec):
-        return array
-    return jax.sharding.reshard(array, sharding.update(spec=jax.sharding.PartitionSpec()))
+    return jax.tree.map(gathered, noise)

@@ -47,7 +47,7 @@ def first_hit(
         ...     prices = spot * jnp.exp(0.1 * jnp.cumsum(z, axis=1))
         ...     return jnp.mean(sj.first_hit(prices - 1.2, 1) @ coupons)
         >>> print(f"{jax.grad(note)(1.0):.0f}")
-        5
+        4
     """
     x = as_trigger(x, "first_hit")
     rule = Rule.of(estimator, path_axis, axis_name, "path_axis")

@@ -14,6 +14,7 @@ from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.delta import as_trigger, delta, widened
 from stochad_jax._operators.durable import durable, fenced
 from stochad_jax._operators.rule import Rule, needs_all_paths, under_expectation
+from stochad_jax._sample.axes import gathered
 from stochad_jax._sample.sample import Sample
 
 # Paths within this many units in the last place of the quantile lie on it. They are a point mass
@@ -143,6 +144,6 @@ _durable_quantile, _sensitivities = durable(_quantile), durable(_shares_and_spar
 
 @under_expectation(needs_all_paths("quantile", "Call it outside, on the values of all paths."))
 def _quantiles(rule: Rule, x: Array, levels: Array) -> Array:
-    found = _durable_quantile(rule, x, levels.ravel())
+    found = _durable_quantile(rule, gathered(x), levels.ravel())
     is_flat = rule.axes.axis is None and rule.axes.axis_name is None
     return found.reshape(levels.shape + (() if is_flat else found.shape[1:]))

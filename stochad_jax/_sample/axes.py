@@ -163,3 +163,11 @@ def with_automatic_sharding(function: Callable[..., Array], like: Array) -> Call
             )(*args)
 
     return automatic
+
+
+def gathered(array: Array) -> Array:
+    """`array` whole on every device. Explicit sharding forbids sorting or slicing the paths."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, sharding.update(spec=jax.sharding.PartitionSpec()))

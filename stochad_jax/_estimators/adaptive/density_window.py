@@ -13,7 +13,7 @@ from jax import Array
 
 from stochad_jax._estimators.adaptive.local_density import RUNGS, Ladder
 from stochad_jax._estimators.adaptive.narrowing import for_batches
-from stochad_jax._lean import like, together
+from stochad_jax._lean import combine, like, together
 
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. A false alarm costs more the further down the ladder it sends us, hence the second term.
@@ -25,8 +25,7 @@ DENSITY_EVIDENCE = 0.7
 # A rung goes from accepted to rejected as its disagreement goes from 0.7 to 1.3 times the limit.
 SOFTNESS = 0.3
 # Bias that is just too small to be seen still exceeds the noise, so step this many rungs further.
-# The slope's bias falls like width², the density's like width⁴.
-DENSITY_MARGIN, SLOPE_MARGIN = 1.0, 2.25
+DENSITY_MARGIN, SLOPE_MARGIN = 1.0, 1.5
 # Wide windows all see most of the sample, so they agree with each other whatever their bias. They
 # are only trusted if the trigger passes for a lognormal. As the number of rungs that it fails grows
 # over this range, the density moves down to this rung, whose window is a third of a spread.
@@ -39,6 +38,9 @@ PREFERENCE = 4
 
 _RUNG = np.arange(RUNGS)
 _APART = _RUNG[None, :] - _RUNG[:, None]
+# A fit's slope has a bias like width², which halves from rung to rung. Twice each slope, less that
+# of the rung before, has a bias like width⁴, as the density does.
+_EXTRAPOLATION = np.diag(np.minimum(_RUNG + 1, 2)) - (_APART == 1)
 _RATIO = 2.0 ** (np.maximum(_APART, 1) / 2)
 _LIMIT = BASE + DEPTH * np.sqrt(_RUNG)[:, None] + DISTANCE * np.sqrt(np.maximum(_APART - 1, 0))
 
@@ -74,6 +76,7 @@ def choose_density(ladder: Ladder, batches: int) -> DensityChoice:
     doubt = jnp.clip((rejected[:1] - DOUBT_FROM) * (1 / (DOUBT_TO - DOUBT_FROM)), 0, 1)
     flat = 1 / (1 + (ladder.curvature * (batches / FLAT_CURVATURE**2)) ** 2)
     density = ladder.density + flat * (ladder.straight - ladder.density)
+    slope = combine(ladder.slope, _EXTRAPOLATION)
     effective_width = ladder.width * (1 + FLAT_GAIN * flat)
 
     # Each figure of the choice is read at a rung of its own, along with the width that weighs it.
@@ -88,7 +91,7 @@ def choose_density(ladder: Ladder, batches: int) -> DensityChoice:
     distance = jnp.minimum(rung, RUNGS - 1)[..., None] - like(flat, _RUNG[None, None])
     share = jnp.maximum(1 - jnp.abs(distance), 0)
     figures, widths = together(
-        share * jnp.stack([density, ladder.slope, ladder.width, ladder.width]),
+        share * jnp.stack([density, slope, ladder.width, ladder.width]),
         share * jnp.stack([effective_width, ladder.width, effective_width, ladder.width]),
     )
     weighted, weights = together(figures * widths**PREFERENCE, widths**PREFERENCE)
