@@ -39,6 +39,12 @@ def over_seeds(function, *shape, seeds=24):
     return np.array([jitted(normals(*shape, seed=seed)) for seed in range(seeds)], float)
 
 
+def gradients(payoff, *shape, at=0.0, paths=50_000, seeds=24):
+    """The jitted gradient of `expectation`, where each path has normals of this shape, by seed."""
+    jitted = jax.jit(jax.grad(sj.expectation(payoff)))
+    return np.array([jitted(at, normals(paths, *shape, seed=seed)) for seed in range(seeds)], float)
+
+
 def standard_errors(estimates, exact, exact_error=0.0):
     """How far the mean of independent estimates lies from an independent value."""
     error = np.hypot(estimates.std(axis=0, ddof=1) / len(estimates) ** 0.5, exact_error)

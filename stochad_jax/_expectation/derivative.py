@@ -6,13 +6,16 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from stochad_jax._expectation import jaxprs, replays
-from stochad_jax._expectation.interpreter import interpret
-from stochad_jax._expectation.program import Replay
+from stochad_jax._expectation.events.finder import find_sites
+from stochad_jax._expectation.events.messages import report
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.nodes import Run, Traits
+from stochad_jax._expectation.measuring.cotangents import trigger_cotangents
+from stochad_jax._expectation.measuring.replays import Payoff
+from stochad_jax._expectation.reading.reader import read
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.delta import widened
 from stochad_jax._operators.durable import durable, in_one_piece
@@ -52,34 +55,32 @@ class Mean:
 
     def _backward(self, residuals: Any, cotangents: list[Any]) -> tuple[list[Any]]:
         moving, fixed, means = residuals
-        program = interpret(self.jaxpr, [x is not None for x in moving])
         inputs = merged(moving, fixed)
         shared, per_path = inputs[: self.shared], inputs[self.shared :]
-        asked = [k for k, c in enumerate(cotangents) if not isinstance(c, SymbolicZero)]
+        is_asked = [not isinstance(cotangent, SymbolicZero) for cotangent in cotangents]
+        asked = [k for k, flag in enumerate(is_asked) if flag]
         shares = _first_order_only([cotangents[k] / len(per_path[0]) for k in asked])
+        traits = [
+            Traits(varies=x is not None, noisy=k >= self.shared) for k, x in enumerate(moving)
+        ]
+        graph = read(self.jaxpr, traits)
+        report(find_sites(graph, is_asked))
 
         def worth(outputs: list[Array]) -> Array:
             """One path's part in what is being differentiated."""
-            total = jnp.zeros((), jnp.result_type(*shares, jnp.float32))
+            total = jnp.zeros((), jnp.float32)
             for k, share in zip(asked, shares, strict=True):
-                total += jnp.sum(share * jnp.asarray(outputs[k], share.dtype))
+                total += widened(jnp.sum(share * jnp.asarray(outputs[k], share.dtype)).real)
             return total
 
         def record(inputs: list[Array]) -> tuple[Array, list[Array]]:
-            outputs, triggers = program.run(inputs, None)
-            return worth(outputs), [jnp.concatenate(triggers)] if program.is_equality else []
-
-        def change(*arrays: Array) -> Array:
-            *path, triggers, size = arrays
-            flipped, _ = program.run([*shared, *path], Replay(triggers, size))
-            return worth(flipped) - worth(jaxprs.evaluate(self.jaxpr, [*shared, *path]))
+            outputs, triggers = graph.run(inputs, Run("record"))
+            return worth(outputs), [widened(jnp.concatenate(triggers))] if triggers else []
 
         def on_triggers(recorded: Array) -> Array:
             self.rule.axes.resolve(max(per_path, key=jnp.size).shape)  # Warns if it is transposed.
-            # A NaN lies in an untaken branch, or else shows in the payoff.
-            triggers = widened(jnp.where(jnp.isnan(recorded), -jnp.inf, recorded))
-            sizes = replays.measure_jumps(change, per_path, triggers, np.array(program.is_equality))
-            return replays.weighted_jumps(self.rule, triggers, sizes).astype(recorded.dtype)
+            payoff = Payoff(graph, shared, per_path, worth)
+            return trigger_cotangents(self.rule, payoff, recorded, worths)
 
         (worths, recorded), pull_back = jax.vjp(
             lambda moving: self._over_paths(record, merged(moving, fixed), (0, 1)), moving

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._estimators.protocol import Estimator
-from stochad_jax._expectation import jaxprs
 from stochad_jax._expectation.derivative import Mean
-from stochad_jax._expectation.interpreter import interpret
+from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.options import changed_settings, checked_estimator
 from stochad_jax._operators.rule import Rule
@@ -77,13 +76,6 @@ def expectation(
         return jax.tree.unflatten(jax.tree.structure(shapes), means)
 
     return mean
-
-
-def unseen_jumps(price: Callable[[Any, Array], Array], params: Any, key: Array) -> list[str]:
-    """The places in `price` whose jumps depend on the parameters, and get no derivative."""
-    jaxpr = jax.make_jaxpr(lambda params: price(params, key))(params)
-    varies = [True] * len(jax.tree.leaves(params))
-    return list(dict.fromkeys(interpret(jaxpr, varies, survey=True).places))
 
 
 def _checked_noise(noise: Any) -> Any:

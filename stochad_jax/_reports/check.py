@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.transform import unseen_jumps
+from stochad_jax._expectation.survey import Survey, survey
 from stochad_jax._reports.batches import Parameters, Price, mean_and_error, run_batches
 from stochad_jax._reports.table import Table, Tabular, to_precision
 
@@ -28,6 +28,20 @@ _NOT_LINEAR = (
     "The likely cause is a payoff that is not linear in an indicator, such as indicator(x)**3, a "
     "maximum of it, or two indicators of one trigger multiplied. sj.expectation has no such limit. "
     "Otherwise look at the triggers with sj.diagnose."
+)
+_BEYOND_COMPARISONS = (
+    "a custom derivative rule or a lax.stop_gradient that changes the derivative, or a jump with "
+    "no comparison, such as x / abs(x) or arctan(1 / x). It may also be a kink or a jump of the "
+    "price itself, as when two levels are equal or a barrier lies at the spot."
+)
+_NOT_FINITE = (
+    "The gradient is not finite. Look for a NaN trigger with sj.diagnose, or a NaN in the untaken "
+    "branch of a where."
+)
+_NOT_FINITE_IN_EXPECTATION = (
+    "The gradient is not finite. expectation gives NaN if the payoff is NaN on some path, if "
+    "flipping a comparison nearly always leaves a function's domain, or if a path comes out "
+    "differently when it is run again."
 )
 
 
@@ -115,18 +129,10 @@ def check(price: Price, params: Any, key: Array, *, batches: int = 32) -> Check:
 
     notes = []
     if not all(np.isfinite(row.gradient) for row in rows):
-        notes.append(
-            "The gradient is not finite. Look for a NaN trigger with sj.diagnose, or a NaN in the "
-            "untaken branch of a where."
-        )
+        within = survey(price, parameters.tree, key).uses_expectation
+        notes.append(_NOT_FINITE_IN_EXPECTATION if within else _NOT_FINITE)
     elif any(row.verdict == "disagrees" for row in rows):
-        places = ", ".join(unseen_jumps(price, parameters.tree, key)[:3])
-        notes.append(
-            f"The likely cause is a plain comparison or rounding, whose jump jax.grad misses: "
-            f"{places}. Write sj.indicator(S - K) for S > K, or use sj.expectation."
-            if places
-            else _NOT_LINEAR
-        )
+        notes.append(_likely_cause(survey(price, parameters.tree, key)))
     if unsure := [row.name for row in rows if row.verdict == "cannot tell"]:
         notes.append(
             f"The noise is too large to tell for {', '.join(unsure)}: an error of "
@@ -134,6 +140,26 @@ def check(price: Price, params: Any, key: Array, *, batches: int = 32) -> Check:
             "always looks like this."
         )
     return Check(rows, tuple(notes))
+
+
+def _likely_cause(found: Survey) -> str:
+    """Why a finite gradient disagrees with the differences."""
+    places = ", ".join(found.unseen_jumps[:3])
+    if places and found.uses_expectation:
+        return (
+            "The likely cause is a comparison or rounding outside the payoff, whose jump jax.grad "
+            f"misses: {places}. Move it into the function whose mean is taken."
+        )
+    if places:
+        return (
+            "The likely cause is a plain comparison or rounding, whose jump jax.grad misses: "
+            f"{places}. Write sj.indicator(S - K) for S > K, or use sj.expectation."
+        )
+    if found.doubts:
+        return f"The likely cause is that {found.doubts[0]}"
+    if found.uses_operators and not found.uses_expectation:
+        return _NOT_LINEAR
+    return f"No comparison is missed. The likely cause is {_BEYOND_COMPARISONS}"
 
 
 def _measure(price: Callable[[Array], Array], at: Array) -> tuple[Array, ...]:

@@ -70,7 +70,7 @@ class DensityChoice(NamedTuple):
     smooth_over: Array  # The window that one batch alone would get.
 
 
-def choose_density(ladder: Ladder, batches: int) -> DensityChoice:
+def choose_density(ladder: Ladder, batches: int | Array) -> DensityChoice:
     """Pick a rung in each coordinate, and average the coordinates."""
     rejected = count_rejected(_disagreement(ladder), SOFTNESS)
     doubt = jnp.clip((rejected[:1] - DOUBT_FROM) * (1 / (DOUBT_TO - DOUBT_FROM)), 0, 1)
@@ -80,14 +80,14 @@ def choose_density(ladder: Ladder, batches: int) -> DensityChoice:
     effective_width = ladder.width * (1 + FLAT_GAIN * flat)
 
     # Each figure of the choice is read at a rung of its own, along with the width that weighs it.
-    further = -2 * math.log2(for_batches(batches))
     by_figure = [
         [DENSITY_MARGIN, SLOPE_MARGIN, DENSITY_MARGIN, DENSITY_MARGIN],
         [LOCAL_RUNG, 0, LOCAL_RUNG, 0],
-        [further, further, further, 0],
+        [1, 1, 1, 0],
     ]
-    margin, local, narrowing = like(flat, np.array(by_figure)[..., None])
-    rung = jnp.maximum(rejected[None] + margin, doubt[None] * local) + narrowing
+    margin, local, narrows = like(flat, np.array(by_figure)[..., None])
+    further = -2 * (jnp.log2 if isinstance(batches, Array) else math.log2)(for_batches(batches))
+    rung = jnp.maximum(rejected[None] + margin, doubt[None] * local) + narrows * further
     distance = jnp.minimum(rung, RUNGS - 1)[..., None] - like(flat, _RUNG[None, None])
     share = jnp.maximum(1 - jnp.abs(distance), 0)
     figures, widths = together(

@@ -61,4 +61,4 @@ def weights_for(
     """The result of the method that `purpose` names. If it is traced, all share a program."""
     fit = fit_sample(sample, adjoint, estimator.width, purpose)
     weights = apply_row(fit.row, sample.x * (1 / (fit.half_width * fit.unit)))
-    return jnp.where((sample.x == 0) & (fit.point_mass > 0), 0, weights)
+    return jnp.where((sample.x >= fit.left_out[0]) & (sample.x <= fit.left_out[1]), 0, weights)

@@ -14,10 +14,10 @@ from stochad_jax._estimators.adaptive.density_window import DensityChoice, choos
 from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES, Histogram, histogram
 from stochad_jax._estimators.adaptive.local_density import fit_ladder
 from stochad_jax._estimators.adaptive.outline import SHORTEST, Outline, outline
-from stochad_jax._estimators.adaptive.projection import gram_matrix
+from stochad_jax._estimators.adaptive.projection import density_on_one_side, gram_matrix
 from stochad_jax._estimators.adaptive.record import record
 from stochad_jax._estimators.small_systems import solve
-from stochad_jax._lean import once
+from stochad_jax._lean import like, once
 from stochad_jax._sample.sample import Sample
 
 # The projection's half-widths, in spreads. With the adjoint in view a quartic goes up to WIDEST.
@@ -33,6 +33,9 @@ DENSITY_REACH, EDGE_REACH = 6.0, 0.75
 POLE_REACH = 0.5
 # A fit's slope is biased sooner than its value, so it gets this share of the reach.
 SLOPE_SHARE = 0.7
+# Beside a point mass both fits are parabolas to one side, which weigh their far end more. Their
+# windows reach at most this many spreads, and this many density windows.
+ONE_SIDED_WIDEST, ONE_SIDED_REACH = 0.6, 3.0
 # A sparse window grows, up to one spread, and spans at least this many values of a rounded trigger.
 FEWEST_VALUES = 3
 
@@ -49,7 +52,7 @@ class Fit(NamedTuple):
     """All that `Adaptive` learns from one sample. Lengths are in multiples of `unit`."""
 
     unit: Array
-    point_mass: Array
+    left_out: Array  # The least and the largest x of the paths that get no weight.
     density_width: Array
     half_width: Array
     row: Array  # The polynomial of `apply_row`.
@@ -63,28 +66,52 @@ def fit_sample(
     # Each jnp.where is a jitted function, which the compiler would copy for every indicator.
     with jax.disable_jit():
         binned = histogram(recorded, sample.size)
-        # A trigger clipped at 0, such as relu(S − K), crosses the jump at its one-sided density,
-        # which is the density of its mirror image. One that is clipped from above never crosses.
-        from_below, from_above = (binned.nearest > 1) & (binned.point_mass > 0)
-        mirrored = once(jnp.where(from_below, binned.counts[1:], binned.counts))
+        is_dropped = _sides_to_drop(binned, purpose)
+        one_sided = is_dropped[0] | is_dropped[1]
+        counts = once(jnp.where(is_dropped[:, None], 0, binned.counts))
+        if binned.adjoint is not None:
+            binned = binned._replace(
+                adjoint=jnp.where(is_dropped[:, None, None], 0, binned.adjoint)
+            )
+        # The windows for one side are those of its mirror image.
+        mirrored = once(jnp.where(one_sided, counts[:1] + counts[1:], counts))
         shape = outline(binned._replace(counts=mirrored))
         choice = choose_density(fit_ladder(mirrored, shape), sample.batches)
+        reach = jnp.minimum(ONE_SIDED_WIDEST * shape.spread, ONE_SIDED_REACH * choice.smooth_over)
+        reach = at_least_resolved(reach * narrowing.for_sample(sample), binned, shape)
         half_width = _half_width(sample, binned, shape, choice, width, purpose)
+        if width is None:
+            half_width = jnp.where(one_sided, jnp.minimum(half_width, reach), half_width)
+        density = jnp.where(one_sided, density_on_one_side(counts, reach), choice.density)
 
         terms = np.arange(PARABOLA if binned.adjoint is None else QUARTIC)
         is_used = (terms < LINE) | (purpose != Purpose.cross_weight.value) | (width is not None)
-        matrix = gram_matrix(binned.counts, half_width, is_used)
+        is_used &= (terms < PARABOLA) | ~one_sided
+        matrix = gram_matrix(counts, half_width, is_used)
         # E[G·δ′(X)] = −φ′(0)·g(0) − φ(0)·g′(0), with g = E[G | X]. A mirror image has no φ′.
-        for_slope = jnp.where(terms == 0, choice.slope, choice.density / half_width)
-        for_slope /= jnp.where(from_below, jnp.nan, -binned.unit)
+        for_slope = jnp.where(terms == 0, choice.slope, density / half_width)
+        for_slope /= jnp.where(one_sided, jnp.nan, -binned.unit)
         target = jnp.where(
             purpose == Purpose.slope.value,
             jnp.where(terms < LINE, for_slope, 0),
-            jnp.where(terms == 0, choice.density, 0),
+            jnp.where(terms == 0, density, 0),
         )
-        target = jnp.where(from_above, 0, target)
+        target = jnp.where(one_sided & (density == 0), 0, target)
+        ends = jnp.where(is_dropped, jnp.inf, binned.mass_ends) * like(counts, np.array([-1, 1]))
+        left_out = jnp.where(binned.point_mass[:1] + binned.point_mass[1:] > 0, ends, jnp.nan)
     row = solve(matrix, target) / binned.unit
-    return Fit(binned.unit, binned.point_mass, choice.width, half_width, row)
+    return Fit(binned.unit, left_out, choice.width, half_width, row)
+
+
+def _sides_to_drop(binned: Histogram, purpose: Purpose | Array) -> Array:
+    """Whether the paths below and above 0 are left out, because a point mass counts with them.
+
+    The further weights of a second derivative need both sides, and use them where they can.
+    """
+    below, above = binned.point_mass
+    holds_mass = jnp.where(np.arange(2) == 0, (below > 0) & (below >= above), above > below)
+    is_clipped = jnp.maximum(*binned.nearest) > 1
+    return holds_mass & (is_clipped | (purpose == Purpose.weight.value))
 
 
 def _half_width(

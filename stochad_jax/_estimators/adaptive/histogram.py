@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO, count_octaves
 from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE, HEADROOM, OCTAVES, Record
-from stochad_jax._lean import combine, together
+from stochad_jax._lean import like, together
 
 # The unit of length is the least octave edge that encloses this many paths, or this share of them.
 UNIT_PATHS, UNIT_SHARE = 128, 1 / 512
@@ -25,26 +26,25 @@ OUTER_EDGES = _edges[1:]
 _centres = np.diff(_edges) / np.diff(np.log(_edges))
 _centres[0] = _edges[1] / 3**0.5  # This bin reaches down to 0. It has that root mean square.
 CENTRES = np.stack([-_centres, _centres])
-# Which octaves lie within each octave's outer edge, leaving out those of 0 and of ±inf.
-_WITHIN = np.tri(OCTAVES).T * (np.arange(OCTAVES) % (OCTAVES - 1) > 0)[:, None]
+_KEPT_OCTAVE = _octave[None, :-1, None].astype(np.int32)
 
 
 class Histogram(NamedTuple):
     """Sums over the bins at `CENTRES`·`unit`, and lengths in that unit. Row 0 is below 0."""
 
     unit: Array  # NaN if the sample holds a NaN, or crowds around 0 too closely to resolve.
-    counts: Array  # The innermost bins also hold all nearer paths, except a point mass at 0.
+    counts: Array  # The innermost bins also hold all nearer paths, except a point mass.
     adjoint: Array | None  # The kinds of `Record.sums`, along a last axis.
-    paths: Array  # The number of paths that are finite and not 0.
-    point_mass: Array  # The number of paths exactly at 0, if too many to be due to rounding.
+    paths: Array  # The number of paths that are finite, not 0 and not in a point mass.
+    point_mass: Array  # On each side, the paths in a mass on the jump. 0 counts as below.
+    mass_ends: Array  # On each side, the |x| within which that mass lies, in the trigger's units.
     nearest: Array  # On each side, the distance to the nearest path, or up to twice that.
     sparse: Array  # The half-width that holds about `FEWEST_PATHS`.
 
 
 def histogram(record: Record, size: int) -> Histogram:
     """Cut out the octaves from the paths nearest to 0 outwards, for a sample of this size."""
-    per_octave = jnp.sum(record.sums[..., 0], axis=-1)
-    by_side = combine(per_octave, _WITHIN)
+    at_zero, by_side, beside_mass, last_of_mass = count_octaves(record)
     below, above = by_side
     enclosed = below + above
     paths = enclosed[-1]
@@ -60,11 +60,12 @@ def histogram(record: Record, size: int) -> Histogram:
     unit_octave = jnp.where(paths > 0, below_unit + 1, OCTAVES - HEADROOM)
     first = unit_octave.astype(jnp.int32) - INNER_OCTAVES
     kept = _octaves(record.sums, first, INNER_OCTAVES + OUTER_OCTAVES).reshape(2, BINS, -1)
+    kept = jnp.where(first + _KEPT_OCTAVE > last_of_mass.astype(jnp.int32)[:, None, None], kept, 0)
 
     # Coarse rounding puts about as many paths on 0 as on each value beside it.
-    at_zero = per_octave[0, 0]
-    point_mass = jnp.where(at_zero > jnp.minimum(3 * beside_zero + 8, paths), at_zero, 0)
-    inner = _octaves(by_side, first - 1, 1) + (at_zero - point_mass) * 0.5
+    is_mass = at_zero > jnp.minimum(MASS_RATIO * beside_zero + MASS_PATHS, paths)
+    zero_mass = jnp.where(is_mass, at_zero, 0)
+    inner = _octaves(by_side, first - 1, 1) + (at_zero - zero_mass) * 0.5
     unit = jnp.where(first > 1, record.edge(first + INNER_OCTAVES), jnp.nan)
     lengths = jnp.exp2(jnp.stack([sparse - 1, *empty]) + (1 - unit_octave))
     return Histogram(
@@ -72,7 +73,8 @@ def histogram(record: Record, size: int) -> Histogram:
         counts=kept[..., 0] + jnp.where(np.arange(BINS)[None] == 0, inner, 0),
         adjoint=kept if kept.shape[-1] > 1 else None,
         paths=paths,
-        point_mass=point_mass,
+        point_mass=beside_mass + zero_mass * like(paths, np.array([1, 0])),
+        mass_ends=jnp.where(beside_mass > 0, record.edge(last_of_mass.astype(jnp.int32) + 1), 0),
         nearest=lengths[1:],
         sparse=lengths[0],
     )

@@ -47,9 +47,9 @@ def fit_ladder(counts: Array, outline: Outline) -> Ladder:
     poles = jnp.stack([outline.skew * like(counts, np.array([1, -1])), 1 / outline.edges])
     a, b = jnp.split(once(jnp.maximum(poles, least)), 2, axis=1)
     x = jnp.concatenate([outline.deciles, like(counts, CENTRES.ravel())])[None]
-    to_lower, to_upper, both = 1 + a * x, 1 - b * x, a + b
+    to_upper, both = 1 - b * x, a + b
     t = jnp.log1p(both * x / to_upper) / both
-    t = once(jnp.where(jnp.minimum(to_lower, to_upper) > 0, t, _FAR))
+    t = once(jnp.where((to_upper > 0) & (jnp.abs(t) < _FAR), t, _FAR))
     low, high, t = jnp.split(t, [1, 2], axis=1)
 
     top = jnp.where(low < _FAR, (high - low) * (TOP_RUNG / DECILE_RANGE), 0)

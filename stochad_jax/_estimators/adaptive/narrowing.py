@@ -1,5 +1,9 @@
 """How windows narrow as paths are added, so that bias stays below the shrinking noise."""
 
+from typing import Any
+
+from jax import Array
+
 from stochad_jax._sample.sample import Sample
 
 # Beyond this many paths, windows that no test chooses shrink like paths^(-1/9).
@@ -9,8 +13,8 @@ REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
 BATCH_EXPONENT = 0.45
 
 
-def for_batches(batches: int) -> float:
-    """The factor on a window, for an average of this many samples."""
+def for_batches(batches: int | Array) -> Any:
+    """The factor on a window, for an average of this many samples. That number may be traced."""
     return batches**-BATCH_EXPONENT
 
 

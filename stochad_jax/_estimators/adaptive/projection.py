@@ -15,6 +15,10 @@ from stochad_jax._lean import like
 # With fewer paths than about this in the window, a ridge draws the fit towards a plain average.
 RIDGE_PATHS = 4.0
 
+# The Gram matrix of 1, u, u² under the kernel over 0 < u < 1, and the row that reads a fit at 0.
+_POWER = np.add.outer(range(3), range(3))
+_ONE_SIDED_ROW = np.linalg.inv(1 / (_POWER + 1) - 2 / (_POWER + 3) + 1 / (_POWER + 5))[0]
+
 
 def kernel(u: Array) -> Array:
     """The biweight. It meets 0 smoothly, so sums over bins match sums over paths closely."""
@@ -38,10 +42,16 @@ def gram_matrix(counts: Array, half_width: Array, is_used: Array | np.ndarray) -
     return jnp.where(is_used[:, None] & is_used[None, :], gram + ridge * penalised, 0)
 
 
-def apply_row(row: Array, u: Array) -> Array:
+def density_on_one_side(counts: Array, half_width: Array) -> Array:
+    """The density at 0, from a parabola fitted to the bins of one side. The others are empty."""
+    u = like(counts, np.abs(CENTRES)) * (1 / half_width)
+    return jnp.sum(counts * apply_row(like(counts, _ONE_SIDED_ROW), u)) / half_width
+
+
+def apply_row(row: Array | np.ndarray, u: Array) -> Array:
     """K(u)·p(u) for the polynomial p with coefficients `row`, by Horner's rule."""
     u = jnp.clip(u, -1, 1)
-    total = row[-1]
+    total = jnp.asarray(row[-1])
     for k in reversed(range(len(row) - 1)):
         total = total * u + row[k]
     return kernel(u) * total

@@ -1,6 +1,5 @@
 """All that depends on how JAX lays out a jaxpr, which differs between its versions."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,9 +9,6 @@ from jax.extend import core, source_info_util
 
 Equation = Any  # A JaxprEqn.
 Jaxpr = Any  # A Jaxpr, or on JAX 0.10 also a ClosedJaxpr.
-
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_PACKAGE = __file__.rsplit("_expectation", 1)[0]
 
 
 def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
@@ -66,12 +62,20 @@ def operation(equation: Equation) -> tuple[str, dict[str, Any]]:
 
 
 def body(equation: Equation) -> Jaxpr:
-    """The one jaxpr that a call or a scan runs."""
-    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    """The one jaxpr that a call, a custom rule or a scan runs."""
+    if equation.primitive.name != "call_hi_primitive":
+        names = ("jaxpr", "call_jaxpr", "call")
+        return next(equation.params[name] for name in names if name in equation.params)
+    wrapped = equation.params["_prim"]
+
+    def expanded(*inputs: Any) -> list[Any]:
+        return jax.tree.leaves(wrapped.expand(*wrapped.in_tree.unflatten(inputs)))
+
+    return trace(expanded, equation.invars)
 
 
-def holds_jaxprs(equation: Equation) -> bool:
-    return bool(list(core.jaxprs_in_params(equation.params)))
+def held_jaxprs(equation: Equation) -> list[Jaxpr]:
+    return list(core.jaxprs_in_params(equation.params))
 
 
 def scan_layout(equation: Equation) -> tuple[int, int]:
@@ -103,16 +107,33 @@ def among(variables: Sequence[Any], members: set) -> list[bool]:
     return [not isinstance(v, core.Literal) and v in members for v in variables]
 
 
-def is_library_code(jaxpr: Jaxpr) -> bool:
-    """Whether the function behind a jaxpr is JAX's or this package's own."""
-    source = opened(jaxpr)[0].debug_info.func_src_info
-    return _JAX in source or _PACKAGE in source
+def frames(equation: Equation) -> list[tuple[str, str, int]]:
+    """The file, function and line of each call that led to an equation, from the innermost.
 
-
-def user_line(equation: Equation) -> str | None:
-    """The innermost line outside JAX and this package that led to an equation."""
+    JAX stops at the function that it was tracing, such as the body of a `jit` or a loop.
+    """
     traceback: Any = equation.source_info.traceback
-    for frame in traceback.frames if traceback else ():
-        if not frame.file_name.startswith((_JAX, _PACKAGE)) and "contextlib" not in frame.file_name:
-            return f"{frame.file_name}:{frame.line_num}"
-    return None
+    found = traceback.frames if traceback else ()
+    return [(frame.file_name, frame.function_name, frame.line_num) for frame in found]
+
+
+def is_reference(variable: Any) -> bool:
+    """Whether a variable is mutable, as made by `jax.new_ref`."""
+    return isinstance(variable.aval, jax.ref.AbstractRef)
+
+
+def is_complex(variable: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.complexfloating))
+
+
+def is_known(constant: Any) -> bool:
+    """Whether the numbers of a constant can be read while tracing."""
+    return constant is not None and not isinstance(constant, jax.core.Tracer)
+
+
+def platform_names() -> set[str]:
+    """The names by which `lax.platform_dependent` may know the default backend."""
+    backend = jax.default_backend()
+    if backend != "gpu":
+        return {backend}
+    return {backend, "rocm" if "rocm" in str(jax.devices()[0]).lower() else "cuda"}

@@ -1,4 +1,4 @@
-"""Evaluating one path's function on many paths, many times over, with one argument changing."""
+"""Evaluating one path's function on many paths, many times over, with some arguments changing."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,33 +6,37 @@ from typing import Any
 import jax
 from jax import Array
 
-from stochad_jax._expectation import jaxprs
+from stochad_jax._expectation.graph import jaxprs
 
 
 def staged(
-    function: Callable[..., Array], fixed: Sequence[Array], like: Array
-) -> Callable[[Array], Array]:
-    """`lambda last: function(*fixed, last)`, for arrays with the paths along their last axis.
+    function: Callable[..., Array], fixed: Sequence[Array], like: Sequence[Array]
+) -> Callable[..., Array]:
+    """`lambda *last: function(*fixed, *last)`, for arrays with the paths along their last axis.
 
     All that does not depend on `last`, usually the whole simulation, is computed here, once. Each
     operation is mapped on its own so that the paths stay last, where the compiler vectorises them.
     """
-    one_path = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in (*fixed, like)]
+    one_path = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in (*fixed, *like)]
     jaxpr, consts = jaxprs.opened(jax.make_jaxpr(function)(*one_path))
     by_path = set(jaxpr.invars)
 
     def evaluate(equation: jaxprs.Equation, values: dict[Any, Any]) -> None:
         inputs = jaxprs.read(equation.invars, values)
         axes = [-1 if flag else None for flag in jaxprs.among(equation.invars, by_path)]
-        if -1 in axes:
+        if -1 in axes and equation.primitive.name.startswith("unvmap"):
+            # equinox asks whether any path goes on, and needs one answer for all of them.
+            outputs = jax.vmap(lambda *x: jaxprs.bind(equation, x), axes, None)(*inputs)
+        elif -1 in axes:
             by_path.update(equation.outvars)
             outputs = jax.vmap(lambda *x: jaxprs.bind(equation, x), axes, -1)(*inputs)
         else:
             outputs = jaxprs.bind(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))
 
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars[:-1]], [*consts, *fixed], strict=True))
-    waiting, later = {jaxpr.invars[-1]}, []
+    early, late = jaxpr.invars[: len(fixed)], jaxpr.invars[len(fixed) :]
+    known = dict(zip([*jaxpr.constvars, *early], [*consts, *fixed], strict=True))
+    waiting, later = set(late), []
     for equation in jaxpr.eqns:
         if any(jaxprs.among(equation.invars, waiting)):
             waiting.update(equation.outvars)
@@ -40,8 +44,8 @@ def staged(
         else:
             evaluate(equation, known)
 
-    def finish(last: Array) -> Array:
-        values = {**known, jaxpr.invars[-1]: last}
+    def finish(*last: Array) -> Array:
+        values = known | dict(zip(late, last, strict=True))
         for equation in later:
             evaluate(equation, values)
         return jaxprs.read(jaxpr.outvars, values)[0]

@@ -1,41 +1,10 @@
-"""What each operation means for jumps. Handling a new one takes one entry here."""
+"""Operations that jump, written with comparisons so that their jumps can be measured."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-
-# For each comparison of a and b: its trigger X, and whether it is true where X > 0 or where not.
-# A test for equality only matters where one side sticks to the other, as in relu(x) == 0.
-COMPARISONS: dict[str, tuple[Callable[[Array, Array], Array], bool]] = {
-    "gt": (lambda a, b: a - b, True),
-    "lt": (lambda a, b: b - a, True),
-    "ge": (lambda a, b: b - a, False),
-    "le": (lambda a, b: a - b, False),
-    "lt_to": (lambda a, b: b - a, True),
-    "le_to": (lambda a, b: a - b, False),
-    "ne": (lambda a, b: jnp.abs(a - b), True),
-    "eq": (lambda a, b: jnp.abs(a - b), False),
-}
-EQUALITIES = {"eq", "ne"}
-
-# Operations that jump although they return floats, and have no rewrite below.
-UNSUPPORTED = {"rem", "atan2"}
-
-# Operations that may return integers, or hide their workings, and still make no jump.
-CONTINUOUS = {
-    *("is_finite", "lu", "custom_linear_solve"),
-    *("Einsum", "Ldexp", "CheckpointName", "CustomRoot"),
-}
-
-# Elementwise operations whose derivative can be 0, or not finite, on a path.
-GUARDED = {
-    *("mul", "div", "max", "min", "clamp", "abs", "square", "integer_pow", "pow", "sqrt", "rsqrt"),
-    *("cbrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh", "sin"),
-    *("cos", "tan", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv"),
-    *("lgamma", "digamma"),
-}
 
 
 def _nearest(x: Array) -> Array:
@@ -96,7 +65,7 @@ def _searchsorted(knots: Array, x: Array, *, side: str, **_: Any) -> Array:
     return jnp.where(x > knots[nearest] if side == "left" else x >= knots[nearest], after, before)
 
 
-# Operations that jump, written with comparisons. Each takes the operation's inputs and parameters.
+# Each takes the operation's inputs and parameters.
 REWRITES: dict[str, Callable[..., Array]] = {
     "floor": _floor,
     "ceil": _ceil,

@@ -1,0 +1,161 @@
+"""The jitted gradient of `expectation` on random payoffs, beside the likelihood ratio.
+
+Run: python benchmarks/random_payoffs.py [first seed] [count]
+
+A payoff is a function of x = (1 + s)·z + t·d, for three standard normals z, and is differentiated
+in t and s at 0. Its levels and caps come from a short list, and it reuses its own parts, so that
+ties and point masses are common. Some payoffs add a second part, in which d is doubled.
+"""
+
+import random
+import sys
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import stochad_jax as sj
+
+PATHS, BATCHES, DEPTH = 20_000, 32, 4
+# A gap counts beyond this many standard errors: once in 50,000 by chance, with 32 batches.
+LIMIT = 5.0
+DIRECTION = np.array([1.0, 0.5, -0.25], np.float32)
+LEVELS = ("-0.5", "0.0", "0.0", "0.5")
+
+# In these forms, each of a, b and c is a number, p and q are conditions, and k is a level.
+NUMBERS = (
+    *("({a} + {b})", "({a} - 0.5 * {b})", "({a} * jnp.exp(0.3 * jnp.tanh({b})))"),
+    *("jnp.where({p}, {a}, {b})", "jnp.where({p}, {a}, {k})", "({p} * {a})", "(1.0 * {p} + {a})"),
+    "lax.cond({p}, lambda: 1 + {a}, lambda: 0.5 * {b})",
+    *("jnp.maximum({a}, {k})", "jnp.minimum({a}, {k})", "jnp.clip({a}, -0.5, 0.5)"),
+    *("jnp.maximum({a}, {b})", "(jnp.abs({a}) - 0.25)", "jnp.floor({a})", "jnp.sign({a})"),
+    *("(jnp.stack([{a}, {b}, {c}]) - {k}).max()", "({k} - jnp.stack([{a}, {b}])).min()"),
+    *("(1.0 * jnp.argmax(jnp.stack([{a}, {b}, {c}])))", "jnp.sum(1.0 * (x > {k})) ** 2"),
+    *("jnp.where({a} > {k}, {a}, {k})", "(jnp.sqrt(jnp.where({a} > 0, {a}, 0)) + {b})"),
+    "(jnp.sqrt(({a} > {k}) * ({a} - {k})) - {b})",
+    "(jnp.where({a} > {k}, 1 + jnp.sqrt({a} - {k}), 0) + {b})",
+    "jnp.where({a} > {k}, jnp.log(0.3 + {a} - {k}), {b})",
+    "jnp.log(jnp.where({a} > 0.5, {a}, 0.25))",
+    *("frozen_at_barrier(x + {a}, {k})", "capped_sum(x, {k})", "square_root_walk(x, {a})"),
+)
+CONDITIONS = (
+    *("({a} > {k})", "({a} >= {k})", "({a} < {k})", "({a} <= {k})", "({a} > {k})", "({a} > {b})"),
+    *("({a} - {k} > 0)", "(jnp.exp(0.3 * {a}) > jnp.exp(0.3 * {k}))", "(2 * {a} <= 2 * {k})"),
+    *("({p} & {q})", "({p} | {q})", "({p} ^ {q})", "(~{p})", "(jnp.maximum({a}, {k}) == {k})"),
+    *("jnp.all(jnp.cumsum(x) < 1 + {k})", "jnp.any(lax.cummax(x) >= {k})"),
+)
+
+
+def frozen_at_barrier(moves: Array, level: float) -> Array:
+    def date(state: tuple[Array, Array], move: Array) -> tuple[tuple[Array, Array], None]:
+        value = state[0] + jnp.where(state[1], move, 0)
+        return (value, state[1] & (value <= level)), None
+
+    return lax.scan(date, (0.0, True), moves)[0][0]
+
+
+def capped_sum(moves: Array, level: float) -> Array:
+    def date(total: Array, move: Array) -> tuple[Array, Array]:
+        total += jnp.clip(move, -0.25, 0.25)
+        return total, total >= level
+
+    total, reached = lax.scan(date, 0.0, moves)
+    return total + reached.any()
+
+
+def square_root_walk(moves: Array, start: Array) -> Array:
+    def date(v: Array, move: Array) -> tuple[Array, None]:
+        floored = jnp.where(v > 0, v, 0)
+        return v + 0.3 * (0.5 - floored) + 0.4 * jnp.sqrt(floored) * move, None
+
+    return lax.scan(date, 0.5 + 0.2 * start, moves[1:])[0] + 0.2 * moves[0]
+
+
+def source(seed: int) -> list[str]:
+    """The source of each part of a payoff: assignments, and last its value."""
+    draw = random.Random(seed)
+
+    def part() -> str:
+        lines: list[str] = []
+        made: dict[bool, list[str]] = {True: ["x[0]", "x[1]", "x[2]"], False: []}
+
+        def term(is_number: bool, depth: int) -> str:
+            if made[is_number] and (depth <= 0 or (depth < DEPTH - 1 and draw.random() < 0.4)):
+                return draw.choice(made[is_number])
+            form = draw.choice(NUMBERS if is_number else CONDITIONS[: None if depth > 0 else 5])
+            holes = {name: term(name < "p", depth - 1) for name in "abcpq" if f"{{{name}}}" in form}
+            made[is_number].append(f"v{len(lines)}")
+            lines.append(f"v{len(lines)} = {form.format(k=draw.choice(LEVELS), **holes)}")
+            return made[is_number][-1]
+
+        number, condition = term(True, DEPTH - 1), term(False, DEPTH - 1)
+        ending = draw.choice(["jnp.where({1}, 1 + {0}, 0)", "{0} + {1}", "jnp.tanh({0} + {1})"])
+        return "\n".join([*lines, "value = " + ending.format(number, condition)])
+
+    return [part() for _ in range(1 + (draw.random() < 0.25))]
+
+
+def compiled(text: str) -> Callable[[Array], Array]:
+    def function(x: Array) -> Array:
+        names = globals() | {"x": x}
+        exec(text, names)
+        return names["value"]
+
+    return function
+
+
+class Trial(NamedTuple):
+    """The derivatives in t and s, averaged over the batches."""
+
+    found: np.ndarray
+    ratio: np.ndarray
+    error: np.ndarray  # Of their gap.
+
+    @property
+    def gap(self) -> float:
+        """The larger gap, in standard errors. Infinite for NaN."""
+        return np.nan_to_num(np.abs(self.found - self.ratio) / self.error, nan=np.inf).max().item()
+
+
+def trial(seed: int, mean: Callable = sj.expectation) -> Trial:
+    parts = list(enumerate(map(compiled, source(seed)), 1))
+
+    def paid(params: Array, z: Array) -> list[Array]:
+        return [f((1 + params[1]) * z + speed * params[0] * DIRECTION) for speed, f in parts]
+
+    @jax.jit
+    def both(key: Array) -> tuple[Array, Array]:
+        z, at = jax.random.normal(key, (PATHS, 3)), jnp.zeros(2)
+        ratio = 0 * at
+        for (speed, _), values in zip(parts, jax.vmap(paid, (None, 0))(at, z), strict=True):
+            scores = jnp.stack([speed * z @ DIRECTION, jnp.sum(z * z - 1, axis=1)])
+            ratio += scores @ (values - values.mean()) / (PATHS - 1)
+        return jax.grad(mean(lambda params, z: sum(paid(params, z))))(at, z), ratio
+
+    keys = jax.random.split(jax.random.key(seed), BATCHES)
+    found, ratio = np.array([both(key) for key in keys], float).transpose(1, 0, 2)
+    error = np.hypot((found - ratio).std(axis=0, ddof=1) / BATCHES**0.5, 1e-5)
+    return Trial(found.mean(axis=0), ratio.mean(axis=0), error)
+
+
+def main(first: int = 0, count: int = 300) -> None:
+    gaps = []
+    for seed in range(first, first + count):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = trial(seed)
+        gaps.append(result.gap)
+        print(f"seed {seed}: {result.gap:.1f} standard errors, {len(caught)} warnings", flush=True)
+        if result.gap > LIMIT or caught:
+            print(result, *(w.message for w in caught[:1]), *source(seed), sep="\n", flush=True)
+        jax.clear_caches()
+    print(f"{np.sum(np.array(gaps) > LIMIT)} of {count} are beyond {LIMIT:.0f} standard errors.")
+    print(f"The median gap is {np.median(gaps):.2f}, and the largest {max(gaps):.1f}.")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,120 @@
+"""Going through a graph to choose its sites, and to collect the jumps that have none."""
+
+from typing import NamedTuple
+
+from stochad_jax._expectation.events import pinning
+from stochad_jax._expectation.events.continuity import is_continuous
+from stochad_jax._expectation.events.surrogates import has_slope
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
+from stochad_jax._expectation.graph.nodes import Doubt, Flags, Graph, Node, Site, Value
+from stochad_jax._expectation.graph.sites import EQUALITIES, Comparison, NanTest
+from stochad_jax._expectation.reading import verdicts
+
+
+class Finding(NamedTuple):
+    """A place where the gradient may go wrong."""
+
+    doubt: Doubt
+    line: str
+
+
+class _Setting(NamedTuple):
+    """What a graph inherits from the nodes around it."""
+
+    survey: bool
+    under_rule: bool = False
+    unmeasured: Doubt | None = None  # Why a comparison here cannot be a site.
+
+
+def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Finding]:
+    """Mark the sites that can make the `used` outputs jump, and return the doubts that remain.
+
+    A survey only asks which jumps `jax.grad` misses, and so skips this package's own code.
+    """
+    by_text = {(f.doubt.problem, f.line): f for f in _visit(graph, used, _Setting(survey))}
+    findings = list(by_text.values())
+    if any(site.moves for site in graph.sites):
+        return findings
+    for node in graph.everything():  # With nothing to flip, there are no ties to look for.
+        if isinstance(node, Comparison) and not isinstance(node, NanTest):
+            node.site = None
+    return [finding for finding in findings if not finding.doubt.only_in_replays]
+
+
+def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
+    live, findings, moving = graph.live(used), [], []
+    producers, users = graph.producers(), graph.users()
+    for node in graph.nodes:
+        outputs = [value in live for value in node.outputs]
+        is_used = any(outputs) or any(map(jaxprs.is_reference, node.inputs))
+        if not is_used or (setting.survey and node.origin.package):
+            continue
+        doubt = node.doubt if node.doubt and _applies(node.doubt, outputs) else None
+        if isinstance(node, NanTest):
+            doubt = setting.unmeasured
+            node.site = None if doubt else Site(node.origin.line, moves=False, is_nan_test=True)
+        elif isinstance(node, Comparison):
+            if is_continuous(node, producers, users, _kept(graph, used), live):
+                continue
+            moves, is_equality = _varies(node.inputs), node.name in EQUALITIES
+            doubt = doubt or (setting.unmeasured if moves else None)
+            if not doubt and not setting.unmeasured and (moves or _may_tie(node)):
+                node.site = Site(node.origin.line, moves, is_equality)
+                moving += [node] * (moves and not is_equality)
+        elif node.graphs:
+            findings += _visit_inside(node, outputs, setting)
+        findings += [Finding(doubt, node.origin.line)] if doubt else []
+
+    for node in [] if setting.survey else moving:
+        if (branches := pinning.pin(graph, node)) and node.site:
+            unbounded = pinning.may_be_unbounded(branches)
+            node.site = node.site._replace(pinned=True, may_be_unbounded=unbounded)
+    return findings
+
+
+def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
+    if isinstance(node, CustomCall):
+        setting = setting._replace(under_rule=True)
+        if _is_staircase(node):
+            inside = list(node.graphs[0].everything())
+            # A loop may not end on trial inputs, and a callback must not be shown them.
+            if any(isinstance(n, While) or n.name in verdicts.CALLBACKS for n in inside):
+                setting = setting._replace(unmeasured=verdicts.IN_SOLVER)
+            elif not has_slope(node):
+                node.keeps_rule = False
+            elif any(isinstance(n, Scan) for n in inside):  # A bisection, perhaps.
+                setting = setting._replace(unmeasured=verdicts.IN_SOLVER)
+            else:
+                return []
+    elif not isinstance(node, Scan) and not setting.unmeasured:
+        is_bare_loop = isinstance(node, While) and not setting.under_rule
+        doubt = verdicts.bare_loop(node.origin) if is_bare_loop else verdicts.IN_SOLVER
+        setting = setting._replace(unmeasured=doubt)
+    pairs = zip(node.graphs, node.uses(used)[1], strict=True)
+    return [finding for graph, flags in pairs for finding in _visit(graph, flags, setting)]
+
+
+def _is_staircase(call: CustomCall) -> bool:
+    """Whether the parameters reach a call's results, but only through comparisons."""
+    (body,) = call.graphs
+    compares = any(isinstance(n, Comparison) and _varies(n.inputs) for n in body.everything())
+    return compares and not _varies(body.outputs)
+
+
+def _applies(doubt: Doubt, used: Flags) -> bool:
+    return doubt.outputs is None or any(used[doubt.outputs])
+
+
+def _varies(values: list[Value]) -> bool:
+    return any(value.traits.varies for value in values)
+
+
+def _kept(graph: Graph, used: Flags) -> list[Value]:
+    return [value for value, flag in zip(graph.outputs, used, strict=True) if flag]
+
+
+def _may_tie(comparison: Comparison) -> bool:
+    """Whether a comparison that does not move could share its boundary with one that does."""
+    is_fine = all(value.aval.dtype.itemsize >= 4 for value in comparison.inputs)
+    return is_fine and comparison.name not in EQUALITIES

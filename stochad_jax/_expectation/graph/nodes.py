@@ -1,0 +1,170 @@
+"""The values and operations of a graph, and running it.
+
+A *site* is one entry of a comparison whose trigger is recorded. Sites are numbered in the order in
+which they are evaluated. A *replay* runs the path again with the outcomes of some sites *flipped*.
+"""
+
+import dataclasses
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+from jax import Array
+
+from stochad_jax._expectation.graph import jaxprs, pathwise
+from stochad_jax._expectation.graph.jaxprs import Equation
+
+Flags = Sequence[bool]
+# The outputs of a run, and in pieces along their first axis, what its sites report.
+Result = tuple[list[Any], list[Array]]
+
+
+class Traits(NamedTuple):
+    """What is known about a value before it is computed."""
+
+    varies: bool = False  # It is a float with a derivative in the parameters.
+    noisy: bool = False  # It depends on the path's random numbers.
+    flips: bool = False  # It depends on the outcome of a comparison that may be flipped.
+    may_be_nan: bool = False  # It comes from a root, a logarithm or the like, of a varying value.
+    coarse: bool = False  # All of its noise has been rounded to fewer than 32 bits.
+
+    def joined(self, other: "Traits") -> "Traits":
+        return Traits(*map(operator.or_, self, other))
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    """An array in a graph. A constant also holds its numbers."""
+
+    aval: Any
+    traits: Traits = dataclasses.field(default_factory=Traits)
+    constant: Any = None
+
+
+class Origin(NamedTuple):
+    """Where an operation was written."""
+
+    line: str = "an unknown line"  # The innermost line of the user's that led to it.
+    vouched_for: bool = False  # It is part of a library function that is known to be continuous.
+    called: str = ""  # The JAX function that the author called.
+    package: str = ""  # The part of this package that wrote it, if any.
+    in_sampler: bool = False  # It is part of a function in `jax.random`.
+
+
+class Doubt(NamedTuple):
+    """Why an operation may spoil the gradient."""
+
+    problem: str  # With {} for the user's line.
+    cure: str
+    fatal: bool = True  # Otherwise it may be harmless, and earns a warning.
+    outputs: slice | None = None  # The outputs that it is about, or None for all.
+    only_in_replays: bool = False
+
+
+class Site(NamedTuple):
+    """What is known about a site before the paths are run."""
+
+    line: str
+    moves: bool  # It has a jump of its own. Otherwise it is recorded only to find ties.
+    is_equality: bool = False
+    is_nan_test: bool = False
+    pinned: bool = False  # A replay puts its operand on the boundary.
+    may_be_unbounded: bool = False  # A branch that it chooses may be infinite on the boundary.
+
+
+class Run(NamedTuple):
+    """How to run a graph. See `Comparison` for what each purpose takes and reports."""
+
+    purpose: Literal["record", "drift", "replay"]
+    by_site: tuple[Array, ...] = ()
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """An operation that is evaluated as it stands."""
+
+    equation: Equation
+    origin: Origin
+    inputs: list[Value]
+    outputs: list[Value]
+    doubt: Doubt | None = None
+    graphs: list["Graph"] = dataclasses.field(default_factory=list)  # Those inside it.
+
+    @property
+    def name(self) -> str:
+        return jaxprs.operation(self.equation)[0]
+
+    @property
+    def sites(self) -> list[Site]:
+        return []
+
+    def uses(self, used: Flags) -> tuple[Flags, list[Flags]]:
+        """Which inputs, and which outputs of `graphs`, can pass a jump to the `used` outputs."""
+        passes = self.name != "stop_gradient"
+        return [passes] * len(self.inputs), [[True] * len(graph.outputs) for graph in self.graphs]
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        varies = [value.traits.varies for value in self.inputs]
+        mended = self.name in pathwise.GUARDED or self.name in pathwise.EXTREMES
+        is_real = not any(map(jaxprs.is_complex, (*self.inputs, *self.outputs)))
+        if run.purpose != "record" or not (mended and any(varies) and is_real):
+            return jaxprs.bind(self.equation, inputs), []
+
+        def function(*inputs: Array) -> Array:
+            return jaxprs.bind(self.equation, inputs)[0]
+
+        params = self.equation.params
+        return [pathwise.differentiable(self.name, params, function, inputs, varies)], []
+
+
+@dataclasses.dataclass(eq=False)
+class Graph:
+    """Nodes in an order in which they can be evaluated. Calls and branches are written out."""
+
+    inputs: list[Value]
+    nodes: list[Node]
+    outputs: list[Value]
+
+    @property
+    def sites(self) -> list[Site]:
+        return [site for node in self.nodes for site in node.sites]
+
+    def everything(self) -> Iterator[Node]:
+        """All nodes, including those inside others."""
+        for node in self.nodes:
+            yield node
+            for graph in node.graphs:
+                yield from graph.everything()
+
+    def live(self, used: Flags) -> set[Value]:
+        """The values whose jumps can reach the `used` outputs, or be written to a reference."""
+        live = {value for value, flag in zip(self.outputs, used, strict=True) if flag}
+        for node in reversed(self.nodes):
+            outputs = [value in live for value in node.outputs]
+            if any(outputs) or any(map(jaxprs.is_reference, node.inputs)):
+                passing = zip(node.inputs, node.uses(outputs)[0], strict=True)
+                live.update(value for value, flag in passing if flag)
+        return live
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        known = dict(zip(self.inputs, inputs, strict=True))
+        reports, first = [], 0
+        for node in self.nodes:
+            count = len(node.sites)
+            part = tuple(array[first : first + count] for array in run.by_site) if count else ()
+            arguments = [known.get(value, value.constant) for value in node.inputs]
+            outputs, found = node.run(arguments, Run(run.purpose, part))
+            known.update(zip(node.outputs, outputs, strict=True))
+            reports += found
+            first += count
+        return [known.get(value, value.constant) for value in self.outputs], reports
+
+    def producers(self) -> dict[Value, Node]:
+        return {value: node for node in self.nodes for value in node.outputs}
+
+    def users(self) -> dict[Value, list[Node]]:
+        users: dict[Value, list[Node]] = {}
+        for node in self.nodes:
+            for value in dict.fromkeys(node.inputs):
+                users.setdefault(value, []).append(node)
+        return users

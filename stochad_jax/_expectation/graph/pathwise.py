@@ -1,0 +1,140 @@
+"""Pathwise derivatives that mend two faults of JAX's own.
+
+JAX multiplies an untaken branch's zero cotangent by its derivative, so the gradient of
+where(v > 0, sqrt(v), 0) is NaN. Here a zero wins over a factor that is not finite.
+
+JAX finds the winner of a maximum by testing equality with the result, which fails when the compiler
+computes a value twice with different rounding. Here winners are found by order.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._lean import once
+
+# Elementwise operations whose derivative can be 0, or not finite, on a path.
+GUARDED = {
+    *("mul", "div", "max", "min", "clamp", "abs", "square", "integer_pow", "pow", "sqrt", "rsqrt"),
+    *("cbrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh", "sin"),
+    *("cos", "tan", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv"),
+    *("lgamma", "digamma", "log2", "log2p1", "exp2m1", "asinpi", "acospi", "one_minus_square"),
+}
+EXTREMES = {"reduce_max", "reduce_min", "cummax", "cummin", "scatter-max", "scatter-min"}
+
+
+def differentiable(
+    name: str,
+    params: dict[str, Any],
+    function: Callable[..., Array],
+    inputs: Sequence[Array],
+    varies: Sequence[bool],
+) -> Array:
+    """`function` of real `inputs`, for an operation in `GUARDED` or `EXTREMES`."""
+    sign = 1 if name.endswith("max") else -1
+    if name in ("max", "min"):
+        return _guarded(lambda a, b: _larger(a, b, sign), inputs, varies)
+    if name in GUARDED:
+        return _guarded(function, inputs, varies)
+    if name.startswith("scatter"):  # Values that are computed only once do equal themselves.
+        return function(once(jnp.asarray(inputs[0])), inputs[1], once(jnp.asarray(inputs[2])))
+    if name.startswith("cum"):
+        return _running_extreme(function, inputs[0], sign, params["axis"], params["reverse"])
+    return _extreme(function, inputs[0], sign, params["axes"])
+
+
+def _larger(a: Array, b: Array, sign: int) -> Array:
+    """max(a, b), or with a `sign` of −1 the minimum. Equal values share the derivative."""
+
+    @jax.custom_jvp
+    def chosen(a: Array, b: Array) -> Array:
+        return lax.max(a, b) if sign > 0 else lax.min(a, b)
+
+    @chosen.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        high, low = primals[::sign]
+        tied = (tangents[0] + tangents[1]) / 2
+        return chosen(*primals), jnp.where(
+            high > low, tangents[0], jnp.where(high < low, tangents[1], tied)
+        )
+
+    return chosen(a, b)
+
+
+def _extreme(function: Callable[[Array], Array], x: Array, sign: int, axes: Sequence[int]) -> Array:
+    """A maximum or minimum over axes, which moves with the first of its leaders."""
+    if x.size == 0:
+        return function(x)
+    last = range(x.ndim - len(axes), x.ndim)
+
+    def backward(x: Array, cotangent: Array) -> tuple[Array]:
+        moved = jnp.moveaxis(sign * x, axes, last)
+        rows = moved.reshape(*cotangent.shape, -1)
+        leader = jnp.argmax(rows, axis=-1, keepdims=True)
+        is_leader = lax.broadcasted_iota(leader.dtype, rows.shape, rows.ndim - 1) == leader
+        shares = jnp.where(is_leader, cotangent[..., None], 0)
+        return (jnp.moveaxis(shares.reshape(moved.shape), last, axes),)
+
+    call = jax.custom_vjp(lambda x: function(x))
+    call.defvjp(lambda x: (function(x), x), backward)
+    return call(x)
+
+
+def _running_extreme(
+    function: Callable[[Array], Array], x: Array, sign: int, axis: int, reverse: bool
+) -> Array:
+    """A running maximum or minimum, in which each entry moves with the leader so far."""
+
+    def backward(x: Array, cotangent: Array) -> tuple[Array]:
+        def forwards(leader: Array, new: Array) -> tuple[Array, Array]:
+            return jnp.fmax(leader, new), new > leader
+
+        def backwards(owed: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+            leads, owed = entry[0], owed + entry[1]
+            return jnp.where(leads, 0, owed), jnp.where(leads, owed, 0)
+
+        values, cotangents = (jnp.moveaxis(array, axis, 0) for array in (sign * x, cotangent))
+        nothing = jnp.zeros(values.shape[1:], values.dtype)
+        _, leads = lax.scan(forwards, nothing - jnp.inf, values, reverse=reverse)
+        _, shares = lax.scan(backwards, nothing, (leads, cotangents), reverse=not reverse)
+        return (jnp.moveaxis(shares, 0, axis),)
+
+    call = jax.custom_vjp(lambda x: function(x))
+    call.defvjp(lambda x: (function(x), x), backward)
+    return call(x)
+
+
+def _guarded(
+    function: Callable[..., Array], inputs: Sequence[Array], varies: Sequence[bool]
+) -> Array:
+    """An elementwise `function` of `inputs`, differentiable in those that vary."""
+
+    @jax.custom_vjp
+    def call(*inputs: Array) -> Array:
+        return function(*inputs)
+
+    def backward(inputs: tuple[Array, ...], cotangent: Array) -> tuple[Array | None, ...]:
+        def pull_back(k: int) -> Array:
+            def of_one(x: Array) -> Array:
+                return function(*inputs[:k], x, *inputs[k + 1 :])
+
+            value, slope = jax.jvp(of_one, (inputs[k],), (jnp.ones_like(inputs[k]),))
+            # A NaN that reaches the payoff is put back into the gradient at the end.
+            product = jnp.where(
+                (cotangent == 0) | (slope == 0) | jnp.isnan(value), 0, cotangent * slope
+            )
+            stretched = [d for d, size in enumerate(jnp.shape(inputs[k])) if size == 1]
+            return product.sum(stretched, keepdims=True) if jnp.ndim(inputs[k]) else product.sum()
+
+        return tuple(pull_back(k) if varying else None for k, varying in enumerate(varies))
+
+    call.defvjp(lambda *inputs: (function(*inputs), inputs), backward)
+    return call(*inputs)
+
+
+def unless_nan(x: Array) -> Array:
+    """`x`, with no derivative where it is NaN."""
+    return jnp.where(jnp.isnan(x), lax.stop_gradient(x), x)

@@ -1,0 +1,117 @@
+"""Comparisons: recording their triggers, and flipping them in a replay."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.nodes import Node, Result, Run, Site
+
+# For each comparison of a and b: its trigger X, and whether it is true where X > 0 or where not.
+# A test for equality only matters where one side sticks to the other, as in relu(x) == 0.
+COMPARISONS: dict[str, tuple[Callable[[Array, Array], Array], bool]] = {
+    "gt": (lambda a, b: a - b, True),
+    "lt": (lambda a, b: b - a, True),
+    "ge": (lambda a, b: b - a, False),
+    "le": (lambda a, b: a - b, False),
+    "lt_to": (lambda a, b: b - a, True),
+    "le_to": (lambda a, b: a - b, False),
+    "ne": (lambda a, b: jnp.abs(a - b), True),
+    "eq": (lambda a, b: jnp.abs(a - b), False),
+    "eq_to": (lambda a, b: jnp.abs(a - b), False),
+}
+EQUALITIES = {"eq", "ne", "eq_to"}
+
+# What a replay tells a site to do. A site that is held or flipped has its operand pinned just
+# beside the boundary, and with twice the command, exactly on it.
+FREE, HOLD, FLIP = 0, 1, -1
+
+# Rounding may move a trigger between two runs by this share of it, plus this many units in the
+# last place of its operands. Within one run, equal triggers differ by far less.
+SAME_SHARE, SAME_ULPS, TIE_ULPS = 0.01, 1000, 4
+
+
+@dataclasses.dataclass(eq=False)
+class Comparison(Node):
+    """A comparison of floats. Its second output is the command that it has carried out.
+
+    To record, it reports its triggers. To drift, it takes the recorded triggers and keeps their
+    outcomes, and reports its new triggers and their rounding. To replay, it takes the recorded
+    triggers, whether they are free of NaN, a command, and the size of the trigger that is flipped.
+    It then reports whether the replay has left the domain of a function.
+    """
+
+    site: Site | None = None  # None if it is not recorded.
+
+    @property
+    def sites(self) -> list[Site]:
+        return [self.site] * math.prod(self.outputs[0].aval.shape) if self.site else []
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        (outcome,) = jaxprs.bind(self.equation, inputs)
+        if not self.sites:
+            return [outcome, None], []
+        now, rounding = self._trigger(inputs, outcome)
+        if run.purpose == "record":
+            return [outcome, None], [now.ravel()]
+        recorded, *orders = (array.reshape(now.shape) for array in run.by_site)
+        if run.purpose == "drift":
+            kept = self._outcome(jnp.isfinite(recorded), recorded > 0, outcome)
+            return [kept, None], [jnp.stack([now.ravel(), rounding.ravel()], axis=1)]
+        return self._replay(outcome, now, rounding, recorded, *orders)
+
+    def _trigger(self, inputs: Sequence[Any], outcome: Array) -> tuple[Array, Array]:
+        a, b = (jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, self.inputs, strict=True))
+        now = COMPARISONS[self.name][0](a, b)
+        return now, jnp.finfo(now.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+
+    def _outcome(self, forced: Array, is_positive: Array, otherwise: Array) -> Array:
+        return jnp.where(forced, is_positive == COMPARISONS[self.name][1], otherwise)
+
+    def _replay(
+        self,
+        outcome: Array,
+        now: Array,
+        rounding: Array,
+        recorded: Array,
+        never_nan: Array,
+        command: Array,
+        size: Array,
+    ) -> Result:
+        # An earlier flip may have changed the trigger. A command then lapses, unless the trigger
+        # has come to lie on the boundary, or as far from it as the flipped one.
+        slack = SAME_SHARE * jnp.abs(recorded) + SAME_ULPS * rounding
+        changed = ~(jnp.abs(now - recorded) <= slack) | jnp.isinf(recorded)
+        same_size = jnp.abs(jnp.abs(now) - size) <= TIE_ULPS * rounding
+        obeys = (command != FREE) & (~changed | (jnp.abs(now) <= slack) | same_size)
+        # A price that is frozen by the flip, and tested again, crosses along with it.
+        follows = (command == FREE) & changed & same_size
+        is_positive = jnp.where(obeys, (recorded > 0) == (command > 0), now < 0)
+        forced = (obeys | follows) & jnp.isfinite(now)
+        final = self._outcome(forced, is_positive, outcome)
+
+        strength = jnp.where(forced, jnp.maximum(jnp.abs(command), 1), FREE)
+        carried_out = jnp.where(final == outcome, strength, -strength).astype(now.dtype)
+        may_be_nan = any(value.traits.may_be_nan for value in self.inputs)
+        return [final, carried_out], [jnp.any(jnp.isnan(now) & never_nan)[None]] * may_be_nan
+
+
+@dataclasses.dataclass(eq=False)
+class NanTest(Comparison):
+    """A test for NaN or infinity. Its trigger is ±1: it can be watched, but not measured."""
+
+    def _trigger(self, inputs: Sequence[Any], outcome: Array) -> tuple[Array, Array]:
+        now = jnp.where(outcome, 1, -1).astype(self.inputs[0].aval.dtype)
+        return now, jnp.zeros_like(now)
+
+    def _outcome(self, forced: Array, is_positive: Array, otherwise: Array) -> Array:
+        return otherwise
+
+    def _replay(
+        self, outcome: Array, now: Array, rounding: Array, recorded: Array, *orders: Array
+    ) -> Result:
+        return [outcome, None], [jnp.any((now != recorded) & orders[0])[None]]

@@ -1,0 +1,1 @@
+"""Measuring the jump of each comparison on a sample of paths."""

@@ -1,0 +1,51 @@
+"""From recorded triggers to their cotangents, with the checks that only the numbers allow."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stochad_jax._expectation.events.messages import warn_when_run
+from stochad_jax._expectation.measuring.census import take_census
+from stochad_jax._expectation.measuring.replays import Payoff, measure_jumps
+from stochad_jax._expectation.measuring.weights import weighted_jumps
+from stochad_jax._expectation.reading import verdicts
+from stochad_jax._operators.rule import Rule
+
+# A replay with nothing flipped may miss the recorded payoffs by this share of their scatter, as
+# rounding tips a few comparisons, plus this many units in the last place.
+REPLAY_SHARE, REPLAY_ULPS = 0.1, 1000
+
+
+def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Array) -> Array:
+    """What the jumps send back to the triggers, by (site, path). NaN if it cannot be known."""
+    sites = payoff.graph.sites
+    census = take_census(recorded, sites)
+    tests = np.flatnonzero([site.is_nan_test for site in sites])
+    warn_when_run(verdicts.NAN_REPLACED, [sites[k].line for k in tests], ~census.never_nan[tests])
+    moving = np.flatnonzero([site.moves for site in sites])
+    if not moving.size:
+        return jnp.zeros_like(recorded)
+
+    # A NaN lies in an untaken branch, or else shows in the payoff.
+    triggers = jnp.where(jnp.isnan(recorded), -jnp.inf, recorded)
+    jumps = measure_jumps(payoff, triggers, census)
+    probed = np.flatnonzero([sites[k].may_be_unbounded for k in moving])
+    lines = [sites[k].line for k in moving[probed]]
+    warn_when_run(verdicts.UNBOUNDED, lines, jumps.unbounded[probed])
+
+    astray = _went_astray(jumps.unflipped, worths)
+    lines = [node.origin.line for node in payoff.graph.everything() if node.name in verdicts.OPAQUE]
+    warn_when_run(verdicts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
+
+    all_move = len(moving) == len(sites)
+    found = weighted_jumps(rule, triggers if all_move else triggers[moving], jumps.sizes)
+    found = jnp.where(astray, jnp.nan, found)
+    return found if all_move else jnp.zeros_like(recorded).at[moving].set(found)
+
+
+def _went_astray(replayed: Array, recorded: Array) -> Array:
+    """Whether the replays ran other paths than the recorded ones."""
+    rounding = REPLAY_ULPS * jnp.finfo(recorded.dtype).eps * jnp.mean(jnp.abs(recorded))
+    scatter = jnp.mean(jnp.abs(recorded - recorded.mean()))
+    gaps = jnp.abs(replayed - recorded)
+    return jnp.mean(jnp.where(jnp.isnan(gaps), 0, gaps)) > REPLAY_SHARE * scatter + rounding

@@ -1,0 +1,98 @@
+"""The order in which sites with one boundary are flipped.
+
+Sites are *tied* on a path if their triggers have the same size there. If they also move alike when
+the parameters change, they are one event, and flip together. If not, they flip one after another,
+in the order in which the path would cross them at slightly larger parameters. Each step is then
+the jump of its own site, and the gradient is that of the price on one side of the tie.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._expectation.graph.sites import FLIP, FREE, HOLD, SAME_SHARE, TIE_ULPS
+from stochad_jax._expectation.measuring.census import ON_BOUNDARY, Census
+
+# To see how triggers move, each parameter grows by about this share of its size, or of the second
+# number if that is larger. Outcomes are kept meanwhile, so the step need not be tiny.
+NUDGE, SMALLEST_SIZE = 2.0**-7, 2.0**-4
+# A path on a point mass stays there, unless a flip moves it by this share of the site's scale.
+MASS_REACH = 1e-3
+# A twin is in other units if its trigger differs in size on more than this share of the paths.
+OTHER_UNITS = 0.01
+
+_LAST = 1e30  # Beyond any distance from a boundary.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def nudged(inputs: Sequence[Array], varies: Sequence[bool]) -> list[Array]:
+    """The inputs, with every number that varies made larger, and no two by the same share."""
+    results, first = [], 1
+    for x, flag in zip(inputs, varies, strict=True):
+        if flag:
+            order = np.arange(first, first + x.size).reshape(x.shape)
+            shares = (NUDGE * (0.5 + order * _GOLDEN_RATIO % 1)).astype(jnp.finfo(x.dtype).dtype)
+            x, first = x + shares * jnp.maximum(jnp.abs(x), SMALLEST_SIZE), first + x.size
+        results.append(x)
+    return results
+
+
+class Ties(NamedTuple):
+    """By (site, path), what decides ties."""
+
+    recorded: Array  # The trigger, as a replay should take it.
+    on_mass: Array
+    key: Array  # Equal for tied sites, and NaN for a site that ties with none.
+    later: Array  # The distance to the boundary at the nudged parameters. The least flips first.
+    rounding: Array  # In `later`.
+
+
+def find_ties(triggers: Array, census: Census, drifted: Array | None) -> Ties:
+    """Prepare some paths. `drifted` holds the nudged triggers and their rounding, along axis 1."""
+    size, scale, mass = jnp.abs(triggers), census.scale[:, None], census.mass[:, None]
+    on_mass = (mass != 0) & (size <= ON_BOUNDARY * scale)
+    key = jnp.where(census.crossed[:, None] & jnp.isfinite(size) & ~on_mass, size, jnp.nan)
+    later = rounding = jnp.zeros_like(size)
+    if drifted is not None:
+        key = jnp.where(jnp.isnan(key), jnp.nan, key[census.twin])
+        later = jnp.where(triggers > 0, drifted[:, 0], -drifted[:, 0])
+        rounding = TIE_ULPS * drifted[:, 1]
+        # Speeds in other units cannot be compared. Such twins take a fixed order after the rest,
+        # which is reversed for a path that comes from the other side.
+        in_other_units = jnp.mean(jnp.abs(key - size) > 0, axis=1, keepdims=True) > OTHER_UNITS
+        rank = _LAST * (1 + jnp.arange(len(size), dtype=size.dtype))[:, None]
+        later = jnp.where(in_other_units, jnp.sign(triggers[census.twin]) * rank, later)
+        # A site with a point mass is measured from one side, where it must flip first. So it flips
+        # last from the other side, and the other sites always find it in the same state.
+        with_mass = (triggers > 0) == (mass > 0)
+        later = jnp.where(mass == 0, later, jnp.where(with_mass, jnp.inf, -jnp.inf))
+    # `Comparison` takes a change of less than a share of the recorded trigger for rounding.
+    wide = jnp.where(triggers > 0, scale, -scale) * (MASS_REACH / SAME_SHARE)
+    return Ties(jnp.where(on_mass, wide, triggers), on_mass, key, later, rounding)
+
+
+class Step(NamedTuple):
+    """By (site, path), how the others stand to one site."""
+
+    tied: Array
+    before: Array  # They flip before it.
+    alike: Array  # They flip with it. This includes itself.
+
+
+def step_of(ties: Ties, site: Array) -> Step:
+    """The step of a site, or for −1 a step in which nothing is tied."""
+    index = lax.broadcasted_iota(site.dtype, ties.key.shape, 0)
+    tied = (ties.key == ties.key[site][None]) & (site >= 0)
+    gap = ties.later - ties.later[site][None]
+    alike = tied & ((jnp.abs(gap) <= ties.rounding + ties.rounding[site][None]) | (index == site))
+    # Where the nudge leaves a function's domain, the order of evaluation has to do.
+    return Step(tied, tied & ~alike & jnp.where(jnp.isnan(gap), index < site, gap < 0), alike)
+
+
+def commands(ties: Ties, step: Step, after: Array) -> Array:
+    """What each site is to do in the replay before a step, or in that `after` it."""
+    flips = step.before | (step.alike & after)
+    return jnp.where(flips, FLIP, jnp.where(step.tied | ties.on_mass, HOLD, FREE))

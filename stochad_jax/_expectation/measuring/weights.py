@@ -1,0 +1,47 @@
+"""Turning measured jumps into cotangents of the triggers, with the estimator's weights."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
+from stochad_jax._operators.delta import delta
+from stochad_jax._operators.rule import Rule
+from stochad_jax._sample.sample import Sample
+
+# Paths whose replay is invalid are left out, and the rest count for them. Beyond this share of the
+# weight too little is known, and the gradient is NaN.
+MOST_MISSING = 0.75
+# Ties, as in a running maximum, put a kink in the jump's size at 0 that is too slight to detect. A
+# site tied on more than this share of paths gets the windows of this many batches: half as wide.
+TIED_SHARE, TIED_BATCHES = 0.01, 5
+
+
+def weighted_jumps(rule: Rule, triggers: Array, jumps: Array) -> Array:
+    """Jump × W(X), by (site, path). `jumps` is as in `Jumps.sizes`."""
+
+    def one_site(site: Array, table: Array) -> Array:
+        jump = table[site]
+        x = jnp.where(jnp.isinf(jump), jnp.inf, triggers[site])
+        known = jnp.where(jnp.isfinite(jump), jump, 0)
+        tied = jnp.mean(jnp.isinf(jump) & jnp.isfinite(triggers[site])) > TIED_SHARE
+        matters = jnp.any((known != 0) | jnp.isnan(jump))
+        weight = lax.cond(matters, lambda: _weights(rule, x, known, tied), lambda: 0 * known)
+        missing = jnp.where(jnp.isnan(jump), weight, 0)
+        whole, lost = jnp.sum(weight), jnp.sum(missing)
+        most = 1 / (1 - MOST_MISSING)
+        boost = jnp.where(lost == 0, 1, jnp.clip(whole / (whole - lost), 1 / most, most))
+        is_unknown = jnp.sum(jnp.abs(missing)) > MOST_MISSING * jnp.sum(jnp.abs(weight))
+        return table.at[site].set(known * weight * jnp.where(is_unknown, jnp.nan, boost))
+
+    return lax.fori_loop(0, len(jumps), one_site, jumps)
+
+
+def _weights(rule: Rule, x: Array, jump: Array, tied: Array) -> Array:
+    estimator = rule.settings.estimator
+    if type(estimator) is not Adaptive or x.size < SMALLEST_SAMPLE:
+        return delta(rule, x, jump)
+    # `Adaptive` accepts a traced number of batches, so both widths share one compiled program.
+    batches: Any = rule.settings.batches * jnp.where(tied, TIED_BATCHES, 1).astype(x.dtype)
+    return estimator.weight(Sample(x, None, batches), jump)

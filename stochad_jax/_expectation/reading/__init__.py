@@ -1,0 +1,1 @@
+"""Turning a jaxpr into a graph, with a verdict on every operation in it."""

@@ -1,0 +1,115 @@
+"""Who wrote an operation: the user, or a library function that is known to be continuous.
+
+It is the place of the operation itself that counts, and not that of the loop or rule around it.
+A comparison in a vector field is the user's, however deep inside a solver it runs.
+"""
+
+import functools
+import importlib.util
+import os
+import sysconfig
+from collections.abc import Callable
+
+import jax
+
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.jaxprs import Equation
+from stochad_jax._expectation.graph.nodes import Origin
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_PACKAGE = __file__.rsplit("_expectation", 1)[0]
+_STANDARD = sysconfig.get_path("stdlib")
+_LIBRARIES = ("diffrax", "equinox", "optimistix", "lineax", "jaxtyping")
+
+
+def _all_but(*names: str) -> Callable[[str], bool]:
+    return lambda function: function.lstrip("_") not in names
+
+
+def _only(*names: str) -> Callable[[str], bool]:
+    return lambda function: function.lstrip("_") in names
+
+
+_SOLVING = ("solve", "inv", "det", "tensorsolve", "tensorinv", "matrix_power", "lstsq", "pinv")
+# By the start of a file's path: which of its functions are continuous, whatever they compare. For
+# a solver that holds to within its tolerance.
+CONTINUOUS_CODE: dict[str, Callable[[str], bool]] = {
+    "jax/_src/scipy/special.py": _all_but("gammasgn"),
+    "jax/_src/third_party/scipy/special.py": _all_but(),
+    "jax/_src/third_party/scipy/betaln.py": _all_but(),
+    "jax/_src/nn/functions.py": _all_but("one_hot"),
+    "jax/_src/lax/other.py": _all_but(),
+    "jax/_src/ops/special.py": _all_but(),
+    "jax/_src/numpy/linalg.py": _only(*_SOLVING, "norm", "vector_norm", "matrix_norm", "cond"),
+    "jax/_src/scipy/linalg.py": _only(*_SOLVING, "expm", "sqrtm", "polar"),
+    "jax/_src/scipy/sparse/linalg.py": _all_but(),
+    "jax/experimental/ode.py": _all_but(),
+    "equinox/internal/": _all_but(),
+    "equinox/_errors.py": _all_but(),
+    "equinox/_unvmap.py": _all_but(),
+    "diffrax/": _all_but(),
+    "optimistix/": _all_but(),
+    "lineax/": _all_but(),
+}
+
+
+def origin_of(equation: Equation, outer: Origin) -> Origin:
+    """The origin of an equation, given that of the call or loop that holds it."""
+    vouched_for: bool | None = None
+    called, package, in_sampler = "", None, False
+    for file, function, line in jaxprs.frames(equation):
+        path = _library_path(file)
+        if path is None:
+            return Origin(f"{file}:{line}", bool(vouched_for), called, package or "", in_sampler)
+        if vouched_for is None:
+            vouched_for = _vouches(path, function)
+        if package is None and path.startswith("jax/"):
+            called = function if path.startswith("jax/_src/numpy/") else called
+            in_sampler |= path.startswith("jax/_src/random")
+        elif package is None:
+            package = path.split("/")[1] if path.startswith("stochad_jax/") else ""
+    is_outer_call = package is None  # No code but JAX's lies between here and the outer origin.
+    return Origin(
+        outer.line,
+        outer.vouched_for if vouched_for is None else vouched_for,
+        (outer.called or called) if is_outer_call else called,
+        outer.package if package is None else package,
+        in_sampler or (is_outer_call and outer.in_sampler),
+    )
+
+
+def is_assertion(equation: Equation) -> bool:
+    """Whether a `cond` is that of `equinox.error_if`, whose first branch changes nothing."""
+    paths = (_library_path(file) for file, _, _ in jaxprs.frames(equation))
+    return next((p for p in paths if not p or not p.startswith("jax/")), "") == "equinox/_errors.py"
+
+
+@functools.cache
+def _vouches(path: str, function: str) -> bool | None:
+    """Whether a library function is continuous, or None if its caller has to say."""
+    # The user sets the condition of a diffrax event, though diffrax does the comparing.
+    if path == "diffrax/_event.py" or (
+        path.startswith("diffrax/") and "_outer_cond_fn" in function
+    ):
+        return False
+    for start, is_continuous in CONTINUOUS_CODE.items():
+        if path.startswith(start) and is_continuous(function.split(".")[0]):
+            return True
+    return None
+
+
+@functools.cache
+def _library_path(file: str) -> str | None:
+    """A library's file, from the name of its package on. None for a file of the user's."""
+    for root in (_JAX, _PACKAGE, *filter(None, map(_root_of, _LIBRARIES))):
+        if file.startswith(root):
+            return os.path.relpath(file, os.path.dirname(root[:-1])).replace(os.sep, "/")
+    is_standard = file.startswith((_STANDARD, "<frozen")) and "-packages" not in file
+    return "python/" if is_standard else None
+
+
+@functools.cache
+def _root_of(library: str) -> str | None:
+    """Where a library is installed, found without importing it."""
+    spec = importlib.util.find_spec(library)
+    return os.path.dirname(spec.origin) + os.sep if spec and spec.origin else None

@@ -1,0 +1,177 @@
+"""Writing a jaxpr out as a graph, while following which values depend on what."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
+from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
+from stochad_jax._expectation.reading import authors, operations, verdicts
+from stochad_jax._expectation.reading.rewrites import REWRITES
+
+
+class Place(NamedTuple):
+    """What an equation inherits from the calls around it."""
+
+    origin: Origin
+    rewritten: bool = False  # The code is this package's, and stands for the operation at `origin`.
+    in_branch: bool = False
+
+
+def read(jaxpr: Jaxpr, traits: Sequence[Traits], place: Place | None = None) -> Graph:
+    """The graph of a jaxpr whose inputs have these traits."""
+    variables = jaxprs.opened(jaxpr)[0].invars
+    inputs = [operations.value_of(v.aval, t) for v, t in zip(variables, traits, strict=True)]
+    reader = _Reader()
+    outputs = reader.inline(jaxpr, inputs, place or Place(Origin()))
+    wanted = {*outputs, *(value for node in reader.nodes for value in node.inputs)}
+    # A callback whose results nobody reads is there for its effects, which only the price has.
+    nodes = [n for n in reader.nodes if n.name not in verdicts.CALLBACKS or wanted & {*n.outputs}]
+    return Graph(inputs, nodes, outputs)
+
+
+class _Reader:
+    """The nodes of one graph. What the user has spelt twice becomes one node."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._known: dict[Hashable, list[Value]] = {}
+
+    def inline(self, jaxpr: Jaxpr, inputs: Sequence[Value], place: Place) -> list[Value]:
+        jaxpr, consts = jaxprs.opened(jaxpr)
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, const in zip(jaxpr.constvars, consts, strict=True):
+            values[variable] = Value(variable.aval, constant=const)
+
+        def look_up(variables: Sequence[Any]) -> list[Value]:
+            return [values[v] if jaxprs.literal(v) is None else self._literal(v) for v in variables]
+
+        for equation in jaxpr.eqns:
+            origin = place.origin if place.rewritten else authors.origin_of(equation, place.origin)
+            found = self._equation(
+                equation, look_up(equation.invars), place._replace(origin=origin)
+            )
+            values.update(zip(equation.outvars, found, strict=True))
+        return look_up(jaxpr.outvars)
+
+    def _literal(self, variable: Any) -> Value:
+        key = (variable.aval, np.asarray(variable.val).tobytes())
+        return self._known.setdefault(key, [Value(variable.aval, constant=variable.val)])[0]
+
+    def _traced(self, function: Callable, inputs: list[Value], place: Place) -> list[Value]:
+        jaxpr = jaxprs.trace(function, inputs)
+        return self.inline(jaxpr, inputs, place._replace(rewritten=True))
+
+    def _equation(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        name, params = jaxprs.operation(equation)
+        if name in verdicts.SIDE_EFFECTS and not equation.outvars:
+            return []
+        if name in verdicts.CALLS:
+            return self.inline(jaxprs.body(equation), inputs, place)
+        if name == "cond":
+            return self._cond(equation, inputs, place)
+        if name in ("scan", "while"):
+            return self._add((_scan if name == "scan" else _while)(equation, inputs, place))
+        is_wrapped = name != equation.primitive.name
+        if name in verdicts.CUSTOM_CALLS or (is_wrapped and not verdicts.has_verdict(name)):
+            return self._add(_custom_call(equation, inputs, place))
+        if operations.is_rewritten(equation, inputs, place.origin):
+            with contextlib.suppress(NotImplementedError):
+                return self._traced(functools.partial(REWRITES[name], **params), inputs, place)
+
+        node = operations.node_of(equation, inputs, place.origin, place.in_branch)
+        held = operations.combined(inputs)
+        for jaxpr in [] if is_wrapped else jaxprs.held_jaxprs(equation):
+            node.graphs.append(read(jaxpr, [held] * len(jaxprs.opened(jaxpr)[0].invars), place))
+        if equation.effects or node.graphs or name in verdicts.STATEFUL | verdicts.OPAQUE:
+            return self._add(node)
+        key = (
+            equation.primitive,
+            type(node),
+            node.doubt is None,
+            *inputs,
+            *equation.params.items(),
+        )
+        try:
+            if key not in self._known:
+                self._known[key] = self._add(node)
+            return self._known[key]
+        except TypeError:  # A parameter cannot be hashed.
+            return self._add(node)
+
+    def _add(self, node: Node) -> list[Value]:
+        self.nodes.append(node)
+        return node.outputs[: len(node.equation.outvars)]
+
+    def _cond(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        """All branches run, as under vmap, so that every site has a trigger on every path."""
+        (index, *operands), branches = inputs, equation.params["branches"]
+        if authors.is_assertion(equation):
+            return self.inline(branches[0], operands, place)
+        if platforms := equation.params.get("branches_platforms"):
+            here = jaxprs.platform_names()
+            chosen = next(k for k, names in enumerate(platforms) if not names or here & {*names})
+            return self.inline(branches[chosen], operands, place)
+        place = place._replace(in_branch=True)
+        results = [self.inline(branch, operands, place) for branch in branches]
+        return [
+            choices[0]
+            if len(set(choices)) == 1
+            else self._traced(lax.select_n, [index, *choices], place)[0]
+            for choices in zip(*results, strict=True)
+        ]
+
+
+def _loop_body(
+    jaxpr: Jaxpr, traits: Sequence[Traits], carries: slice, place: Place
+) -> tuple[Graph, list[Traits]]:
+    """A loop's body, and the traits of its carries once they have spread from turn to turn."""
+    traits = list(traits)
+    while True:
+        body = read(jaxpr, traits, place)
+        spread = [t.joined(v.traits) for t, v in zip(traits[carries], body.outputs, strict=False)]
+        if spread == traits[carries]:
+            return body, spread
+        traits[carries] = spread
+
+
+def _outputs(equation: Equation, traits: Sequence[Traits]) -> list[Value]:
+    return [operations.value_of(v.aval, t) for v, t in zip(equation.outvars, traits, strict=True)]
+
+
+def _scan(equation: Equation, inputs: list[Value], place: Place) -> Node:
+    node = Scan(equation, place.origin, inputs, [])
+    traits = [value.traits for value in inputs]
+    body, carried = _loop_body(jaxprs.body(equation), traits, node.carries, place)
+    stacked = [value.traits for value in body.outputs[len(carried) :]]
+    node.graphs, node.outputs = [body], _outputs(equation, [*carried, *stacked])
+    return node
+
+
+def _while(equation: Equation, inputs: list[Value], place: Place) -> Node:
+    node = While(equation, place.origin, inputs, [])
+    (for_test, for_body), traits = node.constants, [value.traits for value in inputs]
+    carries = slice(for_body, None)
+    while True:
+        body, carried = _loop_body(equation.params["body_jaxpr"], traits[for_test:], carries, place)
+        test = read(equation.params["cond_jaxpr"], [*traits[:for_test], *carried], place)
+        # Whatever decides the number of turns reaches every carry.
+        turns = Traits(noisy=test.outputs[0].traits.noisy, flips=test.outputs[0].traits.flips)
+        spread = [trait.joined(turns) for trait in carried]
+        if spread == carried:
+            node.graphs, node.outputs = [test, body], _outputs(equation, carried)
+            return node
+        traits[for_test + for_body :] = spread
+
+
+def _custom_call(equation: Equation, inputs: list[Value], place: Place) -> Node:
+    body = read(jaxprs.body(equation), [value.traits for value in inputs], place)
+    by_rule = Traits(varies=operations.combined(inputs).varies)
+    outputs = _outputs(equation, [value.traits.joined(by_rule) for value in body.outputs])
+    return CustomCall(equation, place.origin, inputs, outputs, graphs=[body])

@@ -1,0 +1,203 @@
+"""What each of JAX's operations means for jumps. One that is not listed here earns a warning."""
+
+from stochad_jax._expectation.graph.nodes import Doubt, Origin
+from stochad_jax._expectation.graph.sites import COMPARISONS
+from stochad_jax._expectation.reading.rewrites import REWRITES
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Continuous, and each entry of the result comes from the same entry of the inputs.
+ELEMENTWISE = _names("""
+    abs acos acosh acospi add add_any asin asinh asinpi atan atanh atanpi bessel_i0e bessel_i1e cbrt
+    clamp complex conj copy cos cosh cospi digamma div erf erf_inv erfc exp exp2 exp2m1 expm1 fma
+    fmuladd igamma igamma_grad_a igammac imag integer_pow lgamma log log1p log2 log2p1 logistic max
+    min mul neg nextafter one_minus_square polygamma polynomial pow real regularized_incomplete_beta
+    rsqrt select_n sin sinh sinpi sqrt square sub tan tanh tanpi zeta Ldexp
+""")
+# Those of them that are NaN for some real inputs, and those that are infinite for some.
+WITH_DOMAIN = _names("""
+    acos acosh acospi asin asinpi atanh erf_inv igamma igammac log log1p log2 log2p1 pow rsqrt sqrt
+    regularized_incomplete_beta
+""")
+WITH_POLE = _names("""
+    atanh digamma div erf_inv integer_pow lgamma log log1p log2 log2p1 pow rsqrt tan tanpi
+""")
+
+# Continuous in their float inputs. The comparisons in any jaxpr that they hold are still found.
+# A gamma variate is continuous in law, which is what its derivative describes.
+CONTINUOUS = ELEMENTWISE | _names("""
+    broadcast_in_dim broadcast_to concatenate dynamic_slice dynamic_update_slice gather pad reshape
+    rev slice split squeeze stack tile transpose unstack zeros_like scatter scatter-add scatter-max
+    scatter-min scatter-mul scatter-sub reduce reduce_max reduce_min reduce_prod reduce_sum
+    reduce_window reduce_window_max reduce_window_min reduce_window_sum cumlogsumexp cummax cummin
+    cumprod cumsum conv_general_dilated dot_general ragged_dot_general fft Einsum cholesky
+    cholesky_update custom_linear_solve householder_product ormqr symmetric_product triangular_solve
+    tridiagonal_solve _RootLinearMap random_gamma random_gamma_grad reduce_precision is_finite
+    dot_product_attention_fwd dot_product_attention_fwd_wrapper dot_product_attention_bwd
+    dot_product_attention_bwd_wrapper stop_gradient name CheckpointName CheckpointNameFwd stage tie
+    optimization_barrier device_put reshard relayout sharding_constraint layout_constraint pin unpin
+    with_memory_space_constraint dimension_size create_linear
+    all_gather all_gather_done all_gather_invariant all_gather_reduced all_gather_reduced_start
+    all_gather_start all_to_all all_to_all_done all_to_all_start ragged_all_to_all pbroadcast
+    pbroadcast_done pbroadcast_dynamic pbroadcast_start pmax pmax_scatter pmin pmin_scatter ppermute
+    ppermute_done ppermute_start precv preduced psend psum psum_done psum_invariant psum_start
+    psum_invariant_start pvary reduce_scatter reduce_scatter_done reduce_scatter_start
+    reduced_vary_cast reduced_vary_cast_p vary_unreduced_cast vary_unreduced_cast_p unreduced_pmax
+    unreduced_pmin unreduced_psum unreduced_psum_start unreduced_reduce_scatter
+    unreduced_reduce_scatter_start
+""")
+
+# These take no floats, so they cannot start a jump.
+LOGIC = _names("and not or xor")
+WITHOUT_FLOATS = LOGIC | _names("""
+    clz mulhi population_count pxor reduce_and reduce_or reduce_xor shift_left shift_right_logical
+    shift_right_arithmetic iota iota_2x32_shape empty empty2 axis_index platform_index dim_as_value
+    after_all create_token lu_pivots_to_permutation from_edtype to_edtype unreachable random_bits
+    random_clone random_fold_in random_seed random_split random_unwrap random_wrap raw_bits
+    philox2x32 philox4x32 threefry2x32 threefry4x32 rng_bit_generator
+""")
+
+# These return nothing. Only the price itself runs them, so a flip cannot fire them.
+SIDE_EFFECTS = _names("check dce_sink debug_callback debug_print inspect_sharding shape_assertion")
+
+# These are seen through: calls, calls with a derivative rule of their own, branches and loops.
+CALLS = _names("call closed_call composite custom_vmap_call eval_jaxpr jit remat2 checkpoint")
+CUSTOM_CALLS = _names("""
+    custom_jvp_call custom_jvp_call_jaxpr custom_vjp_call call_hi_primitive CustomJVPTraced
+    CustomVJPTraced CustomRoot CustomRemat OptRemat RematTraced PrimalLeftTangentRight Scan3 VmapOf
+""")
+CONTROL_FLOW = _names("cond scan while")
+
+# These read or write a mutable reference.
+STATEFUL = _names("""
+    accum_grad_in_ref addupdate box_get box_set empty_ref free_ref freeze get log_extend log_read
+    new_box new_log new_ref run_state swap
+""")
+
+# These run code that cannot be read, or cannot be replayed.
+CALLBACKS = _names("io_callback pure_callback")
+OPAQUE = CALLBACKS | _names("""
+    call_exported call_hi_primitive_linearized core_map cudnn_fusion custom_lin custom_partitioning
+    ffi_call linear_call remat_opt shard_map rng_uniform scaled_dot scaled_matmul
+    scaled_matmul_wrapper dot_product_attention_fp8_fwd dot_product_attention_fp8_fwd_wrapper
+    dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper
+""")
+
+_ALL, _BUT_FIRST = slice(None), slice(1, None)
+# These jump in some of their outputs, in a way that cannot be measured.
+JUMPING = {
+    **dict.fromkeys(_names("rem atan2 atan2pi bitcast_convert_type Frexp Nonzero"), _ALL),
+    **dict.fromkeys(
+        _names("select_and_gather_add select_and_scatter select_and_scatter_add"), _ALL
+    ),
+    **dict.fromkeys(_names("sort top_k approx_top_k"), _BUT_FIRST),
+    "random_poisson": _ALL,
+}
+# These may swap or change the sign of their vectors. What is made of them is often continuous.
+FACTORING = {
+    **dict.fromkeys(_names("eig geqp3 geqrf hessenberg lu qr schur tridiagonal"), _ALL),
+    "eigh": slice(0, 1),
+    "svd": _BUT_FIRST,
+}
+
+_UNLESS_HARMLESS = "If it cannot make the payoff jump, wrap that input in lax.stop_gradient."
+_SILENCE = "If the payoff cannot jump there, the gradient is right; sj.check can confirm it."
+_NO_POISSON = (
+    "For a random count, compare one uniform with the distribution function at each value."
+)
+
+
+def has_verdict(name: str) -> bool:
+    """Whether this module, or the rewrites, say what an operation means."""
+    tables = (
+        *(CONTINUOUS, WITHOUT_FLOATS, SIDE_EFFECTS, CALLS, CUSTOM_CALLS, CONTROL_FLOW, STATEFUL),
+        *(OPAQUE, JUMPING, FACTORING, COMPARISONS, REWRITES),
+    )
+    return any(name in table for table in tables)
+
+
+def unmeasurable(name: str, outputs: slice = _ALL) -> Doubt:
+    """The doubt about an operation that certainly jumps."""
+    cure = _NO_POISSON if "poisson" in name else "Write it with comparisons, floor or argmax."
+    problem = f"cannot measure the jumps of `{name}` at {{}}, whose input depends on the parameters"
+    return Doubt(problem, f"{cure} {_UNLESS_HARMLESS}", outputs=outputs)
+
+
+def doubt_about(name: str) -> Doubt | None:
+    """The doubt about an operation whose input depends on both the parameters and the path."""
+    if name in JUMPING:
+        return unmeasurable(name, JUMPING[name])
+    if name in FACTORING:
+        problem = f"misses any jump in the signs or order of the factors of `{name}` at {{}}"
+        cure = f"jnp.linalg.cholesky and jnp.linalg.solve are continuous. {_SILENCE}"
+        return Doubt(problem, cure, fatal=False, outputs=FACTORING[name])
+    if name in OPAQUE or not has_verdict(name):
+        problem = f"cannot see inside `{name}` at {{}}, and misses any jump that it has"
+        return Doubt(problem, f"Write any such jump with jax.numpy. {_SILENCE}", fatal=False)
+    return None
+
+
+def bare_loop(origin: Origin) -> Doubt:
+    """The doubt about a comparison in a `while_loop` that has no derivative rule of its own."""
+    return Doubt(
+        "cannot measure the jumps of `while` at {}, a loop of unknown length that compares values "
+        "which depend on the parameters",
+        f"{_NO_POISSON} {_UNLESS_HARMLESS}"
+        if origin.in_sampler
+        else "Use lax.scan, or lax.fori_loop with fixed bounds, and keep a flag for finished "
+        f"paths. {_UNLESS_HARMLESS}",
+    )
+
+
+IN_SOLVER = Doubt(
+    "misses any jump of the comparison at {}, which runs inside a solver or another operation with "
+    "a derivative rule of its own",
+    "Save the path and compare it afterwards, or take the steps in a plain lax.scan. If the "
+    "comparison only steers the solver, as a test of convergence does, wrap its inputs in "
+    f"lax.stop_gradient. {_SILENCE}",
+    fatal=False,
+)
+LOW_PRECISION = Doubt(
+    "cannot measure the jumps of the comparison at {}, whose input has been rounded to fewer than "
+    "32 bits and so moves in steps",
+    "Compute the compared values in float32 throughout.",
+)
+MANY_FIXED = Doubt(
+    "misses the jumps of the comparison at {}, whose many entries are the same on every path",
+    "If they are random numbers, pass them in `noise` or draw them from the path's own key.",
+    fatal=False,
+)
+REFERENCE = Doubt(
+    "cannot replay the mutable reference at {}",
+    "Keep the value in an array, and update it with x.at[...].set(...).",
+    only_in_replays=True,
+)
+BATCHED_KEYS = Doubt(
+    "cannot replay the draw at {}, because with an 'rbg' key it depends on the other paths",
+    "Use JAX's default keys, or draw the numbers first and pass them as `noise`.",
+    only_in_replays=True,
+)
+IMPURE_CALLBACK = Doubt(
+    "would have to call the io_callback at {} with outcomes that never happened",
+    "Use jax.pure_callback for a function without effects, or jax.debug.callback to log.",
+    only_in_replays=True,
+)
+NAN_REPLACED = Doubt(
+    "misses any jump of the test for NaN or infinity at {}, which holds on some paths only",
+    "Compare the argument instead, such as x > 0 for isfinite(log(x)).",
+    fatal=False,
+)
+UNBOUNDED = Doubt(
+    "cannot measure the jump of the comparison at {}, on whose boundary the payoff is infinite",
+    "Keep the branch away from its pole, as in log(maximum(x, 0.01)).",
+    fatal=False,
+)
+NOT_REPRODUCED = Doubt(
+    "gives a gradient of NaN, because a path came out differently when it was run again, perhaps "
+    "through the call at {}",
+    "Draw all random numbers from `noise`.",
+    fatal=False,
+)
