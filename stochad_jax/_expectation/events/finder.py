@@ -24,6 +24,7 @@ class _Setting(NamedTuple):
 
     survey: bool
     under_rule: bool = False
+    before_root: bool = False  # Its results go into a root.
     unmeasured: Doubt | None = None  # Why a comparison here cannot be a site.
 
 
@@ -43,7 +44,7 @@ def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Findi
 
 
 def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
-    live, findings, moving = graph.live(used), [], []
+    live, findings, ordered = graph.live(used), [], []
     producers, users = graph.producers(), graph.users()
     for node in graph.nodes:
         outputs = [value in live for value in node.outputs]
@@ -53,24 +54,43 @@ def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
         doubt = node.doubt if node.doubt and _applies(node.doubt, outputs) else None
         if isinstance(node, NanTest):
             doubt = setting.unmeasured
-            node.site = None if doubt else Site(node.origin.line, moves=False, is_nan_test=True)
+            watch = Site(node.origin.line, moves=False, is_nan_test=True, may_be_nan=True)
+            node.site = None if doubt else watch
         elif isinstance(node, Comparison):
             if is_continuous(node, producers, users, _kept(graph, used), live):
                 continue
             moves, is_equality = _varies(node.inputs), node.name in EQUALITIES
             doubt = doubt or (setting.unmeasured if moves else None)
             if not doubt and not setting.unmeasured and (moves or _may_tie(node)):
-                node.site = Site(node.origin.line, moves, is_equality)
-                moving += [node] * (moves and not is_equality)
+                may_be_nan = any(value.traits.may_be_nan for value in node.inputs)
+                node.site = Site(node.origin.line, moves, is_equality, may_be_nan=may_be_nan)
+                ordered += [] if is_equality else [node]
         elif node.graphs:
-            findings += _visit_inside(node, outputs, setting)
+            before_root = setting.before_root or pinning.leads_to_root(node, users)
+            findings += _visit_inside(node, outputs, setting._replace(before_root=before_root))
         findings += [Finding(doubt, node.origin.line)] if doubt else []
+    if not setting.survey:
+        _prepare_for_replays(graph, ordered, setting.before_root)
+    return findings
 
-    for node in [] if setting.survey else moving:
-        if (branches := pinning.pin(graph, node)) and node.site:
+
+def _prepare_for_replays(graph: Graph, comparisons: list[Comparison], before_root: bool) -> None:
+    """Give the comparisons their pins, and the links to their sources."""
+    producers, users = graph.producers(), graph.users()
+    sources = [pinning.links_to_source(node, producers, users) for node in comparisons]
+    extra_inputs = [
+        [links[-1].node.inputs[links[-1].position], *(v for link in links for v in link.others)]
+        if links
+        else []
+        for _, links in sources
+    ]
+    pin = pinning.pin_outputs_too if before_root else pinning.pin
+    for node in comparisons:
+        if node.site and node.site.moves and (branches := pin(graph, node)):
             unbounded = pinning.may_be_unbounded(branches)
             node.site = node.site._replace(pinned=True, may_be_unbounded=unbounded)
-    return findings
+    for node, source, extra in zip(comparisons, sources, extra_inputs, strict=True):
+        (node.level, node.links), node.inputs = source, node.inputs + extra
 
 
 def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable
 
 from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.inverses import INVERSES, REARRANGEMENTS, Link
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
-from stochad_jax._expectation.graph.pins import INVERSES, REARRANGEMENTS, Link, Pin
+from stochad_jax._expectation.graph.pins import Pin
 from stochad_jax._expectation.graph.sites import Comparison
 from stochad_jax._expectation.reading.verdicts import WITH_POLE
 
@@ -13,6 +14,42 @@ from stochad_jax._expectation.reading.verdicts import WITH_POLE
 OUTCOME_REACH = 16
 # A compared value is followed back through this many operations.
 LONGEST_CHAIN = 4
+
+_ROOTS = {"sqrt", "cbrt", "pow"}
+
+
+def pin_outputs_too(graph: Graph, comparison: Comparison) -> list[Node]:
+    """`pin`, where the graph's outputs count as a branch, because the choice may come later."""
+    end = Node(comparison.equation, comparison.origin, graph.outputs, [])
+    graph.nodes.append(end)
+    branches = pin(graph, comparison)
+    graph.nodes.remove(end)
+    return branches
+
+
+def leads_to_root(node: Node, users: dict[Value, list[Node]]) -> bool:
+    """Whether a node's results go into a root, which turns a small overshoot into a large one."""
+    later = _reached(node.outputs, lambda v: (y for n in users.get(v, ()) for y in n.outputs))
+    return any(user.name in _ROOTS for value in later for user in users.get(value, ()))
+
+
+def links_to_source(
+    comparison: Comparison, producers: dict[Value, Node], users: dict[Value, list[Node]]
+) -> tuple[int, list[Link]]:
+    """The fixed operand, and the links from the other back to a value that is used elsewhere."""
+    level = int(comparison.inputs[0].traits.noisy)
+    value, links = comparison.inputs[1 - level], list[Link]()
+    shape = comparison.outputs[0].aval.shape
+    for source, longer in _chain(value, producers, users).items():
+        if longer:
+            fixed = [comparison.inputs[level], *longer[-1].others]
+            is_rescaling = longer[-1].node.name in INVERSES and source.aval.shape == shape
+            if not is_rescaling or any(other.traits.noisy for other in fixed):
+                break
+            links = longer
+        if len(users[source]) > 1:
+            break
+    return level, links
 
 
 def pin(graph: Graph, comparison: Comparison) -> list[Node]:
@@ -128,8 +165,7 @@ def _insert_pin(
     readers = [node for node in branches if value in node.inputs[: _value_inputs(node)]]
     if not readers:
         return
-    binary = (link for link in links if not isinstance(link.node, Pin))
-    others = [node.inputs[1 - k] for node, k in binary if len(node.inputs) > 1]
+    others = [other for link in links for other in link.others]
     inputs = [value, value, comparison.outputs[1], comparison.inputs[1 - position], *others]
     pinned = Value(value.aval, value.traits._replace(flips=True))
     operand = comparison.inputs[position].aval

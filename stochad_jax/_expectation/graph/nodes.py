@@ -68,6 +68,7 @@ class Site(NamedTuple):
     moves: bool  # It has a jump of its own. Otherwise it is recorded only to find ties.
     is_equality: bool = False
     is_nan_test: bool = False
+    may_be_nan: bool = False
     pinned: bool = False  # A replay puts its operand on the boundary.
     may_be_unbounded: bool = False  # A branch that it chooses may be infinite on the boundary.
 

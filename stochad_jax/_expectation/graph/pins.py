@@ -2,48 +2,26 @@
 
 On a path with v < 0, flipping where(v > 0, sqrt(v), 0) would take the root of a negative number.
 A *pin* moves v to just beside 0, on the side that the replay has chosen. That changes nothing on
-the boundary itself, which is the only place where the jump counts.
+the boundary itself, which is the only place where the jump counts. A comparison of S − K or of
+log(S) pins S too, because the branches may use that.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.inverses import REARRANGEMENTS, Link
 from stochad_jax._expectation.graph.nodes import Node, Result, Run
 from stochad_jax._expectation.graph.sites import FREE
 
 # A pinned value keeps epsilon to this power of its distance from the boundary, and at least this
 # many units in the last place. Any closer, and (exp(v) − 1)/v or log(S) − log(K) would round to 0.
 KEPT_POWER, KEPT_ULPS = 2 / 3, 32
-
-# The input at some position, from the result y and the other input. A comparison of S − K or of
-# log(S) must pin S too, which the branches may use.
-INVERSES: dict[str, Callable[..., Array]] = {
-    "add": lambda position, y, other: y - other,
-    "sub": lambda position, y, other: other - y if position else y + other,
-    "mul": lambda position, y, other: y / other,
-    "div": lambda position, y, other: other / y if position else y * other,
-    "neg": lambda position, y: -y,
-    "exp": lambda position, y: jnp.log(y),
-    "log": lambda position, y: jnp.exp(y),
-    "sqrt": lambda position, y: y * y,
-    "convert_element_type": lambda position, y: y,
-    "copy": lambda position, y: y,
-}
-# Operations that only move entries about.
-REARRANGEMENTS = {"slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev"}
-
-
-class Link(NamedTuple):
-    """One step from a compared value back to a value that it was computed from."""
-
-    node: Node
-    position: int  # Among the node's inputs.
 
 
 @dataclasses.dataclass(eq=False)
@@ -66,13 +44,12 @@ class Pin(Node):
         if run.purpose != "replay":
             return [value], []
         boundary, command = _spread_back(self.operand, None, level, command)
-        for node, position in self.links:
-            source = node.inputs[position].aval
-            if node.name in REARRANGEMENTS:
-                boundary, command = _spread_back(source, node, boundary, command)
-            elif node.name != "pin":
-                other = [others.pop(0)] if len(node.inputs) > 1 else []
-                boundary = INVERSES[node.name](position, boundary, *other)
+        for link in self.links:
+            source = link.node.inputs[link.position].aval
+            if link.node.name in REARRANGEMENTS:
+                boundary, command = _spread_back(source, link.node, boundary, command)
+            elif not isinstance(link.node, Pin):
+                boundary = link.undo(boundary, others)
                 boundary, command = _spread_back(source, None, boundary, command)
 
         epsilon, distance = float(jnp.finfo(boundary.dtype).eps), unpinned - boundary

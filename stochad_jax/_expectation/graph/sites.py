@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.inverses import Link
 from stochad_jax._expectation.graph.nodes import Node, Result, Run, Site
 
 # For each comparison of a and b: its trigger X, and whether it is true where X > 0 or where not.
@@ -39,35 +40,44 @@ SAME_SHARE, SAME_ULPS, TIE_ULPS = 0.01, 1000, 4
 class Comparison(Node):
     """A comparison of floats. Its second output is the command that it has carried out.
 
-    To record, it reports its triggers. To drift, it takes the recorded triggers and keeps their
-    outcomes, and reports its new triggers and their rounding. To replay, it takes the recorded
-    triggers, whether they are free of NaN, a command, and the size of the trigger that is flipped.
-    It then reports whether the replay has left the domain of a function.
+    To record, it reports its triggers. To replay, it takes the recorded triggers, a command, and
+    the size of the trigger that is flipped, and reports its new triggers. To drift, it takes the
+    recorded triggers and keeps their outcomes. It then reports its new triggers, their rounding,
+    and the same two in the units of its *source*: S, for a comparison of log(S) or of S / 100.
+    The source and the other inputs of the `links` to it follow the two operands.
     """
 
     site: Site | None = None  # None if it is not recorded.
+    links: Sequence[Link] = ()
+    level: int = 1  # The operand that the links do not start from.
 
     @property
     def sites(self) -> list[Site]:
         return [self.site] * math.prod(self.outputs[0].aval.shape) if self.site else []
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        (outcome,) = jaxprs.bind(self.equation, inputs)
+        (outcome,) = jaxprs.bind(self.equation, inputs[:2])
         if not self.sites:
             return [outcome, None], []
-        now, rounding = self._trigger(inputs, outcome)
+        arrays = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, self.inputs, strict=True)]
+        now, rounding = self._trigger(arrays, outcome)
         if run.purpose == "record":
             return [outcome, None], [now.ravel()]
         recorded, *orders = (array.reshape(now.shape) for array in run.by_site)
-        if run.purpose == "drift":
-            kept = self._outcome(jnp.isfinite(recorded), recorded > 0, outcome)
-            return [kept, None], [jnp.stack([now.ravel(), rounding.ravel()], axis=1)]
-        return self._replay(outcome, now, rounding, recorded, *orders)
+        if run.purpose == "replay":
+            return self._replay(outcome, now, rounding, recorded, *orders)
+        at_source = self._distance_at_source(arrays) if self.links else (now, rounding)
+        report = jnp.stack([array.ravel() for array in (now, rounding, *at_source)], axis=1)
+        return [self._outcome(jnp.isfinite(recorded), recorded > 0, outcome), None], [report]
 
-    def _trigger(self, inputs: Sequence[Any], outcome: Array) -> tuple[Array, Array]:
-        a, b = (jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, self.inputs, strict=True))
-        now = COMPARISONS[self.name][0](a, b)
-        return now, jnp.finfo(now.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+    def _trigger(self, inputs: Sequence[Array], outcome: Array) -> tuple[Array, Array]:
+        return COMPARISONS[self.name][0](*inputs[:2]), _rounding(*inputs[:2])
+
+    def _distance_at_source(self, inputs: Sequence[Array]) -> tuple[Array, Array]:
+        boundary, (source, *others) = inputs[self.level], inputs[2:]
+        for link in self.links:
+            boundary = link.undo(boundary, others)
+        return source - boundary, _rounding(source, boundary)
 
     def _outcome(self, forced: Array, is_positive: Array, otherwise: Array) -> Array:
         return jnp.where(forced, is_positive == COMPARISONS[self.name][1], otherwise)
@@ -78,7 +88,6 @@ class Comparison(Node):
         now: Array,
         rounding: Array,
         recorded: Array,
-        never_nan: Array,
         command: Array,
         size: Array,
     ) -> Result:
@@ -96,15 +105,17 @@ class Comparison(Node):
 
         strength = jnp.where(forced, jnp.maximum(jnp.abs(command), 1), FREE)
         carried_out = jnp.where(final == outcome, strength, -strength).astype(now.dtype)
-        may_be_nan = any(value.traits.may_be_nan for value in self.inputs)
-        return [final, carried_out], [jnp.any(jnp.isnan(now) & never_nan)[None]] * may_be_nan
+        return [final, carried_out], [now.ravel()]
 
 
 @dataclasses.dataclass(eq=False)
 class NanTest(Comparison):
-    """A test for NaN or infinity. Its trigger is ±1: it can be watched, but not measured."""
+    """A test for NaN or infinity. Its trigger is ±1: it can be watched, but not measured.
 
-    def _trigger(self, inputs: Sequence[Any], outcome: Array) -> tuple[Array, Array]:
+    A replay that changes its outcome reports NaN.
+    """
+
+    def _trigger(self, inputs: Sequence[Array], outcome: Array) -> tuple[Array, Array]:
         now = jnp.where(outcome, 1, -1).astype(self.inputs[0].aval.dtype)
         return now, jnp.zeros_like(now)
 
@@ -114,4 +125,8 @@ class NanTest(Comparison):
     def _replay(
         self, outcome: Array, now: Array, rounding: Array, recorded: Array, *orders: Array
     ) -> Result:
-        return [outcome, None], [jnp.any((now != recorded) & orders[0])[None]]
+        return [outcome, None], [jnp.where(now == recorded, now, jnp.nan).ravel()]
+
+
+def _rounding(a: Array, b: Array) -> Array:
+    return jnp.finfo(a.dtype).eps * (jnp.abs(a) + jnp.abs(b))

@@ -38,7 +38,7 @@ def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Arra
     warn_when_run(verdicts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
 
     all_move = len(moving) == len(sites)
-    found = weighted_jumps(rule, triggers if all_move else triggers[moving], jumps.sizes)
+    found = weighted_jumps(rule, triggers if all_move else triggers[moving], jumps)
     found = jnp.where(astray, jnp.nan, found)
     return found if all_move else jnp.zeros_like(recorded).at[moving].set(found)
 

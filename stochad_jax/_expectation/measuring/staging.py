@@ -10,8 +10,8 @@ from stochad_jax._expectation.graph import jaxprs
 
 
 def staged(
-    function: Callable[..., Array], fixed: Sequence[Array], like: Sequence[Array]
-) -> Callable[..., Array]:
+    function: Callable[..., Sequence[Array]], fixed: Sequence[Array], like: Sequence[Array]
+) -> Callable[..., list[Array]]:
     """`lambda *last: function(*fixed, *last)`, for arrays with the paths along their last axis.
 
     All that does not depend on `last`, usually the whole simulation, is computed here, once. Each
@@ -44,10 +44,10 @@ def staged(
         else:
             evaluate(equation, known)
 
-    def finish(*last: Array) -> Array:
+    def finish(*last: Array) -> list[Array]:
         values = known | dict(zip(late, last, strict=True))
         for equation in later:
             evaluate(equation, values)
-        return jaxprs.read(jaxpr.outvars, values)[0]
+        return jaxprs.read(jaxpr.outvars, values)
 
     return finish

@@ -23,6 +23,8 @@ NUDGE, SMALLEST_SIZE = 2.0**-7, 2.0**-4
 MASS_REACH = 1e-3
 # A twin is in other units if its trigger differs in size on more than this share of the paths.
 OTHER_UNITS = 0.01
+# Two sites may be close by chance on this many paths, plus this share of them.
+CHANCE_PATHS, CHANCE_SHARE = 2, 0.002
 
 _LAST = 1e30  # Beyond any distance from a boundary.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -50,8 +52,14 @@ class Ties(NamedTuple):
     rounding: Array  # In `later`.
 
 
-def find_ties(triggers: Array, census: Census, drifted: Array | None) -> Ties:
-    """Prepare some paths. `drifted` holds the nudged triggers and their rounding, along axis 1."""
+def find_ties(
+    triggers: Array, census: Census, drifted: Array | None, at_rest: Array | None
+) -> Ties:
+    """Prepare some paths.
+
+    `drifted` is what the sites report of a drift to the nudged parameters, along axis 1. `at_rest`
+    is the same without the nudge, and is needed only if the sites are of several comparisons.
+    """
     size, scale, mass = jnp.abs(triggers), census.scale[:, None], census.mass[:, None]
     on_mass = (mass != 0) & (size <= ON_BOUNDARY * scale)
     key = jnp.where(census.crossed[:, None] & jnp.isfinite(size) & ~on_mass, size, jnp.nan)
@@ -65,6 +73,9 @@ def find_ties(triggers: Array, census: Census, drifted: Array | None) -> Ties:
         in_other_units = jnp.mean(jnp.abs(key - size) > 0, axis=1, keepdims=True) > OTHER_UNITS
         rank = _LAST * (1 + jnp.arange(len(size), dtype=size.dtype))[:, None]
         later = jnp.where(in_other_units, jnp.sign(triggers[census.twin]) * rank, later)
+        if at_rest is not None:
+            copied = _first_copies(at_rest, drifted, ~jnp.isnan(key), mass != 0)
+            key, later = (jnp.take_along_axis(array, copied, axis=0) for array in (key, later))
         # A site with a point mass is measured from one side, where it must flip first. So it flips
         # last from the other side, and the other sites always find it in the same state.
         with_mass = (triggers > 0) == (mass > 0)
@@ -72,6 +83,27 @@ def find_ties(triggers: Array, census: Census, drifted: Array | None) -> Ties:
     # `Comparison` takes a change of less than a share of the recorded trigger for rounding.
     wide = jnp.where(triggers > 0, scale, -scale) * (MASS_REACH / SAME_SHARE)
     return Ties(jnp.where(on_mass, wide, triggers), on_mass, key, later, rounding)
+
+
+def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, has_mass: Array) -> Array:
+    """By (site, path), the first site whose source is as far from its boundary, and moves alike.
+
+    That finds the same event, on some paths only, in other units or with other rounding.
+    """
+    distance = jnp.where(can_tie, jnp.abs(at_rest[:, 2]), jnp.nan)
+    later, rounding = jnp.sign(at_rest[:, 2]) * drifted[:, 2], TIE_ULPS * at_rest[:, 3]
+
+    def offer(first: Array, site: Array) -> tuple[Array, None]:
+        def is_close(values: Array) -> Array:
+            return jnp.abs(values - values[site][None]) <= rounding + rounding[site][None]
+
+        # The nudge may carry a path onto a point mass, where it stops.
+        same = is_close(distance) & (is_close(later) | has_mass | has_mass[site])
+        same &= same.sum(axis=1, keepdims=True) > CHANCE_PATHS + CHANCE_SHARE * same.shape[1]
+        return jnp.where(same, jnp.minimum(first, site), first), None
+
+    own = lax.broadcasted_iota(jnp.int32, distance.shape, 0)
+    return lax.scan(offer, own, own[:, 0])[0]
 
 
 class Step(NamedTuple):
@@ -96,3 +128,9 @@ def commands(ties: Ties, step: Step, after: Array) -> Array:
     """What each site is to do in the replay before a step, or in that `after` it."""
     flips = step.before | (step.alike & after)
     return jnp.where(flips, FLIP, jnp.where(step.tied | ties.on_mass, HOLD, FREE))
+
+
+def partial_share(step: Step, site: Array) -> Array:
+    """The largest share of paths on which another site is tied, among those not always tied."""
+    shares = jnp.mean(step.tied, axis=1)
+    return jnp.max(jnp.where(shares < (1 - OTHER_UNITS) * shares[site], shares, 0))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
+from stochad_jax._expectation.measuring.replays import Jumps
 from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.sample import Sample
@@ -14,18 +15,19 @@ from stochad_jax._sample.sample import Sample
 # weight too little is known, and the gradient is NaN.
 MOST_MISSING = 0.75
 # Ties, as in a running maximum, put a kink in the jump's size at 0 that is too slight to detect. A
-# site tied on more than this share of paths gets the windows of this many batches: half as wide.
-TIED_SHARE, TIED_BATCHES = 0.01, 5
+# site tied on more than this share of paths, but not all, gets the windows of this many batches,
+# which are a third as wide.
+TIED_SHARE, TIED_BATCHES = 0.01, 12
 
 
-def weighted_jumps(rule: Rule, triggers: Array, jumps: Array) -> Array:
-    """Jump × W(X), by (site, path). `jumps` is as in `Jumps.sizes`."""
+def weighted_jumps(rule: Rule, triggers: Array, found: Jumps) -> Array:
+    """Jump × W(X), by (site, path)."""
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]
         x = jnp.where(jnp.isinf(jump), jnp.inf, triggers[site])
         known = jnp.where(jnp.isfinite(jump), jump, 0)
-        tied = jnp.mean(jnp.isinf(jump) & jnp.isfinite(triggers[site])) > TIED_SHARE
+        tied = found.partly_tied[site] > TIED_SHARE
         matters = jnp.any((known != 0) | jnp.isnan(jump))
         weight = lax.cond(matters, lambda: _weights(rule, x, known, tied), lambda: 0 * known)
         missing = jnp.where(jnp.isnan(jump), weight, 0)
@@ -35,7 +37,7 @@ def weighted_jumps(rule: Rule, triggers: Array, jumps: Array) -> Array:
         is_unknown = jnp.sum(jnp.abs(missing)) > MOST_MISSING * jnp.sum(jnp.abs(weight))
         return table.at[site].set(known * weight * jnp.where(is_unknown, jnp.nan, boost))
 
-    return lax.fori_loop(0, len(jumps), one_site, jumps)
+    return lax.fori_loop(0, len(found.sizes), one_site, found.sizes)
 
 
 def _weights(rule: Rule, x: Array, jump: Array, tied: Array) -> Array:

@@ -91,7 +91,7 @@ class _Reader:
             node.graphs.append(read(jaxpr, [held] * len(jaxprs.opened(jaxpr)[0].invars), place))
         if equation.effects or node.graphs or name in verdicts.STATEFUL | verdicts.OPAQUE:
             return self._add(node)
-        key = (
+        key: Any = (
             equation.primitive,
             type(node),
             node.doubt is None,
