@@ -246,3 +246,37 @@ def test_a_gradient_and_a_hessian_outside_jit_compile_the_estimator_once(caplog)
         jax.grad(digital)(1.0, z)
         jax.hessian(digital)(1.0, z)
     assert caplog.text.count("Compiling jit(_estimate)") == 1
+
+
+# Triggers of t and a normal that have a point mass on 0, with the derivative of their chance.
+WITH_POINT_MASS = {
+    "a floor": (lambda t, z: jnp.maximum(z + t - 1, 0), 0.241971),
+    "a floor just below": (lambda t, z: jnp.maximum(z + t - 1, -3e-6), 0.241971),
+    "a cap just above": (lambda t, z: jnp.minimum(z + t - 1, 1e-7), 0.241971),
+    "a dead zone": (lambda t, z: jnp.maximum(z + t - 1, 0) - jnp.maximum(-z, 0), 0.241971),
+    "a dead zone just above": (
+        lambda t, z: jnp.maximum(z + t - 1, 0) - jnp.maximum(-z - 2 * t, 0) + 1e-7,
+        2 * NORMAL_DENSITY,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WITH_POINT_MASS)
+def test_only_the_side_that_a_point_mass_is_not_counted_with_crosses(name):
+    trigger, exact = WITH_POINT_MASS[name]
+    gradient = jax.grad(lambda t, z: sj.indicator(trigger(t, z)).mean())
+    found = np.array([gradient(0.0, normals(PATHS, seed=seed)) for seed in range(60)])
+    assert_unbiased(found, exact, precision=0.03)
+
+
+def test_a_floor_that_counts_as_positive_gives_no_jump():
+    assert jax.grad(lambda t: sj.indicator(jnp.maximum(Z + t, 1e-7)).mean())(0.0) == 0
+
+
+def test_a_bin_on_the_pole_of_a_fit_gives_no_nan():
+    def price(t, key):
+        return sj.indicator(jax.random.uniform(key, (2000,)) + t - 0.05).mean()
+
+    # About one such sample in a thousand has a bin within rounding of the pole.
+    keys = jax.vmap(lambda key: jax.random.split(key, 32))(jax.random.split(jax.random.key(0), 60))
+    assert np.isfinite(jax.lax.map(lambda key: jax.grad(price)(0.0, key), keys.ravel())).all()

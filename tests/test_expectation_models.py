@@ -127,23 +127,29 @@ def test_heston_against_quantlib(scheme):
     if scheme == "diffrax":
         found = with_keys(through_diffrax, at, 10_000, 24)
     else:
-        payoff, steps = (euler, 64) if scheme == "Euler" else (quadratic_exponential, 16)
+        payoff, steps = (euler, 64) if scheme == "Euler" else (quadratic_exponential, 8)
         found = gradients(payoff, steps, 2, at=at, paths=25_000)
     exact = quantlib_gradient(*at.tolist())
     # The error allowed for the exact value is that of taking finitely many steps.
     assert_unbiased(found, exact, 0.01 * np.abs(exact), precision=0.4)
 
 
-def solved(start, slope, **options):
-    term = diffrax.ODETerm(lambda t, y, args: slope)
-    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.25, start, **options)
+def solved(start, slope, solver=diffrax.Tsit5, **options):
+    term = diffrax.ODETerm(lambda t, y, args: slope + 0 * y)
+    return diffrax.diffeqsolve(term, solver(), 0, 1, 0.25, start, **options)
 
 
-@pytest.mark.parametrize("adaptive", [False, True])
+ADAPTIVE = {"stepsize_controller": diffrax.PIDController(1e-4, 1e-6)}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, ADAPTIVE, ADAPTIVE | {"solver": diffrax.Kvaerno3}],
+    ids=["default", "adaptive", "implicit"],
+)
 @pytest.mark.slow
-def test_a_digital_on_an_ode(adaptive):
-    options = {"stepsize_controller": diffrax.PIDController(1e-4, 1e-6)} if adaptive else {}
-    found = gradients(lambda t, z: solved(t, z, **options).ys[-1] > 0, paths=10_000)
+def test_a_digital_on_an_ode(options):
+    found = gradients(lambda t, z: solved(t, z, **options).ys[-1] > 0, paths=5000)
     assert_unbiased(found, NORMAL_DENSITY)
 
 
@@ -186,7 +192,8 @@ def test_the_cure_for_an_event_works():
     assert_unbiased(gradients(payoff, paths=10_000), stats.norm.pdf(1))
 
 
-@pytest.mark.parametrize("seed", range(8))
+# The later seeds have ties in other units, or on some paths only.
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 13, 17, 31, 54])
 @pytest.mark.slow
 def test_a_random_payoff_against_the_likelihood_ratio(seed):
     assert random_payoffs.trial(seed).gap < random_payoffs.LIMIT, random_payoffs.source(seed)

@@ -59,6 +59,7 @@ MEASURED = {
         lambda x: lax.platform_dependent(x, tpu=lambda x: 1.0 * (x > 0), default=flat_step),
         0,
     ),
+    "an empty scan": (lambda x: lax.scan(lambda c, _: (c > 0.5, None), x > 0, length=0)[0], 0),
     "custom_vmap": (jax.custom_batching.sequential_vmap(lambda x: 1.0 * (x > 0)), 0),
     "after a special function": (lambda x: special.ndtr(x) * 2.5066283 > 1.25331414, None),
 }

@@ -135,6 +135,7 @@ TIES = {
     "a pinned twin": (lambda t, z: jnp.where(z + t > 0, (1 + z + t) * step(2 * (z + t)), 0), None),
     "a floor of itself": (lambda t, z: step(z + t) + step(jnp.maximum(z + t, 0)), 2),
     "times a floor": (lambda t, z: step(z + t) * step(2 * jnp.maximum(z + t, 0)), 1),
+    "a square": (lambda t, z: step(jnp.maximum(z + t, 0) ** 2), 1),
     "its own result": (lambda t, z: step(2 * jnp.where(z + t > 0, z + t, -1)), 1),
 }
 
@@ -154,6 +155,22 @@ def test_each_of_two_equal_levels_gets_its_own_jump():
 
     found = jax.jit(jax.grad(sj.expectation(payoff, estimator=BOX)))(jnp.zeros(2), Z)
     assert_allclose(found / sj.dirac(Z[:, 0], estimator=BOX).mean(), [-1, -3], rtol=1e-4)
+
+
+@pytest.mark.parametrize("estimator", [BOX, sj.Regression()])
+@pytest.mark.slow
+def test_any_estimator_gets_only_the_side_that_crosses_a_point_mass(estimator):
+    def payoff(t, z):
+        return jnp.maximum(z + t, 0) - jnp.maximum(-z - 1, 0) > 0
+
+    with sj.options(estimator=estimator):
+        assert_unbiased(gradients(payoff), NORMAL_DENSITY, 0.01 * NORMAL_DENSITY)
+
+
+@pytest.mark.slow
+def test_a_product_against_zero():
+    found = gradients(lambda t, z: (z[0] + t + 0.5) * (z[1] + 1) > 0, 2)
+    assert_unbiased(found, stats.norm.pdf(0.5) * (2 * stats.norm.cdf(1) - 1))
 
 
 def cliquet(volatility, z, lock=0.08):

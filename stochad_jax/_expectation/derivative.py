@@ -54,6 +54,10 @@ class Mean:
         return means, (*split(inputs, varies), means)
 
     def _backward(self, residuals: Any, cotangents: list[Any]) -> tuple[list[Any]]:
+        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+            return self._gradients(residuals, cotangents)
+
+    def _gradients(self, residuals: Any, cotangents: list[Any]) -> tuple[list[Any]]:
         moving, fixed, means = residuals
         inputs = merged(moving, fixed)
         shared, per_path = inputs[: self.shared], inputs[self.shared :]

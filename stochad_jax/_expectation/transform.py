@@ -22,11 +22,15 @@ def expectation(
 ) -> Callable[[Any, Any], Any]:
     """Turn a payoff in plain `jax.numpy` into its mean over paths, with a right gradient.
 
-    The gradient finds every comparison that depends on the parameters, measures its true jump by
-    replaying each path with that comparison flipped, and adds jump × W(X) × ∂X/∂θ to the pathwise
-    derivative. The payoff need not be linear in anything. It may use `indicator`, `where` and the
-    payoffs in `finance`. A discontinuity that cannot be measured raises, as does a second
-    derivative. The cost grows with the square of the number of comparisons on a path.
+    The gradient finds the comparisons that depend on the parameters, measures the true jump of each
+    by replaying every path with it flipped, and adds jump × W(X) × ∂X/∂θ to the pathwise
+    derivative. The payoff need not be linear in anything. It may use `indicator`, `where`, the
+    payoffs in `finance`, and diffrax's solvers. The cost grows with the square of the number of
+    comparisons on a path.
+
+    A jump that cannot be measured raises, or warns if it may be harmless, and a second derivative
+    raises. A jump that involves no comparison, such as that of x / abs(x), goes unseen. Where two
+    equal levels give the price a kink, the derivative is one-sided.
 
     Args:
         payoff: `payoff(params, noise)` for one path. It returns a number, an array or a pytree.

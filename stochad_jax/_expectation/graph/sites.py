@@ -40,10 +40,11 @@ SAME_SHARE, SAME_ULPS, TIE_ULPS = 0.01, 1000, 4
 class Comparison(Node):
     """A comparison of floats. Its second output is the command that it has carried out.
 
+    Its *source* is the value whose rescaling it compares: S, for log(S) > log(K) or S / K > 1.
     To record, it reports its triggers. To replay, it takes the recorded triggers, a command, and
-    the size of the trigger that is flipped, and reports its new triggers. To drift, it takes the
-    recorded triggers and keeps their outcomes. It then reports its new triggers, their rounding,
-    and the same two in the units of its *source*: S, for a comparison of log(S) or of S / 100.
+    the flipped source's distance from its boundary, and reports its new triggers. To drift, it
+    takes the recorded triggers and keeps their outcomes. It then reports its new triggers, their
+    rounding, and the same two for its source.
     The source and the other inputs of the `links` to it follow the two operands.
     """
 
@@ -64,9 +65,11 @@ class Comparison(Node):
         if run.purpose == "record":
             return [outcome, None], [now.ravel()]
         recorded, *orders = (array.reshape(now.shape) for array in run.by_site)
-        if run.purpose == "replay":
-            return self._replay(outcome, now, rounding, recorded, *orders)
         at_source = self._distance_at_source(arrays) if self.links else (now, rounding)
+        if run.purpose == "replay":
+            command, size = orders
+            same_size = jnp.abs(jnp.abs(at_source[0]) - size) <= TIE_ULPS * at_source[1]
+            return self._replay(outcome, now, rounding, recorded, command, same_size)
         report = jnp.stack([array.ravel() for array in (now, rounding, *at_source)], axis=1)
         return [self._outcome(jnp.isfinite(recorded), recorded > 0, outcome), None], [report]
 
@@ -89,13 +92,12 @@ class Comparison(Node):
         rounding: Array,
         recorded: Array,
         command: Array,
-        size: Array,
+        same_size: Array,
     ) -> Result:
         # An earlier flip may have changed the trigger. A command then lapses, unless the trigger
         # has come to lie on the boundary, or as far from it as the flipped one.
         slack = SAME_SHARE * jnp.abs(recorded) + SAME_ULPS * rounding
         changed = ~(jnp.abs(now - recorded) <= slack) | jnp.isinf(recorded)
-        same_size = jnp.abs(jnp.abs(now) - size) <= TIE_ULPS * rounding
         obeys = (command != FREE) & (~changed | (jnp.abs(now) <= slack) | same_size)
         # A price that is frozen by the flip, and tested again, crosses along with it.
         follows = (command == FREE) & changed & same_size

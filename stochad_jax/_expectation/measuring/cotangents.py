@@ -1,5 +1,6 @@
 """From recorded triggers to their cotangents, with the checks that only the numbers allow."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,7 +39,9 @@ def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Arra
     warn_when_run(verdicts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
 
     all_move = len(moving) == len(sites)
-    found = weighted_jumps(rule, triggers if all_move else triggers[moving], jumps)
+    if not all_move:
+        triggers, census = jax.tree.map(lambda by_site: by_site[moving], (triggers, census))
+    found = weighted_jumps(rule, triggers, jumps, census)
     found = jnp.where(astray, jnp.nan, found)
     return found if all_move else jnp.zeros_like(recorded).at[moving].set(found)
 

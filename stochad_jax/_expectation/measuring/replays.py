@@ -74,13 +74,15 @@ def _measure_chunk(payoff: Payoff, triggers: Array, census: Census, probes: Arra
         jnp.array([getattr(site, name) for site in sites])
         for name in ("moves", "pinned", "may_be_unbounded")
     )
-    comparisons = sum(isinstance(n, Comparison) and bool(n.site) for n in payoff.graph.everything())
+    nodes = [n for n in payoff.graph.everything() if isinstance(n, Comparison) and n.site]
+    needs_sources = len(nodes) > 1 or (len(sites) > 1 and nodes[0].links)
     drifted = _drift(payoff, triggers, nudge=True) if len(sites) > 1 else None
-    at_rest = _drift(payoff, triggers, nudge=False) if comparisons > 1 else None
-    found = ties.find_ties(triggers, census, drifted, at_rest)
+    at_rest = _drift(payoff, triggers, nudge=False) if needs_sources else None
+    at_source = jnp.abs(triggers if at_rest is None else at_rest[:, 2])
+    found = ties.find_ties(triggers, census, drifted, at_rest if len(nodes) > 1 else None)
     replay = _replayer(payoff, found.recorded, census.never_nan)
     near_zero = LANDED * jnp.abs(triggers) + ON_BOUNDARY * census.scale[:, None]
-    can_land = comparisons > 1 and any(site.pinned for site in sites)
+    can_land = len(nodes) > 1 and any(site.pinned for site in sites)
 
     def one_site(state: tuple[Array, Array | None], site: Array) -> tuple[tuple, tuple]:
         (unflipped, landed), step, x = state, ties.step_of(found, site), triggers[site]
@@ -89,7 +91,7 @@ def _measure_chunk(payoff: Payoff, triggers: Array, census: Census, probes: Arra
             (worths, landed), after = state, kind != BEFORE
             command = ties.commands(found, step, after) * jnp.where(kind == EXACTLY, 2, 1)
             flips = ~jnp.isnan(found.key[site]) & (site >= 0) & after
-            size = jnp.broadcast_to(jnp.where(flips, jnp.abs(x), jnp.nan), triggers.shape)
+            size = jnp.broadcast_to(jnp.where(flips, at_source[site], jnp.nan), triggers.shape)
             worth, now = replay(command.astype(x.dtype), size)
             if landed is not None:
                 # Such a site crosses along with the pin, so this jump already holds its own.

@@ -98,7 +98,7 @@ def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, has_mass: Arra
             return jnp.abs(values - values[site][None]) <= rounding + rounding[site][None]
 
         # The nudge may carry a path onto a point mass, where it stops.
-        same = is_close(distance) & (is_close(later) | has_mass | has_mass[site])
+        same = is_close(distance) & (is_close(later) | has_mass | has_mass[site][None])
         same &= same.sum(axis=1, keepdims=True) > CHANCE_PATHS + CHANCE_SHARE * same.shape[1]
         return jnp.where(same, jnp.minimum(first, site), first), None
 

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
+from stochad_jax._expectation.measuring.census import ON_BOUNDARY, Census
 from stochad_jax._expectation.measuring.replays import Jumps
 from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
@@ -20,8 +22,8 @@ MOST_MISSING = 0.75
 TIED_SHARE, TIED_BATCHES = 0.01, 12
 
 
-def weighted_jumps(rule: Rule, triggers: Array, found: Jumps) -> Array:
-    """Jump × W(X), by (site, path)."""
+def weighted_jumps(rule: Rule, triggers: Array, found: Jumps, census: Census) -> Array:
+    """Jump × W(X), by (site, path), for the sites that move."""
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]
@@ -29,7 +31,8 @@ def weighted_jumps(rule: Rule, triggers: Array, found: Jumps) -> Array:
         known = jnp.where(jnp.isfinite(jump), jump, 0)
         tied = found.partly_tied[site] > TIED_SHARE
         matters = jnp.any((known != 0) | jnp.isnan(jump))
-        weight = lax.cond(matters, lambda: _weights(rule, x, known, tied), lambda: 0 * known)
+        own = jax.tree.map(lambda facts: facts[site], census)
+        weight = lax.cond(matters, lambda: _weights(rule, x, known, tied, own), lambda: 0 * known)
         missing = jnp.where(jnp.isnan(jump), weight, 0)
         whole, lost = jnp.sum(weight), jnp.sum(missing)
         most = 1 / (1 - MOST_MISSING)
@@ -40,10 +43,15 @@ def weighted_jumps(rule: Rule, triggers: Array, found: Jumps) -> Array:
     return lax.fori_loop(0, len(found.sizes), one_site, found.sizes)
 
 
-def _weights(rule: Rule, x: Array, jump: Array, tied: Array) -> Array:
+def _weights(rule: Rule, x: Array, jump: Array, tied: Array, census: Census) -> Array:
     estimator = rule.settings.estimator
     if type(estimator) is not Adaptive or x.size < SMALLEST_SAMPLE:
-        return delta(rule, x, jump)
+        # Only `Adaptive` knows of point masses. Any other estimator is shown the side that crosses,
+        # with every other path mirrored, which halves the density.
+        crosses = ((x > 0) != (census.mass > 0)) & (jnp.abs(x) > ON_BOUNDARY * census.scale)
+        mirrored = jnp.where(crosses, jnp.where(jnp.arange(x.size) % 2 == 0, x, -x), jnp.inf)
+        has_mass = census.mass != 0
+        return delta(rule, jnp.where(has_mass, mirrored, x), jump) * jnp.where(has_mass, 2, 1)
     # `Adaptive` accepts a traced number of batches, so both widths share one compiled program.
     batches: Any = rule.settings.batches * jnp.where(tied, TIED_BATCHES, 1).astype(x.dtype)
     return estimator.weight(Sample(x, None, batches), jump)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
 from stochad_jax._expectation.reading import authors, operations, verdicts
-from stochad_jax._expectation.reading.rewrites import REWRITES
+from stochad_jax._expectation.reading.rewrites import REWRITES, by_signs
 
 
 class Place(NamedTuple):
@@ -41,12 +42,14 @@ class _Reader:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self._producers: dict[Value, Node] = {}
         self._known: dict[Hashable, list[Value]] = {}
 
     def inline(self, jaxpr: Jaxpr, inputs: Sequence[Value], place: Place) -> list[Value]:
         jaxpr, consts = jaxprs.opened(jaxpr)
         values = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, const in zip(jaxpr.constvars, consts, strict=True):
+        # A jaxpr that is only inspected, and never run, comes without its constants.
+        for variable, const in itertools.zip_longest(jaxpr.constvars, consts):
             values[variable] = Value(variable.aval, constant=const)
 
         def look_up(variables: Sequence[Any]) -> list[Value]:
@@ -76,6 +79,8 @@ class _Reader:
             return self.inline(jaxprs.body(equation), inputs, place)
         if name == "cond":
             return self._cond(equation, inputs, place)
+        if name == "scan" and params["length"] == 0:
+            return self._add(operations.node_of(equation, inputs, place.origin, place.in_branch))
         if name in ("scan", "while"):
             return self._add((_scan if name == "scan" else _while)(equation, inputs, place))
         is_wrapped = name != equation.primitive.name
@@ -84,6 +89,10 @@ class _Reader:
         if operations.is_rewritten(equation, inputs, place.origin):
             with contextlib.suppress(NotImplementedError):
                 return self._traced(functools.partial(REWRITES[name], **params), inputs, place)
+        if product := operations.product_with_zero(name, inputs, self._producers, place.origin):
+            position, power, factors = product
+            signs = functools.partial(by_signs, equation.primitive.bind, position, power)
+            return self._traced(signs, factors, place)
 
         node = operations.node_of(equation, inputs, place.origin, place.in_branch)
         held = operations.combined(inputs)
@@ -107,6 +116,7 @@ class _Reader:
 
     def _add(self, node: Node) -> list[Value]:
         self.nodes.append(node)
+        self._producers.update(dict.fromkeys(node.outputs, node))
         return node.outputs[: len(node.equation.outvars)]
 
     def _cond(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:

@@ -1,5 +1,6 @@
 """Operations that jump, written with comparisons so that their jumps can be measured."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -63,6 +64,16 @@ def _searchsorted(knots: Array, x: Array, *, side: str, **_: Any) -> Array:
         jnp.searchsorted(fixed_knots, fixed_knots, s)[nearest] for s in ("left", "right")
     )
     return jnp.where(x > knots[nearest] if side == "left" else x >= knots[nearest], after, before)
+
+
+def by_signs(compare: Callable[..., Array], position: int, power: int, *factors: Array) -> Array:
+    """`compare` of a product with 0, where the product is at this position, by its factors' signs.
+
+    The density of a product or a power is infinite at 0, though that of each factor is not.
+    """
+    signs = functools.reduce(lax.mul, map(jnp.sign, factors)) ** abs(power)
+    operands = (signs, jnp.zeros_like(signs))
+    return compare(*(operands[::-1] if position else operands))
 
 
 # Each takes the operation's inputs and parameters.
