@@ -8,7 +8,12 @@ from stochad_jax._expectation.events.surrogates import has_slope
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Doubt, Flags, Graph, Node, Site, Value
-from stochad_jax._expectation.graph.sites import EQUALITIES, Comparison, NanTest
+from stochad_jax._expectation.graph.sites import (
+    EQUALITIES,
+    Comparison,
+    NanTest,
+    recorded_comparisons,
+)
 from stochad_jax._expectation.reading import verdicts
 
 
@@ -36,9 +41,13 @@ def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Findi
     by_text = {(f.doubt.problem, f.line): f for f in _visit(graph, used, _Setting(survey))}
     findings = list(by_text.values())
     if any(site.moves for site in graph.sites):
+        if not any(site.pinned for site in graph.sites):
+            for node in recorded_comparisons(graph):
+                is_reached = any(value.traits.flips for value in node.inputs)
+                node.is_fixed = not is_reached and not isinstance(node, NanTest)
         return findings
-    for node in graph.everything():  # With nothing to flip, there are no ties to look for.
-        if isinstance(node, Comparison) and not isinstance(node, NanTest):
+    for node in recorded_comparisons(graph):  # With nothing to flip, no ties are looked for.
+        if not isinstance(node, NanTest):
             node.site = None
     return [finding for finding in findings if not finding.doubt.only_in_replays]
 

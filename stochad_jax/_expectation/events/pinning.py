@@ -116,8 +116,11 @@ def _chain(
 
 
 def _can_be_undone(node: Node) -> bool:
-    has_one_source = len(set(node.inputs)) == len(node.inputs)  # Unlike x·x.
-    return isinstance(node, Pin) or (has_one_source and node.name in {*INVERSES, *REARRANGEMENTS})
+    """Whether a pin may pass back through a node: it has one random input, or subtracts two."""
+    if isinstance(node, Pin) or node.name == "sub":
+        return True
+    noisy = sum(value.traits.noisy for value in node.inputs)
+    return noisy == 1 and node.name in {*INVERSES, *REARRANGEMENTS}
 
 
 def _branches(

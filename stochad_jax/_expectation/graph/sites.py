@@ -10,7 +10,7 @@ from jax import Array
 
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.inverses import Link
-from stochad_jax._expectation.graph.nodes import Node, Result, Run, Site
+from stochad_jax._expectation.graph.nodes import Graph, Node, Result, Run, Site
 
 # For each comparison of a and b: its trigger X, and whether it is true where X > 0 or where not.
 # A test for equality only matters where one side sticks to the other, as in relu(x) == 0.
@@ -49,6 +49,7 @@ class Comparison(Node):
     """
 
     site: Site | None = None  # None if it is not recorded.
+    is_fixed: bool = False  # No flip and no pin can change its operands.
     links: Sequence[Link] = ()
     level: int = 1  # The operand that the links do not start from.
 
@@ -68,6 +69,8 @@ class Comparison(Node):
         at_source = self._distance_at_source(arrays) if self.links else (now, rounding)
         if run.purpose == "replay":
             command, size = orders
+            if self.is_fixed:
+                return [outcome ^ (command < 0), command], [now.ravel()]
             same_size = jnp.abs(jnp.abs(at_source[0]) - size) <= TIE_ULPS * at_source[1]
             return self._replay(outcome, now, rounding, recorded, command, same_size)
         report = jnp.stack([array.ravel() for array in (now, rounding, *at_source)], axis=1)
@@ -128,6 +131,11 @@ class NanTest(Comparison):
         self, outcome: Array, now: Array, rounding: Array, recorded: Array, *orders: Array
     ) -> Result:
         return [outcome, None], [jnp.where(now == recorded, now, jnp.nan).ravel()]
+
+
+def recorded_comparisons(graph: Graph) -> list[Comparison]:
+    """The comparisons that have sites."""
+    return [node for node in graph.everything() if isinstance(node, Comparison) and node.site]
 
 
 def _rounding(a: Array, b: Array) -> Array:

@@ -27,6 +27,8 @@ CHANCE_EQUALITY = 1e-3
 # trigger must also be no more than this many times as large.
 MISPLACED_PATHS, SIGNATURES, PROBE, PROBE_RATIO = 4, 8, 1e-3, 30
 
+_ODD_MULTIPLIER = 2654435761  # Knuth's, whose multiples have well mixed high bits.
+
 
 class Census(NamedTuple):
     """For each site, some facts about the whole sample."""
@@ -38,8 +40,8 @@ class Census(NamedTuple):
     twin: Array  # The site whose trigger stands for this one's in ties. Usually itself.
 
 
-def take_census(triggers: Array, sites: Sequence[Site]) -> Census:
-    """Look at the triggers, by (site, path)."""
+def take_census(triggers: Array, sites: Sequence[Site], comparisons: int) -> Census:
+    """Look at the triggers, by (site, path), of sites that belong to this many comparisons."""
     paths, is_finite = triggers.shape[1], jnp.isfinite(triggers)
     size, is_positive = jnp.abs(triggers), triggers > 0
     total, finite, positive, nans = _sums(
@@ -61,7 +63,7 @@ def take_census(triggers: Array, sites: Sequence[Site]) -> Census:
     crossed &= ~is_equality | (finite - positive >= CHANCE_EQUALITY * paths)
     mass = jnp.where(has_mass, jnp.where(2 * on_positive > on_all, 1, -1), 0)
     never_nan = jnp.where(is_nan_test, ~is_split, nans == 0)
-    twin = _twins(triggers, scale, crossed, has_mass) if len(sites) > 1 else jnp.zeros(1, int)
+    twin = _twins(triggers, scale, crossed, has_mass) if comparisons > 1 else jnp.arange(len(sites))
     return Census(crossed, scale, mass, never_nan, twin)
 
 
@@ -74,10 +76,9 @@ def _sums(triggers: Array, *terms: Array) -> tuple[Array, ...]:
 def _twins(triggers: Array, scale: Array, crossed: Array, has_mass: Array) -> Array:
     """For each site, the first with the same boundary in other units, such as logarithms."""
     sites, paths = triggers.shape
-    bits = jax.random.bits(jax.random.key(0, impl="threefry2x32"), (paths, 1), jnp.uint32)
-    weights = (
-        2 * (bits >> jnp.arange(SIGNATURES, dtype=jnp.uint32)[None] & 1).astype(scale.dtype) - 1
-    )
+    scrambled = jnp.arange(paths, dtype=jnp.uint32)[None] * np.uint32(_ODD_MULTIPLIER)
+    bits = scrambled >> np.arange(32 - SIGNATURES, 32, dtype=np.uint32)[:, None] & 1
+    weights = 2 * bits.astype(scale.dtype).T - 1
     # Each path on which two sites differ adds ±1 to the gap between their signatures.
     signature = jnp.dot((triggers > 0).astype(scale.dtype), weights, precision="highest")
     opposite = weights.sum(axis=0)[None] - signature

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.events.messages import warn_when_run
+from stochad_jax._expectation.graph.sites import recorded_comparisons
 from stochad_jax._expectation.measuring.census import take_census
 from stochad_jax._expectation.measuring.replays import Payoff, measure_jumps
 from stochad_jax._expectation.measuring.weights import weighted_jumps
@@ -20,7 +21,7 @@ REPLAY_SHARE, REPLAY_ULPS = 0.1, 1000
 def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Array) -> Array:
     """What the jumps send back to the triggers, by (site, path). NaN if it cannot be known."""
     sites = payoff.graph.sites
-    census = take_census(recorded, sites)
+    census = take_census(recorded, sites, len(recorded_comparisons(payoff.graph)))
     tests = np.flatnonzero([site.is_nan_test for site in sites])
     warn_when_run(verdicts.NAN_REPLACED, [sites[k].line for k in tests], ~census.never_nan[tests])
     moving = np.flatnonzero([site.moves for site in sites])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.graph.nodes import Graph, Run
-from stochad_jax._expectation.graph.sites import FREE, Comparison
+from stochad_jax._expectation.graph.sites import FREE, recorded_comparisons
 from stochad_jax._expectation.measuring import ties
 from stochad_jax._expectation.measuring.census import ON_BOUNDARY, Census
 from stochad_jax._expectation.measuring.staging import staged
@@ -39,7 +39,7 @@ class Jumps(NamedTuple):
     sizes: Array
     unflipped: Array  # By path, the worth in a replay with nothing flipped.
     unbounded: Array  # By site, whether the payoff is infinite on its boundary.
-    partly_tied: Array  # By site, as in `ties.partial_share`.
+    partly_tied: Array  # By site, as in `ties.partly_tied`.
 
 
 def measure_jumps(payoff: Payoff, triggers: Array, census: Census) -> Jumps:
@@ -74,53 +74,52 @@ def _measure_chunk(payoff: Payoff, triggers: Array, census: Census, probes: Arra
         jnp.array([getattr(site, name) for site in sites])
         for name in ("moves", "pinned", "may_be_unbounded")
     )
-    nodes = [n for n in payoff.graph.everything() if isinstance(n, Comparison) and n.site]
+    nodes = recorded_comparisons(payoff.graph)
     needs_sources = len(nodes) > 1 or (len(sites) > 1 and nodes[0].links)
     drifted = _drift(payoff, triggers, nudge=True) if len(sites) > 1 else None
     at_rest = _drift(payoff, triggers, nudge=False) if needs_sources else None
     at_source = jnp.abs(triggers if at_rest is None else at_rest[:, 2])
-    found = ties.find_ties(triggers, census, drifted, at_rest if len(nodes) > 1 else None)
+    found = ties.find_ties(triggers, census, moves, drifted, at_rest if len(nodes) > 1 else None)
     replay = _replayer(payoff, found.recorded, census.never_nan)
-    near_zero = LANDED * jnp.abs(triggers) + ON_BOUNDARY * census.scale[:, None]
-    can_land = len(nodes) > 1 and any(site.pinned for site in sites)
+    leaving = LANDED * jnp.abs(triggers) + ON_BOUNDARY * census.scale[:, None]
+    landing = jnp.minimum(leaving, jnp.abs(triggers) / 2) * (census.mass == 0)[:, None]
+    can_absorb = len(nodes) > 1 and not all(node.is_fixed for node in nodes)
+
+    # The replay before a flip is the path itself, unless something is pinned or flipped first.
+    counts = jnp.where(pinned | (found.rank.max(axis=1) > 0), 2, 1)
+    counts = jnp.where(may_be_unbounded & probes, 3, counts) * census.crossed
+    at_source = jnp.where(jnp.isnan(found.key), jnp.nan, at_source)
 
     def one_site(state: tuple[Array, Array | None], site: Array) -> tuple[tuple, tuple]:
-        (unflipped, landed), step, x = state, ties.step_of(found, site), triggers[site]
+        def one_replay(kind: Array, state: tuple[list[Array], Array | None]) -> tuple:
+            (worths, absorbed), after = state, kind != BEFORE
+            strength = jnp.where(kind == EXACTLY, 2, 1).astype(triggers.dtype)
+            command = ties.commands(found, site, after, strength)
+            size = jnp.where((site >= 0) & after, at_source[site], jnp.nan)
+            worth, now = replay(command, jnp.broadcast_to(size, triggers.shape))
+            if absorbed is not None:
+                # A site that a pin takes to its boundary crosses with it, and one that an earlier
+                # flip takes away does not cross at all. That other jump already holds its own.
+                lands = (jnp.abs(now) < landing) & (command == FREE)
+                is_away = jnp.minimum(jnp.abs(now), jnp.abs(now - triggers)) > leaving
+                leaves = is_away & (jnp.arange(len(sites)) == site)[:, None]
+                absorbed |= (lands | leaves) & ~after
+            return [jnp.where(kind == k, worth, old) for k, old in enumerate(worths)], absorbed
 
-        def one_replay(kind: Array, state: tuple[Array, Array | None]) -> tuple:
-            (worths, landed), after = state, kind != BEFORE
-            command = ties.commands(found, step, after) * jnp.where(kind == EXACTLY, 2, 1)
-            flips = ~jnp.isnan(found.key[site]) & (site >= 0) & after
-            size = jnp.broadcast_to(jnp.where(flips, at_source[site], jnp.nan), triggers.shape)
-            worth, now = replay(command.astype(x.dtype), size)
-            if landed is not None:
-                # Such a site crosses along with the pin, so this jump already holds its own.
-                lands = (jnp.abs(now) <= near_zero) & (jnp.abs(now) < jnp.abs(triggers) / 2)
-                landed |= lands & (command == FREE) & (census.mass == 0)[:, None] & ~after
-            return worths.at[kind].set(worth.astype(x.dtype)), landed
-
-        # The replay before a flip is the path itself, unless something is pinned or flipped first.
-        count = jnp.where(pinned[site] | step.before.any(), 2, 1)
-        count = jnp.where(may_be_unbounded[site] & probes, 3, count)
-        count = jnp.where(site < 0, 1, count * census.crossed[site])
-        start = (jnp.stack([unflipped] * 3), landed)
-        (after, before, exactly), landed = lax.fori_loop(0, count, one_replay, start)
-
-        change = jnp.where(jnp.isfinite(after - before), after - before, jnp.nan)
-        is_earlier = (jnp.arange(len(sites)) < site) & moves
-        is_repeat = jnp.any(step.alike & is_earlier[:, None], axis=0)
-        jump = jnp.where(is_repeat | jnp.isinf(x), jnp.inf, jnp.where(x > 0, -change, change))
+        unflipped, absorbed = state
+        count, start = jnp.where(site < 0, 1, counts[site]), ([unflipped] * 3, absorbed)
+        (after, before, exactly), absorbed = lax.fori_loop(0, count, one_replay, start)
         unbounded = jnp.any(jnp.isinf(exactly) & jnp.isfinite(after))
-        partly_tied = ties.partial_share(step, site).astype(x.dtype)
-        return (jnp.where(site < 0, after, unflipped), landed), (jump, unbounded, partly_tied)
+        return (jnp.where(site < 0, after, unflipped), absorbed), (after - before, unbounded)
 
     # The first turn flips nothing. All replays share one compiled body, and so its rounding.
     moving = np.flatnonzero([site.moves for site in sites])
-    start = (jnp.zeros_like(triggers[0]), jnp.zeros_like(triggers, bool) if can_land else None)
-    (unflipped, landed), by_site = lax.scan(one_site, start, jnp.append(-1, moving))
-    sizes, unbounded, partly_tied = (array[1:] for array in by_site)
-    sizes = sizes if landed is None else jnp.where(landed[moving], jnp.inf, sizes)
-    return Jumps(sizes, unflipped, unbounded, partly_tied)
+    start = (jnp.zeros_like(triggers[0]), jnp.zeros_like(triggers, bool) if can_absorb else None)
+    (unflipped, absorbed), (changes, unbounded) = lax.scan(one_site, start, jnp.append(-1, moving))
+    has_none = found.is_repeat | jnp.isinf(triggers) | (False if absorbed is None else absorbed)
+    sizes = jnp.where(triggers[moving] > 0, -changes[1:], changes[1:])
+    sizes = jnp.where(has_none[moving], jnp.inf, jnp.where(jnp.isfinite(sizes), sizes, jnp.nan))
+    return Jumps(sizes, unflipped, unbounded[1:], ties.partly_tied(found)[moving])
 
 
 def _drift(payoff: Payoff, triggers: Array, nudge: bool) -> Array:
@@ -150,6 +149,6 @@ def _replayer(payoff: Payoff, recorded: Array, never_nan: Array) -> Callable[...
         worth, now = payoff.worth(outputs), jnp.concatenate(reports)
         if may_be_nan.any():
             worth = jnp.where(jnp.any(jnp.isnan(now) & never_nan & may_be_nan), jnp.nan, worth)
-        return worth, now
+        return worth.astype(recorded.dtype), now
 
     return staged(one_path, [*payoff.per_path, recorded], [recorded, recorded])

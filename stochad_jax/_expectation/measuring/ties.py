@@ -43,46 +43,76 @@ def nudged(inputs: Sequence[Array], varies: Sequence[bool]) -> list[Array]:
 
 
 class Ties(NamedTuple):
-    """By (site, path), what decides ties."""
+    """By (site, path), how the sites stand to each other."""
 
     recorded: Array  # The trigger, as a replay should take it.
-    on_mass: Array
+    untied: Array  # The command for a site that is not tied with the one being measured.
     key: Array  # Equal for tied sites, and NaN for a site that ties with none.
-    later: Array  # The distance to the boundary at the nudged parameters. The least flips first.
-    rounding: Array  # In `later`.
+    rank: Array  # How many tied sites flip before it.
+    is_repeat: Array  # An earlier site flips with it, and stands for both.
+    group: Array  # How many sites it is tied with, itself included.
 
 
 def find_ties(
-    triggers: Array, census: Census, drifted: Array | None, at_rest: Array | None
+    triggers: Array, census: Census, moves: Array, drifted: Array | None, at_rest: Array | None
 ) -> Ties:
     """Prepare some paths.
 
-    `drifted` is what the sites report of a drift to the nudged parameters, along axis 1. `at_rest`
-    is the same without the nudge, and is needed only if the sites are of several comparisons.
+    `drifted` is what the sites report of a drift to the nudged parameters, along axis 1, if there
+    are several. `at_rest` is the same without the nudge, if they are of several comparisons.
     """
     size, scale, mass = jnp.abs(triggers), census.scale[:, None], census.mass[:, None]
     on_mass = (mass != 0) & (size <= ON_BOUNDARY * scale)
     key = jnp.where(census.crossed[:, None] & jnp.isfinite(size) & ~on_mass, size, jnp.nan)
-    later = rounding = jnp.zeros_like(size)
-    if drifted is not None:
+    # `Comparison` takes a change of less than a share of the recorded trigger for rounding.
+    wide = jnp.where(triggers > 0, scale, -scale) * (MASS_REACH / SAME_SHARE)
+    recorded = jnp.where(on_mass, wide, triggers)
+    command = jnp.where(on_mass, HOLD, FREE).astype(size.dtype)
+    if drifted is None:
+        nothing = jnp.zeros_like(size)
+        return Ties(recorded, command, key, nothing, nothing > 0, nothing + 1)
+
+    # Of tied sites, the one with the least distance to its boundary after the nudge flips first.
+    later = jnp.where(triggers > 0, drifted[:, 0], -drifted[:, 0])
+    if at_rest is not None:
         key = jnp.where(jnp.isnan(key), jnp.nan, key[census.twin])
-        later = jnp.where(triggers > 0, drifted[:, 0], -drifted[:, 0])
-        rounding = TIE_ULPS * drifted[:, 1]
         # Speeds in other units cannot be compared. Such twins take a fixed order after the rest,
         # which is reversed for a path that comes from the other side.
         in_other_units = jnp.mean(jnp.abs(key - size) > 0, axis=1, keepdims=True) > OTHER_UNITS
-        rank = _LAST * (1 + jnp.arange(len(size), dtype=size.dtype))[:, None]
-        later = jnp.where(in_other_units, jnp.sign(triggers[census.twin]) * rank, later)
-        if at_rest is not None:
-            copied = _first_copies(at_rest, drifted, ~jnp.isnan(key), mass != 0)
-            key, later = (jnp.take_along_axis(array, copied, axis=0) for array in (key, later))
-        # A site with a point mass is measured from one side, where it must flip first. So it flips
-        # last from the other side, and the other sites always find it in the same state.
-        with_mass = (triggers > 0) == (mass > 0)
-        later = jnp.where(mass == 0, later, jnp.where(with_mass, jnp.inf, -jnp.inf))
-    # `Comparison` takes a change of less than a share of the recorded trigger for rounding.
-    wide = jnp.where(triggers > 0, scale, -scale) * (MASS_REACH / SAME_SHARE)
-    return Ties(jnp.where(on_mass, wide, triggers), on_mass, key, later, rounding)
+        place = _LAST * (1 + jnp.arange(len(size), dtype=size.dtype))[:, None]
+        later = jnp.where(in_other_units, jnp.sign(triggers[census.twin]) * place, later)
+        copied = _first_copies(at_rest, drifted, ~jnp.isnan(key), mass != 0)
+        key, later = (jnp.take_along_axis(array, copied, axis=0) for array in (key, later))
+    # A site with a point mass is measured from one side, where it must flip first. So it flips last
+    # from the other side, and the other sites always find it in the same state.
+    with_mass = (triggers > 0) == (mass > 0)
+    later = jnp.where(mass == 0, later, jnp.where(with_mass, jnp.inf, -jnp.inf))
+    return Ties(recorded, command, key, *_order(key, later, TIE_ULPS * drifted[:, 1], moves))
+
+
+def _order(key: Array, later: Array, rounding: Array, moves: Array) -> tuple[Array, Array, Array]:
+    """The last three fields of `Ties`."""
+    index = lax.broadcasted_iota(jnp.int32, key.shape, 0)
+
+    def count(group: Array, other: Array) -> tuple[Array, None]:
+        return group + (key == key[other][None]), None
+
+    # This may run for every pair of sites. Two tallies in one integer make it a single kernel.
+    def meet(tallies: Array, other: Array) -> Array:
+        gap = later - later[other][None]
+        alike = jnp.abs(gap) <= rounding + rounding[other][None]
+        # Where the nudge leaves a function's domain, the order of evaluation has to do.
+        follows = ~alike & jnp.where(jnp.isnan(gap), index > other, gap > 0)
+        repeats = alike & (index > other) & moves[other]
+        return jnp.where(key == key[other][None], (tallies + 2 * follows) | repeats, tallies)
+
+    group, _ = lax.scan(count, jnp.zeros_like(key), index[:, 0], unroll=8)
+    is_tied = group.max(axis=1) > 1
+    tied_sites = jnp.flatnonzero(is_tied, size=len(key))
+    tallies = lax.fori_loop(
+        0, is_tied.sum(), lambda k, tallies: meet(tallies, tied_sites[k]), jnp.zeros_like(index)
+    )
+    return (tallies // 2).astype(key.dtype), tallies % 2 == 1, group
 
 
 def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, has_mass: Array) -> Array:
@@ -106,31 +136,18 @@ def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, has_mass: Arra
     return lax.scan(offer, own, own[:, 0])[0]
 
 
-class Step(NamedTuple):
-    """By (site, path), how the others stand to one site."""
+def commands(ties: Ties, site: Array, after: Array, strength: Array) -> Array:
+    """What each site is to do in the replay before a site's flip, or in that `after` it.
 
-    tied: Array
-    before: Array  # They flip before it.
-    alike: Array  # They flip with it. This includes itself.
-
-
-def step_of(ties: Ties, site: Array) -> Step:
-    """The step of a site, or for −1 a step in which nothing is tied."""
-    index = lax.broadcasted_iota(site.dtype, ties.key.shape, 0)
-    tied = (ties.key == ties.key[site][None]) & (site >= 0)
-    gap = ties.later - ties.later[site][None]
-    alike = tied & ((jnp.abs(gap) <= ties.rounding + ties.rounding[site][None]) | (index == site))
-    # Where the nudge leaves a function's domain, the order of evaluation has to do.
-    return Step(tied, tied & ~alike & jnp.where(jnp.isnan(gap), index < site, gap < 0), alike)
+    For a site of −1 nothing is flipped. `strength` multiplies the commands of the tied sites.
+    """
+    key = jnp.where(site < 0, jnp.nan, ties.key[site])[None]
+    flips = ties.rank < (ties.rank[site] + after)[None]
+    tied = jnp.where(flips, FLIP * strength, HOLD * strength)
+    return jnp.where(ties.key == key, tied, ties.untied)
 
 
-def commands(ties: Ties, step: Step, after: Array) -> Array:
-    """What each site is to do in the replay before a step, or in that `after` it."""
-    flips = step.before | (step.alike & after)
-    return jnp.where(flips, FLIP, jnp.where(step.tied | ties.on_mass, HOLD, FREE))
-
-
-def partial_share(step: Step, site: Array) -> Array:
-    """The largest share of paths on which another site is tied, among those not always tied."""
-    shares = jnp.mean(step.tied, axis=1)
-    return jnp.max(jnp.where(shares < (1 - OTHER_UNITS) * shares[site], shares, 0))
+def partly_tied(ties: Ties) -> Array:
+    """For each site, the share of paths on which it is tied with more sites than it always is."""
+    least = jnp.min(jnp.where(ties.group > 0, ties.group, jnp.inf), axis=1, keepdims=True)
+    return jnp.mean(ties.group > least, axis=1, dtype=least.dtype)

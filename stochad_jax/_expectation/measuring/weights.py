@@ -18,8 +18,8 @@ from stochad_jax._sample.sample import Sample
 MOST_MISSING = 0.75
 # Ties, as in a running maximum, put a kink in the jump's size at 0 that is too slight to detect. A
 # site tied on more than this share of paths, but not all, gets the windows of this many batches,
-# which are a third as wide.
-TIED_SHARE, TIED_BATCHES = 0.01, 12
+# which are 0.4 times as wide.
+TIED_SHARE, TIED_BATCHES = 0.01, 8
 
 
 def weighted_jumps(rule: Rule, triggers: Array, found: Jumps, census: Census) -> Array:
