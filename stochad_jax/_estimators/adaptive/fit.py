@@ -36,6 +36,8 @@ SLOPE_SHARE = 0.7
 # Beside a point mass both fits are parabolas to one side, which weigh their far end more. Their
 # windows reach at most this many spreads, and this many density windows.
 ONE_SIDED_WIDEST, ONE_SIDED_REACH = 0.6, 3.0
+# Paths within this share of the histogram's unit are taken to be in the mass.
+MASS_WIDTH = 2.0**-7
 # A sparse window grows, up to one spread, and spans at least this many values of a rounded trigger.
 FEWEST_VALUES = 3
 
@@ -66,22 +68,21 @@ def fit_sample(
     # Each jnp.where is a jitted function, which the compiler would copy for every indicator.
     with jax.disable_jit():
         binned = histogram(recorded, sample.size)
-        is_dropped = _sides_to_drop(binned, purpose)
-        one_sided = is_dropped[0] | is_dropped[1]
-        counts = once(jnp.where(is_dropped[:, None], 0, binned.counts))
+        kept, left_out = _sides(binned, purpose)
+        one_sided = kept[0] != kept[1]
+        counts = once(kept[:, None] * binned.counts)
         if binned.adjoint is not None:
-            binned = binned._replace(
-                adjoint=jnp.where(is_dropped[:, None, None], 0, binned.adjoint)
-            )
+            binned = binned._replace(adjoint=kept[:, None, None] * binned.adjoint)
         # The windows for one side are those of its mirror image.
         mirrored = once(jnp.where(one_sided, counts[:1] + counts[1:], counts))
         shape = outline(binned._replace(counts=mirrored))
         choice = choose_density(fit_ladder(mirrored, shape), sample.batches)
         reach = jnp.minimum(ONE_SIDED_WIDEST * shape.spread, ONE_SIDED_REACH * choice.smooth_over)
-        reach = at_least_resolved(reach * narrowing.for_sample(sample), binned, shape)
+        reach = once(at_least_resolved(reach * narrowing.for_sample(sample), binned, shape))
         half_width = _half_width(sample, binned, shape, choice, width, purpose)
         if width is None:
             half_width = jnp.where(one_sided, jnp.minimum(half_width, reach), half_width)
+        half_width = once(half_width)
         density = jnp.where(one_sided, density_on_one_side(counts, reach), choice.density)
 
         terms = np.arange(PARABOLA if binned.adjoint is None else QUARTIC)
@@ -97,21 +98,23 @@ def fit_sample(
             jnp.where(terms == 0, density, 0),
         )
         target = jnp.where(one_sided & (density == 0), 0, target)
-        ends = jnp.where(is_dropped, jnp.inf, binned.mass_ends) * like(counts, np.array([-1, 1]))
-        left_out = jnp.where(binned.point_mass[:1] + binned.point_mass[1:] > 0, ends, jnp.nan)
     row = solve(matrix, target) / binned.unit
     return Fit(binned.unit, left_out, choice.width, half_width, row)
 
 
-def _sides_to_drop(binned: Histogram, purpose: Purpose | Array) -> Array:
-    """Whether the paths below and above 0 are left out, because a point mass counts with them.
+def _sides(binned: Histogram, purpose: Purpose | Array) -> Array:
+    """For the sides below and above 0: 1 if it is kept, or else 0, and `Fit.left_out`.
 
-    The further weights of a second derivative need both sides, and use them where they can.
+    The side that a point mass counts with is dropped. The further weights of a second derivative
+    need both sides, and use them where they can.
     """
-    below, above = binned.point_mass
-    holds_mass = jnp.where(np.arange(2) == 0, (below > 0) & (below >= above), above > below)
+    mass = binned.point_mass
+    holds_mass = (mass > 0) & (mass + like(mass, np.array([0.5, 0])) > mass[::-1])
     is_clipped = jnp.maximum(*binned.nearest) > 1
-    return holds_mass & (is_clipped | (purpose == Purpose.weight.value))
+    is_dropped = holds_mass & (is_clipped | (purpose == Purpose.weight.value))
+    ends = jnp.where(is_dropped, jnp.inf, MASS_WIDTH * binned.unit) * like(mass, np.array([-1, 1]))
+    left_out = jnp.where(mass + mass[::-1] > 0, ends, jnp.nan)
+    return once(jnp.stack([(~is_dropped).astype(mass.dtype), left_out]))
 
 
 def _half_width(
@@ -125,7 +128,7 @@ def _half_width(
     """The half-width of the projection's window."""
     if width is not None:
         half_width = width / 2 * shape.spread
-        return once(at_least_resolved(half_width, binned, shape))
+        return at_least_resolved(half_width, binned, shape)
 
     share = jnp.where(purpose == Purpose.slope.value, SLOPE_SHARE, 1.0)
     ends = jnp.minimum(EDGE_REACH * jnp.minimum(*shape.edges), POLE_REACH / jnp.abs(shape.skew))
@@ -136,7 +139,7 @@ def _half_width(
     if binned.adjoint is not None:
         seen = limit_window(binned.adjoint, shape.spread, reach, factor)
         half_width = jnp.where(is_cross, half_width, seen)
-    return once(at_least_resolved(half_width, binned, shape))
+    return at_least_resolved(half_width, binned, shape)
 
 
 def at_least_resolved(half_width: Array, binned: Histogram, shape: Outline) -> Array:

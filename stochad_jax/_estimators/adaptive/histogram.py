@@ -26,7 +26,6 @@ OUTER_EDGES = _edges[1:]
 _centres = np.diff(_edges) / np.diff(np.log(_edges))
 _centres[0] = _edges[1] / 3**0.5  # This bin reaches down to 0. It has that root mean square.
 CENTRES = np.stack([-_centres, _centres])
-_KEPT_OCTAVE = _octave[None, :-1, None].astype(np.int32)
 
 
 class Histogram(NamedTuple):
@@ -37,14 +36,13 @@ class Histogram(NamedTuple):
     adjoint: Array | None  # The kinds of `Record.sums`, along a last axis.
     paths: Array  # The number of paths that are finite, not 0 and not in a point mass.
     point_mass: Array  # On each side, the paths in a mass on the jump. 0 counts as below.
-    mass_ends: Array  # On each side, the |x| within which that mass lies, in the trigger's units.
     nearest: Array  # On each side, the distance to the nearest path, or up to twice that.
     sparse: Array  # The half-width that holds about `FEWEST_PATHS`.
 
 
 def histogram(record: Record, size: int) -> Histogram:
     """Cut out the octaves from the paths nearest to 0 outwards, for a sample of this size."""
-    at_zero, by_side, beside_mass, last_of_mass = count_octaves(record)
+    at_zero, by_side, beside_mass = count_octaves(record)
     below, above = by_side
     enclosed = below + above
     paths = enclosed[-1]
@@ -60,7 +58,6 @@ def histogram(record: Record, size: int) -> Histogram:
     unit_octave = jnp.where(paths > 0, below_unit + 1, OCTAVES - HEADROOM)
     first = unit_octave.astype(jnp.int32) - INNER_OCTAVES
     kept = _octaves(record.sums, first, INNER_OCTAVES + OUTER_OCTAVES).reshape(2, BINS, -1)
-    kept = jnp.where(first + _KEPT_OCTAVE > last_of_mass.astype(jnp.int32)[:, None, None], kept, 0)
 
     # Coarse rounding puts about as many paths on 0 as on each value beside it.
     is_mass = at_zero > jnp.minimum(MASS_RATIO * beside_zero + MASS_PATHS, paths)
@@ -74,7 +71,6 @@ def histogram(record: Record, size: int) -> Histogram:
         adjoint=kept if kept.shape[-1] > 1 else None,
         paths=paths,
         point_mass=beside_mass + zero_mass * like(paths, np.array([1, 0])),
-        mass_ends=jnp.where(beside_mass > 0, record.edge(last_of_mass.astype(jnp.int32) + 1), 0),
         nearest=lengths[1:],
         sparse=lengths[0],
     )

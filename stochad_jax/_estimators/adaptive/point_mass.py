@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.record import OCTAVES, Record
-from stochad_jax._lean import combine, like, together
+from stochad_jax._lean import combine, together
 
 # Paths are a point mass if they number this many, plus this many times those just beyond them.
 MASS_PATHS, MASS_RATIO = 8, 3
@@ -42,7 +42,6 @@ class Octaves(NamedTuple):
     at_zero: Array
     within: Array  # The paths within each octave's outer edge, without the mass and without 0.
     mass: Array  # The paths in the mass, on each side.
-    last_of_mass: Array  # On each side, the octave in which it ends, or 0.
 
 
 def count_octaves(record: Record) -> Octaves:
@@ -56,9 +55,5 @@ def count_octaves(record: Record) -> Octaves:
         & (around[2:, :OCTAVES] > SAME_BIN * within**2)
         & (further[:1] + further[1:] > 0)
     )
-    mass, last = together(
-        jnp.where(is_mass, within, 0),
-        jnp.where(is_mass, like(held, _OCTAVE[None]), 0),
-        by=lax.max,
-    )
-    return Octaves(held[0, 0], jnp.maximum(within - mass[:, None], 0), mass, last)
+    (mass,) = together(jnp.where(is_mass, within, 0), by=lax.max)
+    return Octaves(held[0, 0], jnp.maximum(within - mass[:, None], 0), mass)
