@@ -33,11 +33,11 @@ DENSITY_REACH, EDGE_REACH = 6.0, 0.75
 POLE_REACH = 0.5
 # A fit's slope is biased sooner than its value, so it gets this share of the reach.
 SLOPE_SHARE = 0.7
-# Beside a point mass both fits are parabolas to one side, which weigh their far end more. Their
-# windows reach at most this many spreads, and this many density windows.
-ONE_SIDED_WIDEST, ONE_SIDED_REACH = 0.6, 3.0
+# Beside a point mass one parabola to one side gives both the projection and the density. It weighs
+# its far end more, so it gets this share of the reach, but it needs a wider window in the blind.
+ONE_SIDED_REACH, ONE_SIDED_BLIND = 0.4, 0.2
 # Paths within this share of the histogram's unit are taken to be in the mass.
-MASS_WIDTH = 2.0**-7
+MASS_WIDTH = 2.0**-10
 # A sparse window grows, up to one spread, and spans at least this many values of a rounded trigger.
 FEWEST_VALUES = 3
 
@@ -77,18 +77,14 @@ def fit_sample(
         mirrored = once(jnp.where(one_sided, counts[:1] + counts[1:], counts))
         shape = outline(binned._replace(counts=mirrored))
         choice = choose_density(fit_ladder(mirrored, shape), sample.batches)
-        reach = jnp.minimum(ONE_SIDED_WIDEST * shape.spread, ONE_SIDED_REACH * choice.smooth_over)
-        reach = once(at_least_resolved(reach * narrowing.for_sample(sample), binned, shape))
-        half_width = _half_width(sample, binned, shape, choice, width, purpose)
-        if width is None:
-            half_width = jnp.where(one_sided, jnp.minimum(half_width, reach), half_width)
-        half_width = once(half_width)
-        density = jnp.where(one_sided, density_on_one_side(counts, reach), choice.density)
+        half_width = _half_width(sample, binned, shape, choice, width, purpose, one_sided)
 
         terms = np.arange(PARABOLA if binned.adjoint is None else QUARTIC)
         is_used = (terms < LINE) | (purpose != Purpose.cross_weight.value) | (width is not None)
         is_used &= (terms < PARABOLA) | ~one_sided
         matrix = gram_matrix(counts, half_width, is_used)
+        on_one_side = density_on_one_side(matrix, kept[1] - kept[0]) / half_width
+        density = jnp.where(one_sided, on_one_side, choice.density)
         # E[G·δ′(X)] = −φ′(0)·g(0) − φ(0)·g′(0), with g = E[G | X]. A mirror image has no φ′.
         for_slope = jnp.where(terms == 0, choice.slope, density / half_width)
         for_slope /= jnp.where(one_sided, jnp.nan, -binned.unit)
@@ -112,7 +108,9 @@ def _sides(binned: Histogram, purpose: Purpose | Array) -> Array:
     holds_mass = (mass > 0) & (mass + like(mass, np.array([0.5, 0])) > mass[::-1])
     is_clipped = jnp.maximum(*binned.nearest) > 1
     is_dropped = holds_mass & (is_clipped | (purpose == Purpose.weight.value))
-    ends = jnp.where(is_dropped, jnp.inf, MASS_WIDTH * binned.unit) * like(mass, np.array([-1, 1]))
+    ends = jnp.where(is_dropped, jnp.inf, jnp.sign(mass) * (MASS_WIDTH * binned.unit)) * like(
+        mass, np.array([-1, 1])
+    )
     left_out = jnp.where(mass + mass[::-1] > 0, ends, jnp.nan)
     return once(jnp.stack([(~is_dropped).astype(mass.dtype), left_out]))
 
@@ -124,22 +122,25 @@ def _half_width(
     choice: DensityChoice,
     width: float | None,
     purpose: Purpose | Array,
+    one_sided: Array,
 ) -> Array:
     """The half-width of the projection's window."""
     if width is not None:
         half_width = width / 2 * shape.spread
-        return at_least_resolved(half_width, binned, shape)
+        return once(at_least_resolved(half_width, binned, shape))
 
     share = jnp.where(purpose == Purpose.slope.value, SLOPE_SHARE, 1.0)
     ends = jnp.minimum(EDGE_REACH * jnp.minimum(*shape.edges), POLE_REACH / jnp.abs(shape.skew))
     reach = share * jnp.minimum(WIDEST * shape.spread, ends)
     reach = jnp.minimum(reach, DENSITY_REACH * choice.smooth_over)
+    reach = jnp.where(one_sided, ONE_SIDED_REACH * reach, reach)
+    blind = jnp.where(one_sided, ONE_SIDED_BLIND, BLIND)
     factor, is_cross = narrowing.for_sample(sample), purpose == Purpose.cross_weight.value
-    half_width = jnp.minimum(jnp.where(is_cross, CROSS, BLIND) * shape.spread, reach) * factor
+    half_width = jnp.minimum(jnp.where(is_cross, CROSS, blind) * shape.spread, reach) * factor
     if binned.adjoint is not None:
         seen = limit_window(binned.adjoint, shape.spread, reach, factor)
         half_width = jnp.where(is_cross, half_width, seen)
-    return at_least_resolved(half_width, binned, shape)
+    return once(at_least_resolved(half_width, binned, shape))
 
 
 def at_least_resolved(half_width: Array, binned: Histogram, shape: Outline) -> Array:

@@ -42,16 +42,16 @@ def gram_matrix(counts: Array, half_width: Array, is_used: Array | np.ndarray) -
     return jnp.where(is_used[:, None] & is_used[None, :], gram + ridge * penalised, 0)
 
 
-def density_on_one_side(counts: Array, half_width: Array) -> Array:
-    """The density at 0, from a parabola fitted to the bins of one side. The others are empty."""
-    u = like(counts, np.abs(CENTRES)) * (1 / half_width)
-    return jnp.sum(counts * apply_row(like(counts, _ONE_SIDED_ROW), u)) / half_width
+def density_on_one_side(gram: Array, side: Array) -> Array:
+    """The paths per unit of u at 0, from the Gram matrix of those on one `side`: 1 or −1."""
+    constant, linear, square = _ONE_SIDED_ROW.tolist()
+    return constant * gram[0, 0] + linear * side * gram[0, 1] + square * gram[0, 2]
 
 
-def apply_row(row: Array | np.ndarray, u: Array) -> Array:
+def apply_row(row: Array, u: Array) -> Array:
     """K(u)·p(u) for the polynomial p with coefficients `row`, by Horner's rule."""
     u = jnp.clip(u, -1, 1)
-    total = jnp.asarray(row[-1])
+    total = row[-1]
     for k in reversed(range(len(row) - 1)):
         total = total * u + row[k]
     return kernel(u) * total
