@@ -135,6 +135,8 @@ TIES = {
     "a pinned twin": (lambda t, z: jnp.where(z + t > 0, (1 + z + t) * step(2 * (z + t)), 0), None),
     "a floor of itself": (lambda t, z: step(z + t) + step(jnp.maximum(z + t, 0)), 2),
     "times a floor": (lambda t, z: step(z + t) * step(2 * jnp.maximum(z + t, 0)), 1),
+    "parked far away": (lambda t, z: step(jnp.where(z > 1, 1e20, z + t)) + step(z + 2 * t), 3),
+    "a heavy tail": (lambda t, z: step(jnp.exp(6 * (z + t)) - 1) * step(z + t + 1), 1),
     "a square": (lambda t, z: step(jnp.maximum(z + t, 0) ** 2), 1),
     "its own result": (lambda t, z: step(2 * jnp.where(z + t > 0, z + t, -1)), 1),
 }

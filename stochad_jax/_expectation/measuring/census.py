@@ -8,18 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
+from stochad_jax._estimators.adaptive.histogram import UNIT_PATHS, UNIT_SHARE, histogram
+from stochad_jax._estimators.adaptive.record import record
 from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._lean import together
+from stochad_jax._sample.sample import Sample
 
-# Lengths are in multiples of a site's scale, the mean size of its trigger. Paths within the first
-# are on the boundary up to rounding, and those within the second are near it.
-ON_BOUNDARY, NEAR = 1e-4, 0.05
-# Paths on the boundary are a point mass if they number this many, plus this many times those in
-# a band of the same width beside it.
-MASS_PATHS, MASS_RATIO = 8, 3
-# With this many paths near the boundary on one side and none on the other, the trigger's density
-# ends there. No path drifts across: those that change sides are moved by an earlier flip.
-EDGE_PATHS = 16
+# Lengths are in multiples of a site's scale. A point mass lies within this of the boundary.
+ON_BOUNDARY = 1e-4
 # An equality holds by chance, through rounding, on less than this share of the paths.
 CHANCE_EQUALITY = 1e-3
 # Two sites are twins if they split the paths alike, but for this many that rounding may misplace,
@@ -34,7 +31,7 @@ class Census(NamedTuple):
     """For each site, some facts about the whole sample."""
 
     crossed: Array  # Paths drift across its boundary.
-    scale: Array
+    scale: Array  # The trigger's mean size, or less if the paths near the boundary lie densely.
     mass: Array  # 1 or −1 if a point mass on the boundary counts as positive or not, else 0.
     never_nan: Array  # For a test for NaN, that its outcome is the same on all paths.
     twin: Array  # The site whose trigger stands for this one's in ties. Usually itself.
@@ -47,24 +44,29 @@ def take_census(triggers: Array, sites: Sequence[Site], comparisons: int) -> Cen
     total, finite, positive, nans = _sums(
         triggers, jnp.where(is_finite, size, 0), is_finite, is_finite & is_positive, size != size
     )
-    scale = total / jnp.maximum(finite, 1)
-    on, near = (size <= (share * scale)[:, None] for share in (ON_BOUNDARY, NEAR))
-    beside = ~on & (size <= (2 * ON_BOUNDARY * scale)[:, None])
-    on_all, on_positive, in_band, near_all, near_positive = _sums(
-        triggers, on, on & is_positive, beside, near, near & is_positive
-    )
-    has_mass = on_all > MASS_PATHS + MASS_RATIO * in_band
+    local_scale, (below, above), at_edge = jax.lax.map(_near_the_boundary, triggers)
+    scale, has_mass = jnp.fmin(total / jnp.maximum(finite, 1), local_scale), below + above > 0
 
     is_equality = np.array([site.is_equality for site in sites])
     is_nan_test = np.array([site.is_nan_test for site in sites])
     is_split = (positive > 0) & (positive < finite)
-    at_edge = (near_all >= EDGE_PATHS) & ((near_positive == 0) | (near_positive == near_all))
     crossed = is_split & (has_mass | ~at_edge) & ~is_nan_test
     crossed &= ~is_equality | (finite - positive >= CHANCE_EQUALITY * paths)
-    mass = jnp.where(has_mass, jnp.where(2 * on_positive > on_all, 1, -1), 0)
+    mass = jnp.where(has_mass, jnp.where(above > below, 1, -1), 0)
     never_nan = jnp.where(is_nan_test, ~is_split, nans == 0)
     twin = _twins(triggers, scale, crossed, has_mass) if comparisons > 1 else jnp.arange(len(sites))
     return Census(crossed, scale, mass, never_nan, twin)
+
+
+def _near_the_boundary(x: Array) -> tuple[Array, tuple[Array, Array], Array]:
+    """One trigger's local scale, its point mass on each side, and whether its density ends at 0.
+
+    No path drifts across such an edge. Those that change sides are moved by an earlier flip.
+    """
+    binned = histogram(record(Sample(jnp.where(jnp.isnan(x), jnp.inf, x)), None), x.size)
+    at_edge = (binned.nearest.max() > 1) & (x.size >= SMALLEST_SAMPLE)
+    below, above = binned.point_mass
+    return binned.unit / max(UNIT_SHARE, UNIT_PATHS / x.size), (below, above), at_edge
 
 
 def _sums(triggers: Array, *terms: Array) -> tuple[Array, ...]:

@@ -62,7 +62,8 @@ def find_ties(
     are several. `at_rest` is the same without the nudge, if they are of several comparisons.
     """
     size, scale, mass = jnp.abs(triggers), census.scale[:, None], census.mass[:, None]
-    on_mass = (mass != 0) & (size <= ON_BOUNDARY * scale)
+    with_mass = (mass != 0) & ((triggers > 0) == (mass > 0))
+    on_mass = with_mass & (size <= ON_BOUNDARY * scale)
     key = jnp.where(census.crossed[:, None] & jnp.isfinite(size) & ~on_mass, size, jnp.nan)
     # `Comparison` takes a change of less than a share of the recorded trigger for rounding.
     wide = jnp.where(triggers > 0, scale, -scale) * (MASS_REACH / SAME_SHARE)
@@ -85,7 +86,6 @@ def find_ties(
         key, later = (jnp.take_along_axis(array, copied, axis=0) for array in (key, later))
     # A site with a point mass is measured from one side, where it must flip first. So it flips last
     # from the other side, and the other sites always find it in the same state.
-    with_mass = (triggers > 0) == (mass > 0)
     later = jnp.where(mass == 0, later, jnp.where(with_mass, jnp.inf, -jnp.inf))
     return Ties(recorded, command, key, *_order(key, later, TIE_ULPS * drifted[:, 1], moves))
 
