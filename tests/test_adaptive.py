@@ -132,13 +132,14 @@ def test_a_jump_just_outside_the_support_gives_next_to_nothing():
 
 
 def test_paths_held_at_zero_do_not_count():
-    def gradient(trigger):
-        return jax.jit(jax.grad(lambda t: sj.indicator(trigger(Z + t)).mean()))(0.0)
+    def gradients(trigger):
+        gradient = jax.grad(lambda t, z: sj.indicator(trigger(z + t)).mean())
+        return over_seeds(lambda z: gradient(0.0, z), PATHS)
 
     alive = jnp.arange(PATHS) % 2
-    assert gradient(lambda x: alive * x) == pytest.approx(NORMAL_DENSITY / 2, abs=4 * ERROR)
-    assert gradient(jax.nn.relu) == pytest.approx(NORMAL_DENSITY, abs=8 * ERROR)
-    assert gradient(lambda x: -jax.nn.relu(x)) == 0
+    assert_unbiased(gradients(lambda x: alive * x), NORMAL_DENSITY / 2, precision=0.03)
+    assert_unbiased(gradients(jax.nn.relu), NORMAL_DENSITY, precision=0.02)
+    assert not gradients(lambda x: -jax.nn.relu(x)).any()
 
 
 def test_a_jump_of_size_zero_adds_nothing():

@@ -62,8 +62,8 @@ def measure_jumps(payoff: Payoff, triggers: Array, census: Census) -> Jumps:
         )
 
     moving = sum(site.moves for site in sites)
-    empty = jnp.zeros((moving, paths), triggers.dtype)
-    start = Jumps(empty, empty[0], jnp.zeros(moving, bool), empty[:, 0])
+    table = triggers[:moving]  # It is overwritten, and unlike new zeros it keeps the paths' mesh.
+    start = Jumps(table, table[0], jnp.zeros(moving, bool), jnp.zeros(moving, table.dtype))
     return lax.fori_loop(0, chunks, one_chunk, start)
 
 
