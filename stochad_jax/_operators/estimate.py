@@ -21,6 +21,7 @@ from stochad_jax._sample.sample import Sample
 # no arithmetic of the user's enters the estimator's kernels, so all indicators can share them.
 SHORT_SAMPLE = 2**17
 # Newer JAX can have the compiler optimise a function once, and copy it to its callers afterwards.
+# JAX 0.12.1 then fails on sharded paths, so it is asked only where there is one device.
 _COPY_LATE: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
 
 
@@ -35,7 +36,8 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
             purpose = np.int32(Purpose[method])
             method, adjoint = "any", x if adjoint is None else adjoint
     uncrossed = dataclasses.replace(rule, crossed=False)
-    run: Callable[..., Array] = functools.partial(_estimate, method, uncrossed, axis)
+    jitted = _on_one_device if jax.device_count() == 1 else _on_many_devices
+    run: Callable[..., Array] = functools.partial(jitted, method, uncrossed, axis)
     if rule.axes.axis_name is None:
         run = _unmapped_if_alone(run)
     return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose)
@@ -55,8 +57,6 @@ def _unmapped_if_alone(function: Callable[..., Array]) -> Callable[..., Array]:
     return mapped
 
 
-# Under jit, equal calls are traced once, and a call outside jit runs as one program.
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), **_COPY_LATE)
 def _estimate(
     method: str,
     rule: Rule,
@@ -86,3 +86,8 @@ def _estimate(
     if x.size <= SHORT_SAMPLE:
         x, adjoint = jax.tree.map(once, (x, adjoint))
     return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, rule.settings.batches)
+
+
+# Under jit, equal calls are traced once, and a call outside jit runs as one program.
+_on_one_device = jax.jit(_estimate, static_argnums=(0, 1, 2), **_COPY_LATE)
+_on_many_devices = jax.jit(_estimate, static_argnums=(0, 1, 2))
