@@ -18,6 +18,9 @@ CORE_CELLS = 7.5
 # A window begins to retreat where its ΣA² is this many times the core's. For a steady A that
 # ratio is under 4. The core must hold this many paths, and twice as many for a whole retreat.
 EXPLOSION, CORE_PATHS = 30.0, 48.0
+# A sparse A may leave the core nearly empty by chance, and retreating then is biased. So the values
+# that matter must also be this much larger than those in the core, and 1 more for a whole retreat.
+GROWTH = 1.5
 # The largest values may lie in the core itself. So a window also retreats where its ΣA² is this
 # many times that of the core's own core, if its large values are this much larger on one side of 0.
 # Values that are merely rare fall on both sides alike.
@@ -32,13 +35,15 @@ def retreat(sides: Array, half_width: Array) -> Array:
 
     `sides` holds the sums of `Record.sums` by (kind, side, candidate window).
     """
-    paths, _, _, square = sides[:, 0] + sides[:, 1]
-    core_paths, core = combine(jnp.stack([paths, square]), _OF_CORE)
+    paths, _, size, square = sides[:, 0] + sides[:, 1]
+    core_paths, core_size, core = combine(jnp.stack([paths, size, square]), _OF_CORE)
     inner_core = combine(core, _OF_CORE)
     below, above = sides[3] / (sides[2] + TINY)  # The size of the values that matter most.
     lopsided = jnp.maximum(below, above) / (LOPSIDED * jnp.minimum(below, above) + TINY)
     deep = jnp.where(inner_core > 0, square / (DEEP_EXPLOSION * inner_core), 0)
-    excess = jnp.maximum(square / (EXPLOSION * core + TINY), jnp.minimum(deep, lopsided))
+    growth = square / (size + TINY) * (core_size / (core + TINY))
+    shallow = jnp.minimum(square / (EXPLOSION * core + TINY), 1 + growth - GROWTH)
+    excess = jnp.maximum(shallow, jnp.minimum(deep, lopsided))
     retreats = jnp.clip(excess - 1, 0, 1) * jnp.clip(core_paths * (1 / CORE_PATHS) - 1, 0, 1)
 
     # Follow the window itself, interpolating between the candidates.
