@@ -20,7 +20,11 @@ def normals(paths: int, dates: int, seed: int = 0) -> Array:
 
 
 def plain(payoff: Callable) -> Callable:
-    return lambda params, z: jax.vmap(payoff, (None, 0))(params, z).mean()
+    def mean(params: object, z: Array) -> Array:
+        with sj.options(estimator=sj.Constant(0.0)):  # An `indicator` then has no derivative.
+            return jax.vmap(payoff, (None, 0))(params, z).mean()
+
+    return mean
 
 
 def costs(means: list[Callable], params: object, z: Array) -> tuple[list[float], list[float]]:

@@ -1,6 +1,6 @@
-"""The jitted gradient of `expectation` on random payoffs, beside the likelihood ratio.
+"""The jitted derivatives of `expectation` on random payoffs, beside the likelihood ratio.
 
-Run: python benchmarks/random_payoffs.py [first seed] [count]
+Run: python benchmarks/random_payoffs.py [first seed] [count] [order of the derivative]
 
 A payoff is a function of x = (1 + s)·z + t·d, for three standard normals z, and is differentiated
 in t and s at 0. Its levels and caps come from a short list, and it reuses its own parts, so that
@@ -47,6 +47,7 @@ CONDITIONS = (
     *("({a} - {k} > 0)", "(jnp.exp(0.3 * {a}) > jnp.exp(0.3 * {k}))", "(2 * {a} <= 2 * {k})"),
     *("({p} & {q})", "({p} | {q})", "({p} ^ {q})", "(~{p})", "(jnp.maximum({a}, {k}) == {k})"),
     *("jnp.all(jnp.cumsum(x) < 1 + {k})", "jnp.any(lax.cummax(x) >= {k})"),
+    *("(jnp.sum(x + {a} > 1 + {k}) == 0)", "survives(x, {p}, {k})"),
 )
 
 
@@ -56,6 +57,14 @@ def frozen_at_barrier(moves: Array, level: float) -> Array:
         return (value, state[1] & (value <= level)), None
 
     return lax.scan(date, (0.0, True), moves)[0][0]
+
+
+def survives(moves: Array, start: Array, level: float) -> Array:
+    def date(state: tuple[Array, Array], move: Array) -> tuple[tuple[Array, Array], None]:
+        value = state[0] + move
+        return (value, state[1] & (value > level - 1.5) & (value < level + 1)), None
+
+    return lax.scan(date, (0.0, start), moves)[0][1]
 
 
 def capped_sum(moves: Array, level: float) -> Array:
@@ -109,7 +118,7 @@ def compiled(text: str) -> Callable[[Array], Array]:
 
 
 class Trial(NamedTuple):
-    """The derivatives in t and s, averaged over the batches."""
+    """The first or second derivatives in t and s, averaged over the batches."""
 
     found: np.ndarray
     ratio: np.ndarray
@@ -121,8 +130,18 @@ class Trial(NamedTuple):
         return np.nan_to_num(np.abs(self.found - self.ratio) / self.error, nan=np.inf).max().item()
 
 
-def trial(seed: int, mean: Callable = sj.expectation) -> Trial:
+def scores(z: Array, speed: int, order: int) -> Array:
+    """By path, the derivatives of the density in t and s, over the density."""
+    along, square = speed * z @ DIRECTION, jnp.sum(z * z, axis=1)
+    if order == 1:
+        return jnp.stack([along, square - 3])
+    twice_t, both = along**2 - speed**2 * DIRECTION @ DIRECTION, along * (square - 5)
+    return jnp.stack([twice_t, both, both, (square - 3) ** 2 - 3 * square + 3])
+
+
+def trial(seed: int, mean: Callable = sj.expectation, order: int = 1) -> Trial:
     parts = list(enumerate(map(compiled, source(seed)), 1))
+    derivative = jax.grad if order == 1 else jax.hessian
 
     def paid(params: Array, z: Array) -> list[Array]:
         return [f((1 + params[1]) * z + speed * params[0] * DIRECTION) for speed, f in parts]
@@ -130,11 +149,10 @@ def trial(seed: int, mean: Callable = sj.expectation) -> Trial:
     @jax.jit
     def both(key: Array) -> tuple[Array, Array]:
         z, at = jax.random.normal(key, (PATHS, 3)), jnp.zeros(2)
-        ratio = 0 * at
+        ratio = jnp.zeros(2**order)
         for (speed, _), values in zip(parts, jax.vmap(paid, (None, 0))(at, z), strict=True):
-            scores = jnp.stack([speed * z @ DIRECTION, jnp.sum(z * z - 1, axis=1)])
-            ratio += scores @ (values - values.mean()) / (PATHS - 1)
-        return jax.grad(mean(lambda params, z: sum(paid(params, z))))(at, z), ratio
+            ratio += scores(z, speed, order) @ (values - values.mean()) / (PATHS - 1)
+        return derivative(mean(lambda params, z: sum(paid(params, z))))(at, z).ravel(), ratio
 
     keys = jax.random.split(jax.random.key(seed), BATCHES)
     found, ratio = np.array([both(key) for key in keys], float).transpose(1, 0, 2)
@@ -142,12 +160,12 @@ def trial(seed: int, mean: Callable = sj.expectation) -> Trial:
     return Trial(found.mean(axis=0), ratio.mean(axis=0), error)
 
 
-def main(first: int = 0, count: int = 300) -> None:
+def main(first: int = 0, count: int = 300, order: int = 1) -> None:
     gaps = []
     for seed in range(first, first + count):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            result = trial(seed)
+            result = trial(seed, order=order)
         gaps.append(result.gap)
         print(f"seed {seed}: {result.gap:.1f} standard errors, {len(caught)} warnings", flush=True)
         if result.gap > LIMIT or caught:

@@ -256,18 +256,6 @@ def test_what_cannot_be_measured_raises_with_the_users_line(function, operation)
         jax.grad(mean)(0.0, Z)
 
 
-@pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
-@pytest.mark.parametrize("forward_mode", [False, True])
-@pytest.mark.parametrize("payoff", [lambda t, z: z[0] > t, lambda t, z: jnp.maximum(z[0], t)])
-def test_second_derivatives_raise(second, forward_mode, payoff):
-    mean = jax.jit(lambda t: sj.expectation(payoff, estimator=BOX)(t, Z))
-    with (
-        sj.options(forward_mode=forward_mode),
-        pytest.raises(NotImplementedError, match="first derivatives"),
-    ):
-        second(mean)(0.0)
-
-
 def test_misuse_is_named():
     mean = sj.expectation(lambda t, z: sj.dirac(z[0] + t))
     with pytest.raises(ValueError, match="first axis"):

@@ -199,8 +199,16 @@ def test_a_random_payoff_against_the_likelihood_ratio(seed):
     assert random_payoffs.trial(seed).gap < random_payoffs.LIMIT, random_payoffs.source(seed)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_a_random_payoffs_hessian_against_the_likelihood_ratio(seed):
+    found = random_payoffs.trial(seed, order=2)
+    assert found.gap < random_payoffs.LIMIT, random_payoffs.source(seed)
+
+
 def test_plain_autodiff_fails_on_random_payoffs():
     def plain(payoff):
         return lambda params, z: jax.vmap(payoff, (None, 0))(params, z).mean()
 
-    assert all(random_payoffs.trial(seed, plain).gap > random_payoffs.LIMIT for seed in range(2))
+    for seed, order in [(0, 1), (1, 1), (0, 2)]:
+        assert random_payoffs.trial(seed, plain, order).gap > random_payoffs.LIMIT

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._estimators.protocol import Estimator
-from stochad_jax._expectation.derivative import Mean
+from stochad_jax._expectation.differentiating.mean import Mean
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.options import changed_settings, checked_estimator

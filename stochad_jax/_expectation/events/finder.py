@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from stochad_jax._expectation.events import pinning
 from stochad_jax._expectation.events.continuity import is_continuous
+from stochad_jax._expectation.events.sources import links_to_source
 from stochad_jax._expectation.events.surrogates import has_slope
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
@@ -54,7 +55,7 @@ def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Findi
 
 def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
     live, findings, ordered = graph.live(used), [], []
-    producers, users = graph.producers(), graph.users()
+    producers, users, kept = graph.producers(), graph.users(), _kept(graph, used)
     for node in graph.nodes:
         outputs = [value in live for value in node.outputs]
         is_used = any(outputs) or any(map(jaxprs.is_reference, node.inputs))
@@ -66,13 +67,14 @@ def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
             watch = Site(node.origin.line, moves=False, is_nan_test=True, may_be_nan=True)
             node.site = None if doubt else watch
         elif isinstance(node, Comparison):
-            if is_continuous(node, producers, users, _kept(graph, used), live):
+            if node.is_continuous or is_continuous(node, producers, users, kept, live):
                 continue
             moves, is_equality = _varies(node.inputs), node.name in EQUALITIES
             doubt = doubt or (setting.unmeasured if moves else None)
             if not doubt and not setting.unmeasured and (moves or _may_tie(node)):
                 may_be_nan = any(value.traits.may_be_nan for value in node.inputs)
-                node.site = Site(node.origin.line, moves, is_equality, may_be_nan=may_be_nan)
+                site = Site(node.origin.line, moves, is_equality, merges=node.merges)
+                node.site = site._replace(may_be_nan=may_be_nan)
                 ordered += [] if is_equality else [node]
         elif node.graphs:
             before_root = setting.before_root or pinning.leads_to_root(node, users)
@@ -86,18 +88,14 @@ def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
 def _prepare_for_replays(graph: Graph, comparisons: list[Comparison], before_root: bool) -> None:
     """Give the comparisons their pins, and the links to their sources."""
     producers, users = graph.producers(), graph.users()
-    sources = [pinning.links_to_source(node, producers, users) for node in comparisons]
+    sources = [links_to_source(node, producers, users) for node in comparisons]
     extra_inputs = [
         [links[-1].node.inputs[links[-1].position], *(v for link in links for v in link.others)]
         if links
         else []
         for _, links in sources
     ]
-    pin = pinning.pin_outputs_too if before_root else pinning.pin
-    for node in comparisons:
-        if node.site and node.site.moves and (branches := pin(graph, node)):
-            unbounded = pinning.may_be_unbounded(branches)
-            node.site = node.site._replace(pinned=True, may_be_unbounded=unbounded)
+    pinning.pin(graph, [node for node in comparisons if node.site and node.site.moves], before_root)
     for node, source, extra in zip(comparisons, sources, extra_inputs, strict=True):
         (node.level, node.links), node.inputs = source, node.inputs + extra
 

@@ -2,29 +2,49 @@
 
 from collections.abc import Callable, Iterable
 
+from stochad_jax._expectation.events.sources import chain_from
 from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.inverses import INVERSES, REARRANGEMENTS, Link
+from stochad_jax._expectation.graph.inverses import Link
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.graph.pins import Pin
 from stochad_jax._expectation.graph.sites import Comparison
-from stochad_jax._expectation.reading.verdicts import WITH_POLE
+from stochad_jax._expectation.reading.verdicts import WITH_DOMAIN, WITH_POLE
 
 # An outcome is followed through this many operations, in search of a branch that it chooses. A pin
 # doubles the replays, and an outcome that travels further is a flag rather than a guard.
 OUTCOME_REACH = 16
-# A compared value is followed back through this many operations.
-LONGEST_CHAIN = 4
 
 _ROOTS = {"sqrt", "cbrt", "pow"}
 
 
-def pin_outputs_too(graph: Graph, comparison: Comparison) -> list[Node]:
-    """`pin`, where the graph's outputs count as a branch, because the choice may come later."""
-    end = Node(comparison.equation, comparison.origin, graph.outputs, [])
-    graph.nodes.append(end)
-    branches = pin(graph, comparison)
-    graph.nodes.remove(end)
-    return branches
+def pin(graph: Graph, comparisons: list[Comparison], outputs_too: bool) -> None:
+    """Add the pins for these comparisons to the graph, and note them in their sites.
+
+    With `outputs_too` the graph's outputs count as a branch, because the choice may come later.
+    """
+    if not comparisons:
+        return
+    end = Node(comparisons[0].equation, comparisons[0].origin, graph.outputs, [])
+    graph.nodes += [end] if outputs_too else []
+    producers, users = graph.producers(), graph.users()
+    for node in comparisons:
+        position, chain, branches = _guarded_by(node, producers, users)
+        if node.site and branches:
+            for value, links in chain.items():
+                _insert_pin(graph, node, position, value, links, branches)
+            graph.sort()
+            producers, users = graph.producers(), graph.users()
+            unbounded = any(map(_has_pole, branches))
+            node.site = node.site._replace(pinned=True, may_be_unbounded=unbounded)
+    graph.nodes = [node for node in graph.nodes if node is not end]
+
+
+def guards_a_domain(
+    comparison: Comparison, producers: dict[Value, Node], users: dict[Value, list[Node]]
+) -> bool:
+    """Whether a branch takes the compared value to a root, a logarithm, a pole or the like."""
+    branches = _guarded_by(comparison, producers, users)[2]
+    return any(node.name in WITH_DOMAIN or _has_pole(node) for node in branches)
 
 
 def leads_to_root(node: Node, users: dict[Value, list[Node]]) -> bool:
@@ -33,48 +53,22 @@ def leads_to_root(node: Node, users: dict[Value, list[Node]]) -> bool:
     return any(user.name in _ROOTS for value in later for user in users.get(value, ()))
 
 
-def links_to_source(
+def _guarded_by(
     comparison: Comparison, producers: dict[Value, Node], users: dict[Value, list[Node]]
-) -> tuple[int, list[Link]]:
-    """The fixed operand, and the links from the other back to a value that is used elsewhere."""
-    level = int(comparison.inputs[0].traits.noisy)
-    value, links = comparison.inputs[1 - level], list[Link]()
-    shape = comparison.outputs[0].aval.shape
-    for source, longer in _chain(value, producers, users).items():
-        if longer:
-            fixed = [comparison.inputs[level], *longer[-1].others]
-            is_rescaling = longer[-1].node.name in INVERSES and source.aval.shape == shape
-            if not is_rescaling or any(other.traits.noisy for other in fixed):
-                break
-            links = longer
-        if len(users[source]) > 1:
-            break
-    return level, links
-
-
-def pin(graph: Graph, comparison: Comparison) -> list[Node]:
-    """Add the pins for a comparison to the graph. Returns the nodes that see a pinned value."""
-    users, producers = graph.users(), graph.producers()
+) -> tuple[int, dict[Value, list[Link]], list[Node]]:
+    """The operand to pin, its chain, and the nodes that should see it pinned, if there are any."""
     choosers = _choosers(comparison.outputs[0], users)
     for position in (0, 1):
-        chain = _chain(comparison.inputs[position], producers, users)
+        chain = chain_from(comparison.inputs[position], producers, users)
         if branches := _branches(comparison, chain, choosers, users, producers):
-            for value, links in chain.items():
-                _insert_pin(graph, comparison, position, value, links, branches)
-            _sort(graph)
-            return branches
-    return []
+            return position, chain, branches
+    return 0, {}, []
 
 
-def may_be_unbounded(branches: Iterable[Node]) -> bool:
-    """Whether a pinned value goes into a logarithm, a denominator or the like."""
-
-    def has_pole(node: Node) -> bool:
-        if node.name == "integer_pow":
-            return bool(node.equation.params["y"] < 0)
-        return node.name in WITH_POLE and node.inputs[node.name == "div"].traits.noisy
-
-    return any(map(has_pole, branches))
+def _has_pole(node: Node) -> bool:
+    if node.name == "integer_pow":
+        return bool(node.equation.params["y"] < 0)
+    return node.name in WITH_POLE and node.inputs[node.name == "div"].traits.noisy
 
 
 def _reached(start: Iterable[Value], step: Callable[[Value], Iterable[Value]]) -> set[Value]:
@@ -97,32 +91,6 @@ def _choosers(outcome: Value, users: dict[Value, list[Node]]) -> set[Node]:
     return found
 
 
-def _chain(
-    operand: Value, producers: dict[Value, Node], users: dict[Value, list[Node]]
-) -> dict[Value, list[Link]]:
-    """The operand and the values that it was made from, each with the links back to it."""
-    chain: dict[Value, list[Link]] = {}
-    value, links = operand, list[Link]()
-    while value.traits.noisy and jaxprs.is_float(value) and not jaxprs.is_complex(value):
-        chain[value] = links
-        node = producers.get(value)
-        if node is None or len(links) == LONGEST_CHAIN or not _can_be_undone(node):
-            break
-        # Of two random inputs, the one with more uses is the likelier to be needed.
-        candidates = node.inputs[:1] if isinstance(node, Pin) else node.inputs
-        value = max(candidates, key=lambda source: (source.traits.noisy, len(users[source])))
-        links = [*links, Link(node, node.inputs.index(value))]
-    return chain
-
-
-def _can_be_undone(node: Node) -> bool:
-    """Whether a pin may pass back through a node: it has one random input, or subtracts two."""
-    if isinstance(node, Pin) or node.name == "sub":
-        return True
-    noisy = sum(value.traits.noisy for value in node.inputs)
-    return noisy == 1 and node.name in {*INVERSES, *REARRANGEMENTS}
-
-
 def _branches(
     comparison: Comparison,
     chain: dict[Value, list[Link]],
@@ -133,7 +101,7 @@ def _branches(
     """The nodes on the way from the chain to a node that chooses by the comparison's outcome."""
 
     def results(value: Value) -> Iterable[Value]:
-        nodes = (node for node in users.get(value, ()) if node is not comparison)
+        nodes = (n for n in users.get(value, ()) if n is not comparison and not n.margins)
         return (output for node in nodes for output in node.outputs)
 
     def float_results(value: Value) -> Iterable[Value]:
@@ -183,16 +151,3 @@ def _insert_pin(
 def _value_inputs(node: Node) -> int:
     """How many of a node's first inputs may be pinned. The rest of a pin's only locate it."""
     return 1 if isinstance(node, Pin) else len(node.inputs)
-
-
-def _sort(graph: Graph) -> None:
-    """Restore an order of evaluation, moving as little as possible."""
-    producers, done = graph.producers(), dict[Node, None]()
-    waiting = graph.nodes[::-1]
-    while waiting:
-        needed = (producers.get(value) for value in waiting[-1].inputs)
-        if missing := [node for node in needed if node is not None and node not in done]:
-            waiting += missing
-        else:
-            done[waiting.pop()] = None
-    graph.nodes = list(done)

@@ -16,6 +16,10 @@ def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
+def is_jaxpr(thing: Any) -> bool:
+    return isinstance(thing, core.Jaxpr | core.ClosedJaxpr)
+
+
 def evaluate(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     return list(core.jaxpr_as_fun(jaxpr)(*inputs))
 
@@ -87,6 +91,11 @@ def scan_layout(equation: Equation) -> tuple[int, int]:
 
     carries = unscanned(equation.outvars, inner.outvars)
     return unscanned(equation.invars, inner.invars) - carries, carries
+
+
+def stacked(aval: Any, length: int) -> Any:
+    """The type of this many values like `aval`, along a new first axis."""
+    return core.unmapped_aval(length, 0, aval)
 
 
 def is_float(variable: Any) -> bool:

@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs, pathwise
-from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Result, Run, Site
+from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Result, Run, Site, Value
 
 
 def _used_inputs(graph: Graph, used: Flags) -> list[bool]:
@@ -30,36 +31,73 @@ def _used_by_loop(body: Graph, used: Flags, carries: slice) -> tuple[list[bool],
 
 @dataclasses.dataclass(eq=False)
 class Scan(Node):
-    """`lax.scan`. Each turn has sites of its own."""
+    """`lax.scan`. Each turn has sites of its own.
+
+    It takes constants, carries and scanned values, and returns carries and stacked values.
+    """
+
+    constants: int = 0
+    carried: int = 0
 
     @property
     def carries(self) -> slice:
-        constants, count = jaxprs.scan_layout(self.equation)
-        return slice(constants, constants + count)
+        return slice(self.constants, self.constants + self.carried)
+
+    @property
+    def length(self) -> int:
+        return self.equation.params["length"]
 
     @property
     def sites(self) -> list[Site]:
-        return self.graphs[0].sites * self.equation.params["length"]
+        return self.graphs[0].sites * self.length
+
+    @property
+    def margins(self) -> int:
+        return self.graphs[0].margins * self.length
+
+    def add_carry(self, start: Value, before: Value, after: Value) -> Value:
+        """Carry a value of the body from turn to turn. Returns it as it is after the last."""
+        (body,), last = self.graphs, Value(after.aval, start.traits.joined(after.traits))
+        self.inputs.insert(self.carries.stop, start)
+        body.inputs.insert(self.carries.stop, before)
+        self.outputs.insert(self.carried, last)
+        body.outputs.insert(self.carried, after)
+        self.carried += 1
+        return last
+
+    def add_scanned(self, stacked: Value, by_turn: Value) -> Value:
+        """Scan over one more value. Returns it as the body sees it."""
+        self.inputs.append(stacked)
+        self.graphs[0].inputs.append(by_turn)
+        return by_turn
+
+    def add_stacked(self, by_turn: Value) -> Value:
+        """Return one more value of the body, with the turns along a new first axis."""
+        self.graphs[0].outputs.append(by_turn)
+        self.outputs.append(Value(jaxprs.stacked(by_turn.aval, self.length), by_turn.traits))
+        return self.outputs[-1]
 
     def uses(self, used: Flags) -> tuple[Flags, list[Flags]]:
         inputs, outputs = _used_by_loop(self.graphs[0], used, self.carries)
         return inputs, [outputs]
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        (body,), carries, params = self.graphs, self.carries, self.equation.params
-        count = carries.stop - carries.start
+        (body,), carries, count = self.graphs, self.carries, self.carried
 
         def turn(carry: list[Any], scanned: tuple) -> tuple[list[Any], tuple]:
-            values, by_site = scanned
+            values, *by_turn = scanned
             arguments = [*inputs[: carries.start], *carry, *values]
-            outputs, reports = body.run(arguments, Run(run.purpose, by_site))
+            outputs, reports = body.run(arguments, Run(run.purpose, *by_turn))
             return outputs[:count], (outputs[count:], [jnp.concatenate(reports)] if reports else [])
 
-        by_turn = tuple(array.reshape(params["length"], -1) for array in run.by_site)
-        scanned = (list(inputs[carries.stop :]), by_turn)
-        carry, (stacked, reports) = lax.scan(
-            turn, list(inputs[carries]), scanned, params["length"], params["reverse"]
-        )
+        by_turn = jax.tree.map(lambda x: x.reshape(self.length, -1), (run.by_site, run.units))
+        scanned = (list(inputs[carries.stop :]), *by_turn)
+        if count or not (self.sites and jax.tree.leaves(scanned)):
+            carry, (stacked, reports) = lax.scan(
+                turn, list(inputs[carries]), scanned, self.length, self.equation.params["reverse"]
+            )
+        else:  # Decisions that hand nothing from turn to turn are faster side by side.
+            carry, (stacked, reports) = jax.vmap(turn)([], scanned)
         flat = [lax.collapse(report, 0, 2) for report in reports if report.size]
         return [*carry, *stacked], flat
 

@@ -27,6 +27,7 @@ class Traits(NamedTuple):
     flips: bool = False  # It depends on the outcome of a comparison that may be flipped.
     may_be_nan: bool = False  # It comes from a root, a logarithm or the like, of a varying value.
     coarse: bool = False  # All of its noise has been rounded to fewer than 32 bits.
+    sticks: bool = False  # It comes from a cap, a floor or a choice, and may have a point mass.
 
     def joined(self, other: "Traits") -> "Traits":
         return Traits(*map(operator.or_, self, other))
@@ -71,13 +72,15 @@ class Site(NamedTuple):
     may_be_nan: bool = False
     pinned: bool = False  # A replay puts its operand on the boundary.
     may_be_unbounded: bool = False  # A branch that it chooses may be infinite on the boundary.
+    merges: int = 0  # How many of the user's comparisons it stands for, if it is not one itself.
 
 
 class Run(NamedTuple):
-    """How to run a graph. See `Comparison` for what each purpose takes and reports."""
+    """How to run a graph. See `Comparison` and `Margin` for what each purpose reports."""
 
-    purpose: Literal["record", "drift", "replay"]
+    purpose: Literal["record", "drift", "replay", "gauge"]
     by_site: tuple[Array, ...] = ()
+    units: Array | None = None  # One for each entry of each `Margin`.
 
 
 @dataclasses.dataclass(eq=False)
@@ -98,6 +101,11 @@ class Node:
     @property
     def sites(self) -> list[Site]:
         return []
+
+    @property
+    def margins(self) -> int:
+        """How many of `Run.units` it takes."""
+        return 0
 
     def uses(self, used: Flags) -> tuple[Flags, list[Flags]]:
         """Which inputs, and which outputs of `graphs`, can pass a jump to the `used` outputs."""
@@ -130,6 +138,10 @@ class Graph:
     def sites(self) -> list[Site]:
         return [site for node in self.nodes for site in node.sites]
 
+    @property
+    def margins(self) -> int:
+        return sum(node.margins for node in self.nodes)
+
     def everything(self) -> Iterator[Node]:
         """All nodes, including those inside others."""
         for node in self.nodes:
@@ -149,15 +161,16 @@ class Graph:
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         known = dict(zip(self.inputs, inputs, strict=True))
-        reports, first = [], 0
+        reports, first_site, first_unit = [], 0, 0
         for node in self.nodes:
-            count = len(node.sites)
-            part = tuple(array[first : first + count] for array in run.by_site) if count else ()
+            sites = slice(first_site, first_site := first_site + len(node.sites))
+            margins = slice(first_unit, first_unit := first_unit + node.margins)
+            by_site = tuple(array[sites] for array in run.by_site) if node.sites else ()
+            units = run.units[margins] if node.margins and run.units is not None else None
             arguments = [known.get(value, value.constant) for value in node.inputs]
-            outputs, found = node.run(arguments, Run(run.purpose, part))
+            outputs, found = node.run(arguments, Run(run.purpose, by_site, units))
             known.update(zip(node.outputs, outputs, strict=True))
             reports += found
-            first += count
         return [known.get(value, value.constant) for value in self.outputs], reports
 
     def producers(self) -> dict[Value, Node]:
@@ -169,3 +182,15 @@ class Graph:
             for value in dict.fromkeys(node.inputs):
                 users.setdefault(value, []).append(node)
         return users
+
+    def sort(self) -> None:
+        """Restore an order of evaluation, moving as little as possible."""
+        producers, done = self.producers(), dict[Node, None]()
+        waiting = self.nodes[::-1]
+        while waiting:
+            needed = (producers.get(value) for value in waiting[-1].inputs)
+            if missing := [node for node in needed if node is not None and node not in done]:
+                waiting += missing
+            else:
+                done[waiting.pop()] = None
+        self.nodes = list(done)

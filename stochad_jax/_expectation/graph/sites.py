@@ -49,6 +49,8 @@ class Comparison(Node):
     """
 
     site: Site | None = None  # None if it is not recorded.
+    merges: int = 0  # As in `Site`.
+    is_continuous: bool = False  # It is already known to make no jump.
     is_fixed: bool = False  # No flip and no pin can change its operands.
     links: Sequence[Link] = ()
     level: int = 1  # The operand that the links do not start from.
@@ -59,7 +61,7 @@ class Comparison(Node):
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         (outcome,) = jaxprs.bind(self.equation, inputs[:2])
-        if not self.sites:
+        if not self.sites or run.purpose == "gauge":
             return [outcome, None], []
         arrays = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, self.inputs, strict=True)]
         now, rounding = self._trigger(arrays, outcome)

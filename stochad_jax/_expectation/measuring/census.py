@@ -23,6 +23,9 @@ CHANCE_EQUALITY = 1e-3
 # as judged from this many random sums. On a path at this distance from one's boundary, the other's
 # trigger must also be no more than this many times as large.
 MISPLACED_PATHS, SIGNATURES, PROBE, PROBE_RATIO = 4, 8, 1e-3, 30
+# One trigger is a multiple of another on some paths, if their ratio is the same to this many units
+# in the last place for this many neighbours among the first paths.
+RATIO_ULPS, RATIO_PAIRS, RATIO_PATHS = 32, 8, 2048
 
 _ODD_MULTIPLIER = 2654435761  # Knuth's, whose multiples have well mixed high bits.
 
@@ -35,6 +38,7 @@ class Census(NamedTuple):
     mass: Array  # 1 or −1 if a point mass on the boundary counts as positive or not, else 0.
     never_nan: Array  # For a test for NaN, that its outcome is the same on all paths.
     twin: Array  # The site whose trigger stands for this one's in ties. Usually itself.
+    multiples: Array | None  # By other site, what it is a multiple of this one by, or else NaN.
 
 
 def take_census(triggers: Array, sites: Sequence[Site], comparisons: int) -> Census:
@@ -54,8 +58,10 @@ def take_census(triggers: Array, sites: Sequence[Site], comparisons: int) -> Cen
     crossed &= ~is_equality | (finite - positive >= CHANCE_EQUALITY * paths)
     mass = jnp.where(has_mass, jnp.where(above > below, 1, -1), 0)
     never_nan = jnp.where(is_nan_test, ~is_split, nans == 0)
-    twin = _twins(triggers, scale, crossed, has_mass) if comparisons > 1 else jnp.arange(len(sites))
-    return Census(crossed, scale, mass, never_nan, twin)
+    if comparisons == 1:
+        return Census(crossed, scale, mass, never_nan, jnp.arange(len(sites)), None)
+    twin = _twins(triggers, scale, crossed, has_mass)
+    return Census(crossed, scale, mass, never_nan, twin, _multiples(size[:, :RATIO_PATHS]))
 
 
 def _near_the_boundary(x: Array) -> tuple[Array, tuple[Array, Array], Array]:
@@ -102,3 +108,19 @@ def _twins(triggers: Array, scale: Array, crossed: Array, has_mass: Array) -> Ar
     return jax.lax.cond(
         jnp.any(alike & ~itself), compare_near_the_boundary, lambda: jnp.arange(sites)
     )
+
+
+def _multiples(sizes: Array) -> Array:
+    """By (site, other site), a ratio other than 1 that their triggers have on many paths."""
+    rounding = RATIO_ULPS * jnp.finfo(sizes.dtype).eps
+    sizes = jnp.pad(sizes, ((0, 0), (0, 1)), constant_values=jnp.nan)
+
+    def of_one(own: Array) -> Array:
+        ratios = sizes / own[None]
+        ratio, next_ratio = ratios[:, :-1], ratios[:, 1:]
+        repeats = (jnp.abs(ratio - next_ratio) < rounding * ratio) & (own[:-1] != own[1:])[None]
+        repeats &= jnp.abs(ratio - 1) > rounding
+        first = jnp.take_along_axis(ratio, jnp.argmax(repeats, axis=1, keepdims=True), axis=1)
+        return jnp.where(repeats.sum(axis=1) >= RATIO_PAIRS, first[:, 0], jnp.nan)
+
+    return jax.lax.map(of_one, sizes)

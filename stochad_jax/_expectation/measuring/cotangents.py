@@ -8,7 +8,8 @@ from jax import Array
 from stochad_jax._expectation.events.messages import warn_when_run
 from stochad_jax._expectation.graph.sites import recorded_comparisons
 from stochad_jax._expectation.measuring.census import take_census
-from stochad_jax._expectation.measuring.replays import Payoff, measure_jumps
+from stochad_jax._expectation.measuring.payoff import Payoff
+from stochad_jax._expectation.measuring.replays import measure_jumps
 from stochad_jax._expectation.measuring.weights import weighted_jumps
 from stochad_jax._expectation.reading import verdicts
 from stochad_jax._operators.rule import Rule
@@ -28,9 +29,7 @@ def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Arra
     if not moving.size:
         return jnp.zeros_like(recorded)
 
-    # A NaN lies in an untaken branch, or else shows in the payoff.
-    triggers = jnp.where(jnp.isnan(recorded), -jnp.inf, recorded)
-    jumps = measure_jumps(payoff, triggers, census)
+    jumps = measure_jumps(payoff, recorded, census)
     probed = np.flatnonzero([sites[k].may_be_unbounded for k in moving])
     lines = [sites[k].line for k in moving[probed]]
     warn_when_run(verdicts.UNBOUNDED, lines, jumps.unbounded[probed])
@@ -40,9 +39,10 @@ def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Arra
     warn_when_run(verdicts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
 
     all_move = len(moving) == len(sites)
+    triggers = recorded
     if not all_move:
         triggers, census = jax.tree.map(lambda by_site: by_site[moving], (triggers, census))
-    found = weighted_jumps(rule, triggers, jumps, census)
+    found = weighted_jumps(rule, [sites[k] for k in moving], triggers, jumps, census)
     found = jnp.where(astray, jnp.nan, found)
     return found if all_move else jnp.zeros_like(recorded).at[moving].set(found)
 

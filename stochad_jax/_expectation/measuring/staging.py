@@ -1,12 +1,23 @@
 """Evaluating one path's function on many paths, many times over, with some arguments changing."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs
+
+# A reduction over this many entries or fewer is written out. On a CPU it then runs along the paths,
+# in one kernel with what comes before it, and takes a fifth of the time.
+LONGEST_FOLD = 32
+_JOINS = {
+    **{"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or, "reduce_sum": lax.add},
+    **{"reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min},
+}
 
 
 def staged(
@@ -27,6 +38,9 @@ def staged(
         if -1 in axes and equation.primitive.name.startswith("unvmap"):
             # equinox asks whether any path goes on, and needs one answer for all of them.
             outputs = jax.vmap(lambda *x: jaxprs.bind(equation, x), axes, None)(*inputs)
+        elif -1 in axes and (folded := _folded(equation, inputs[0])) is not None:
+            by_path.update(equation.outvars)
+            outputs = [folded]
         elif -1 in axes:
             by_path.update(equation.outvars)
             outputs = jax.vmap(lambda *x: jaxprs.bind(equation, x), axes, -1)(*inputs)
@@ -51,3 +65,21 @@ def staged(
         return jaxprs.read(jaxpr.outvars, values)
 
     return finish
+
+
+def _folded(equation: jaxprs.Equation, x: Array) -> Array | None:
+    """A short reduction to one number for each path, written out. None for anything else."""
+    name = equation.primitive.name
+    is_search = name == "argmax" and x.dtype == bool
+    if not (name in _JOINS or is_search) or equation.outvars[0].aval.shape:
+        return None
+    length = math.prod(x.shape[:-1])
+    if not 1 < length <= LONGEST_FOLD:
+        return None
+    rows = list(x.reshape(length, -1))
+    if not is_search:
+        return functools.reduce(_JOINS[name], rows)
+    first = jnp.zeros_like(rows[0], equation.outvars[0].aval.dtype)
+    for k in reversed(range(length)):
+        first = jnp.where(rows[k], k, first)
+    return first

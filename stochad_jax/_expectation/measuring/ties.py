@@ -6,7 +6,7 @@ in the order in which the path would cross them at slightly larger parameters. E
 the jump of its own site, and the gradient is that of the price on one side of the tie.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.graph.sites import FLIP, FREE, HOLD, SAME_SHARE, TIE_ULPS
-from stochad_jax._expectation.measuring.census import ON_BOUNDARY, Census
+from stochad_jax._expectation.measuring.census import ON_BOUNDARY, RATIO_ULPS, Census
 
 # To see how triggers move, each parameter grows by about this share of its size, or of the second
 # number if that is larger. Outcomes are kept meanwhile, so the step need not be tiny.
@@ -25,6 +25,10 @@ MASS_REACH = 1e-3
 OTHER_UNITS = 0.01
 # Two sites may be close by chance on this many paths, plus this share of them.
 CHANCE_PATHS, CHANCE_SHARE = 2, 0.002
+# Loops over pairs of sites take this many in one kernel.
+UNROLLED = 12
+
+Pair = tuple[Array, Array]
 
 _LAST = 1e30  # Beyond any distance from a boundary.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -42,24 +46,33 @@ def nudged(inputs: Sequence[Array], varies: Sequence[bool]) -> list[Array]:
     return results
 
 
+class Order(NamedTuple):
+    """How tied sites follow each other. The first three are by (site, path), the rest by site."""
+
+    key: Array  # Equal for tied sites, and NaN for a site that ties with none.
+    rank: Array  # How many tied sites flip before it.
+    is_repeat: Array  # An earlier site flips with it, and stands for both.
+    follows: Array  # On some path another site flips before it.
+    partly_tied: Array  # The share of paths on which it is tied with more sites than it always is.
+
+
 class Ties(NamedTuple):
     """By (site, path), how the sites stand to each other."""
 
     recorded: Array  # The trigger, as a replay should take it.
     untied: Array  # The command for a site that is not tied with the one being measured.
-    key: Array  # Equal for tied sites, and NaN for a site that ties with none.
-    rank: Array  # How many tied sites flip before it.
-    is_repeat: Array  # An earlier site flips with it, and stands for both.
-    group: Array  # How many sites it is tied with, itself included.
+    can_flip: Array
+    exist: Array  # Whether any sites are tied at all.
+    order: Order
 
 
 def find_ties(
-    triggers: Array, census: Census, moves: Array, drifted: Array | None, at_rest: Array | None
+    triggers: Array, census: Census, moves: Array, drift: Callable[[], Array], at_rest: Array | None
 ) -> Ties:
     """Prepare some paths.
 
-    `drifted` is what the sites report of a drift to the nudged parameters, along axis 1, if there
-    are several. `at_rest` is the same without the nudge, if they are of several comparisons.
+    `drift` gives what the sites report of a drift to the nudged parameters, along axis 1. It is
+    only run if there are ties. `at_rest` is the same without the nudge, for several comparisons.
     """
     size, scale, mass = jnp.abs(triggers), census.scale[:, None], census.mass[:, None]
     with_mass = (mass != 0) & ((triggers > 0) == (mass > 0))
@@ -68,30 +81,65 @@ def find_ties(
     # `Comparison` takes a change of less than a share of the recorded trigger for rounding.
     wide = jnp.where(triggers > 0, scale, -scale) * (MASS_REACH / SAME_SHARE)
     recorded = jnp.where(on_mass, wide, triggers)
-    command = jnp.where(on_mass, HOLD, FREE).astype(size.dtype)
-    if drifted is None:
-        nothing = jnp.zeros_like(size)
-        return Ties(recorded, command, key, nothing, nothing > 0, nothing + 1)
-
-    # Of tied sites, the one with the least distance to its boundary after the nudge flips first.
-    later = jnp.where(triggers > 0, drifted[:, 0], -drifted[:, 0])
+    command = jnp.where(on_mass, HOLD, FREE).astype(jnp.int8)
     if at_rest is not None:
         key = jnp.where(jnp.isnan(key), jnp.nan, key[census.twin])
-        # Speeds in other units cannot be compared. Such twins take a fixed order after the rest,
-        # which is reversed for a path that comes from the other side.
-        in_other_units = jnp.mean(jnp.abs(key - size) > 0, axis=1, keepdims=True) > OTHER_UNITS
-        place = _LAST * (1 + jnp.arange(len(size), dtype=size.dtype))[:, None]
-        later = jnp.where(in_other_units, jnp.sign(triggers[census.twin]) * place, later)
-        copied = _first_copies(at_rest, drifted, ~jnp.isnan(key), mass != 0)
-        key, later = (jnp.take_along_axis(array, copied, axis=0) for array in (key, later))
-    # A site with a point mass is measured from one side, where it must flip first. So it flips last
-    # from the other side, and the other sites always find it in the same state.
-    later = jnp.where(mass == 0, later, jnp.where(with_mass, jnp.inf, -jnp.inf))
-    return Ties(recorded, command, key, *_order(key, later, TIE_ULPS * drifted[:, 1], moves))
+
+    def apart() -> Order:
+        rank = jnp.zeros_like(key, jnp.int32)
+        return Order(key, rank, rank > 0, rank[:, 0] > 0, jnp.zeros_like(key[:, 0]))
+
+    def in_order() -> Order:
+        drifted = drift()
+        keys, later = _distances_later(triggers, key, census, drifted, at_rest)
+        # A site with a point mass is measured from one side, where it must flip first. So it flips
+        # last from the other side, and the other sites always find it in the same state.
+        later = jnp.where(mass == 0, later, jnp.where(with_mass, jnp.inf, -jnp.inf))
+        return _order(keys, later, TIE_ULPS * drifted[:, 1], moves)
+
+    if len(triggers) == 1:
+        return Ties(recorded, command, ~jnp.isnan(key), jnp.array(False), apart())
+    exist = _has_ties(key, at_rest)
+    exist |= False if census.multiples is None else ~jnp.isnan(census.multiples).all()
+    return Ties(recorded, command, ~jnp.isnan(key), exist, lax.cond(exist, in_order, apart))
 
 
-def _order(key: Array, later: Array, rounding: Array, moves: Array) -> tuple[Array, Array, Array]:
-    """The last three fields of `Ties`."""
+def _has_ties(key: Array, at_rest: Array | None) -> Array:
+    """Whether sites are tied, or their sources close, on more paths than by chance."""
+    index = lax.broadcasted_iota(jnp.int32, key.shape, 0)
+
+    def meet(is_tied: Array, other: Array) -> tuple[Array, None]:
+        return is_tied | (key == key[other][None]) & (index > other), None
+
+    is_tied = lax.scan(meet, jnp.zeros_like(key, bool), index[:, 0], unroll=UNROLLED)[0]
+    if at_rest is None:
+        return is_tied.sum() > CHANCE_PATHS
+    distance, rounding = _at_sources(at_rest, ~jnp.isnan(key))
+
+    def has_copy(site: Array) -> Array:
+        return jnp.any(_is_often(_is_close(distance, rounding, site)) & (index[:, :1] != site))
+
+    return (is_tied.sum() > CHANCE_PATHS) | lax.map(has_copy, index[:, 0]).any()
+
+
+def _distances_later(
+    triggers: Array, key: Array, census: Census, drifted: Array, at_rest: Array | None
+) -> tuple[Array, Array]:
+    """The keys, and the distances to the boundary after the nudge. The least flips first."""
+    later = jnp.where(triggers > 0, drifted[:, 0], -drifted[:, 0])
+    if at_rest is None:
+        return key, later
+    # Speeds in other units cannot be compared. Such twins take a fixed order after the rest, which
+    # is reversed for a path that comes from the other side.
+    differs = jnp.abs(key - jnp.abs(triggers)) > 0
+    in_other_units = jnp.mean(differs, axis=1, keepdims=True) > OTHER_UNITS
+    place = _LAST * (1 + jnp.arange(len(key), dtype=key.dtype))[:, None]
+    later = jnp.where(in_other_units, jnp.sign(triggers[census.twin]) * place, later)
+    same_place, same_speed = _first_copies(at_rest, drifted, ~jnp.isnan(key), census)
+    return jnp.take_along_axis(key, same_place, 0), jnp.take_along_axis(later, same_speed, 0)
+
+
+def _order(key: Array, later: Array, rounding: Array, moves: Array) -> Order:
     index = lax.broadcasted_iota(jnp.int32, key.shape, 0)
 
     def count(group: Array, other: Array) -> tuple[Array, None]:
@@ -106,34 +154,62 @@ def _order(key: Array, later: Array, rounding: Array, moves: Array) -> tuple[Arr
         repeats = alike & (index > other) & moves[other]
         return jnp.where(key == key[other][None], (tallies + 2 * follows) | repeats, tallies)
 
-    group, _ = lax.scan(count, jnp.zeros_like(key), index[:, 0], unroll=8)
+    group, _ = lax.scan(count, jnp.zeros_like(key), index[:, 0], unroll=UNROLLED)
     is_tied = group.max(axis=1) > 1
     tied_sites = jnp.flatnonzero(is_tied, size=len(key))
     tallies = lax.fori_loop(
         0, is_tied.sum(), lambda k, tallies: meet(tallies, tied_sites[k]), jnp.zeros_like(index)
     )
-    return (tallies // 2).astype(key.dtype), tallies % 2 == 1, group
+    least = jnp.min(jnp.where(group > 0, group, jnp.inf), axis=1, keepdims=True)
+    partly_tied = jnp.mean(group > least, axis=1, dtype=key.dtype)
+    return Order(key, tallies >> 1, tallies & 1 == 1, tallies.max(axis=1) > 1, partly_tied)
 
 
-def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, has_mass: Array) -> Array:
+def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, census: Census) -> Pair:
     """By (site, path), the first site whose source is as far from its boundary, and moves alike.
 
-    That finds the same event, on some paths only, in other units or with other rounding.
+    That finds the same event, on some paths only, in other units or with other rounding. The
+    nudge may carry a path onto a point mass, where it stops. So the first result also counts sites
+    that have one, however they move, and the second does not.
     """
-    distance = jnp.where(can_tie, jnp.abs(at_rest[:, 2]), jnp.nan)
-    later, rounding = jnp.sign(at_rest[:, 2]) * drifted[:, 2], TIE_ULPS * at_rest[:, 3]
+    distance, rounding = _at_sources(at_rest, can_tie)
+    later = jnp.sign(at_rest[:, 2]) * drifted[:, 2]
+    has_mass, multiples = census.mass[:, None] != 0, census.multiples
+    assert multiples is not None
 
-    def offer(first: Array, site: Array) -> tuple[Array, None]:
-        def is_close(values: Array) -> Array:
-            return jnp.abs(values - values[site][None]) <= rounding + rounding[site][None]
+    def is_multiple(triggers: Array, site: Array) -> Array:
+        factor, size = multiples[site][:, None], jnp.abs(triggers)
+        slack = TIE_ULPS * (at_rest[:, 1] + factor * at_rest[site, 1][None])
+        slack += RATIO_ULPS * jnp.finfo(size.dtype).eps * size
+        return (jnp.abs(size - factor * size[site][None]) <= slack) & can_tie & can_tie[site][None]
 
-        # The nudge may carry a path onto a point mass, where it stops.
-        same = is_close(distance) & (is_close(later) | has_mass | has_mass[site][None])
-        same &= same.sum(axis=1, keepdims=True) > CHANCE_PATHS + CHANCE_SHARE * same.shape[1]
-        return jnp.where(same, jnp.minimum(first, site), first), None
+    def offer(firsts: Pair, site: Array) -> tuple[Pair, None]:
+        is_close, is_scaled = _is_close(distance, rounding, site), is_multiple(at_rest[:, 0], site)
+        alike = is_close & _is_close(later, rounding, site)
+        alike |= is_scaled & is_multiple(drifted[:, 0], site)
+        same = alike | (is_close | is_scaled) & (has_mass | has_mass[site][None])
+        same &= _is_often(same)
+        first, first_alike = (jnp.minimum(first, site) for first in firsts)
+        return (
+            jnp.where(same, first, firsts[0]),
+            jnp.where(same & alike, first_alike, firsts[1]),
+        ), None
 
     own = lax.broadcasted_iota(jnp.int32, distance.shape, 0)
-    return lax.scan(offer, own, own[:, 0])[0]
+    return lax.scan(offer, (own, own), own[:, 0])[0]
+
+
+def _at_sources(at_rest: Array, can_tie: Array) -> tuple[Array, Array]:
+    """Each source's distance from its boundary, and by how much rounding may have changed it."""
+    return jnp.where(can_tie, jnp.abs(at_rest[:, 2]), jnp.nan), TIE_ULPS * at_rest[:, 3]
+
+
+def _is_close(values: Array, rounding: Array, site: Array) -> Array:
+    return jnp.abs(values - values[site][None]) <= rounding + rounding[site][None]
+
+
+def _is_often(happens: Array) -> Array:
+    return happens.sum(axis=1, keepdims=True) > CHANCE_PATHS + CHANCE_SHARE * happens.shape[1]
 
 
 def commands(ties: Ties, site: Array, after: Array, strength: Array) -> Array:
@@ -141,13 +217,15 @@ def commands(ties: Ties, site: Array, after: Array, strength: Array) -> Array:
 
     For a site of −1 nothing is flipped. `strength` multiplies the commands of the tied sites.
     """
-    key = jnp.where(site < 0, jnp.nan, ties.key[site])[None]
-    flips = ties.rank < (ties.rank[site] + after)[None]
-    tied = jnp.where(flips, FLIP * strength, HOLD * strength)
-    return jnp.where(ties.key == key, tied, ties.untied)
+    order, (flip, hold) = ties.order, ((c * strength).astype(jnp.int8) for c in (FLIP, HOLD))
 
+    def in_order() -> Array:
+        key = jnp.where(site < 0, jnp.nan, order.key[site])[None]
+        flips = order.rank < (order.rank[site] + after)[None]
+        return jnp.where(order.key == key, jnp.where(flips, flip, hold), ties.untied)
 
-def partly_tied(ties: Ties) -> Array:
-    """For each site, the share of paths on which it is tied with more sites than it always is."""
-    least = jnp.min(jnp.where(ties.group > 0, ties.group, jnp.inf), axis=1, keepdims=True)
-    return jnp.mean(ties.group > least, axis=1, dtype=least.dtype)
+    def alone() -> Array:
+        is_own = (jnp.arange(len(order.key)) == site)[:, None] & ties.can_flip
+        return jnp.where(is_own, jnp.where(after, flip, hold), ties.untied)
+
+    return lax.cond(ties.exist, in_order, alone)

@@ -1,12 +1,16 @@
 """Turning measured jumps into cotangents of the triggers, with the estimator's weights."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
+from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._expectation.measuring.census import ON_BOUNDARY, Census
 from stochad_jax._expectation.measuring.replays import Jumps
 from stochad_jax._operators.delta import delta
@@ -20,19 +24,26 @@ MOST_MISSING = 0.75
 # site tied on more than this share of paths, but not all, gets the windows of this many batches,
 # which are 0.4 times as wide.
 TIED_SHARE, TIED_BATCHES = 0.01, 8
+# The extreme of fewer than this many dates passes for a lognormal, and is not quite one. It gets
+# those windows too.
+FEW_MERGED = 10
 
 
-def weighted_jumps(rule: Rule, triggers: Array, found: Jumps, census: Census) -> Array:
+def weighted_jumps(
+    rule: Rule, sites: Sequence[Site], triggers: Array, found: Jumps, census: Census
+) -> Array:
     """Jump × W(X), by (site, path), for the sites that move."""
+    is_few = np.array([0 < site.merges < FEW_MERGED for site in sites])
+    narrowing = jnp.where(is_few | (found.partly_tied > TIED_SHARE), TIED_BATCHES, 1)
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]
-        x = jnp.where(jnp.isinf(jump), jnp.inf, triggers[site])
+        x = jnp.where(jnp.isinf(jump), jnp.inf, triggers[site])  # That covers every NaN.
         known = jnp.where(jnp.isfinite(jump), jump, 0)
-        tied = found.partly_tied[site] > TIED_SHARE
         matters = jnp.any((known != 0) | jnp.isnan(jump))
         own = jax.tree.map(lambda facts: facts[site], census)
-        weight = lax.cond(matters, lambda: _weights(rule, x, known, tied, own), lambda: 0 * known)
+        weigh = functools.partial(_weights, rule, x, known, narrowing[site], own)
+        weight = lax.cond(matters, weigh, lambda: 0 * known)
         missing = jnp.where(jnp.isnan(jump), weight, 0)
         whole, lost = jnp.sum(weight), jnp.sum(missing)
         most = 1 / (1 - MOST_MISSING)
@@ -43,7 +54,7 @@ def weighted_jumps(rule: Rule, triggers: Array, found: Jumps, census: Census) ->
     return lax.fori_loop(0, len(found.sizes), one_site, found.sizes)
 
 
-def _weights(rule: Rule, x: Array, jump: Array, tied: Array, census: Census) -> Array:
+def _weights(rule: Rule, x: Array, jump: Array, narrowing: Array, census: Census) -> Array:
     estimator = rule.settings.estimator
     if type(estimator) is not Adaptive or x.size < SMALLEST_SAMPLE:
         # Only `Adaptive` knows of point masses. Any other estimator is shown the side that crosses,
@@ -52,6 +63,6 @@ def _weights(rule: Rule, x: Array, jump: Array, tied: Array, census: Census) -> 
         mirrored = jnp.where(crosses, jnp.where(jnp.arange(x.size) % 2 == 0, x, -x), jnp.inf)
         has_mass = census.mass != 0
         return delta(rule, jnp.where(has_mass, mirrored, x), jump) * jnp.where(has_mass, 2, 1)
-    # `Adaptive` accepts a traced number of batches, so both widths share one compiled program.
-    batches: Any = rule.settings.batches * jnp.where(tied, TIED_BATCHES, 1).astype(x.dtype)
+    # `Adaptive` accepts a traced number of batches, so all widths share one compiled program.
+    batches: Any = rule.settings.batches * narrowing.astype(x.dtype)
     return estimator.weight(Sample(x, None, batches), jump)

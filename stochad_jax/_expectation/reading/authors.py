@@ -6,7 +6,9 @@ A comparison in a vector field is the user's, however deep inside a solver it ru
 
 import functools
 import importlib.util
+import itertools
 import os
+import re
 import sysconfig
 from collections.abc import Callable
 
@@ -20,6 +22,8 @@ _JAX = os.path.dirname(jax.__file__) + os.sep
 _PACKAGE = __file__.rsplit("_expectation", 1)[0]
 _STANDARD = sysconfig.get_path("stdlib")
 _LIBRARIES = ("diffrax", "equinox", "optimistix", "lineax", "jaxtyping")
+# The files between a call of a function in `jax.lax` and its equation.
+_BINDING = re.compile(r"jax/_src/(lax/lax|core|tree_util|source_info_util|interpreters/\w+)\.py")
 
 
 def _all_but(*names: str) -> Callable[[str], bool]:
@@ -76,6 +80,12 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
         outer.package if package is None else package,
         in_sampler or (is_outer_call and outer.in_sampler),
     )
+
+
+def is_called_by_user(equation: Equation) -> bool:
+    """Whether the user called a function of `jax.lax` directly, and not through any other."""
+    paths = (_library_path(file) for file, _, _ in jaxprs.frames(equation))
+    return all(map(_BINDING.match, itertools.takewhile(bool, paths)))  # type: ignore[arg-type]
 
 
 def is_assertion(equation: Equation) -> bool:

@@ -78,6 +78,8 @@ def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: 
         traits = traits._replace(may_be_nan=True)
     elif name == "reduce_precision" and equation.params["mantissa_bits"] < 23:
         traits = traits._replace(coarse=traits.varies and traits.noisy)
+    if name in verdicts.STICKING or not all(jaxprs.is_float(v) for v in inputs if v.traits.noisy):
+        traits = traits._replace(sticks=traits.sticks or traits.flips or traits.varies)
     outputs = [value_of(variable.aval, traits) for variable in equation.outvars]
     doubt = _doubt_about_replays(name, inputs, in_branch)
     if can_jump and doubt is None:

@@ -37,6 +37,15 @@ def read(jaxpr: Jaxpr, traits: Sequence[Traits], place: Place | None = None) -> 
     return Graph(inputs, nodes, outputs)
 
 
+def written_out(
+    function: Callable[..., Any], inputs: Sequence[Value], origin: Origin
+) -> tuple[list[Node], list[Value]]:
+    """The nodes by which a function of this package's acts on some values, and its results."""
+    reader = _Reader()
+    outputs = reader.inline(jaxprs.trace(function, inputs), inputs, Place(origin, rewritten=True))
+    return reader.nodes, outputs
+
+
 class _Reader:
     """The nodes of one graph. What the user has spelt twice becomes one node."""
 
@@ -156,7 +165,8 @@ def _outputs(equation: Equation, traits: Sequence[Traits]) -> list[Value]:
 
 
 def _scan(equation: Equation, inputs: list[Value], place: Place) -> Node:
-    node = Scan(equation, place.origin, inputs, [])
+    constants, count = jaxprs.scan_layout(equation)
+    node = Scan(equation, place.origin, inputs, [], constants=constants, carried=count)
     traits = [value.traits for value in inputs]
     body, carried = _loop_body(jaxprs.body(equation), traits, node.carries, place)
     stacked = [value.traits for value in body.outputs[len(carried) :]]

@@ -25,6 +25,8 @@ WITH_DOMAIN = _names("""
 WITH_POLE = _names("""
     atanh digamma div erf_inv integer_pow lgamma log log1p log2 log2p1 pow rsqrt tan tanpi
 """)
+# These can hold many paths at one value.
+STICKING = _names("max min clamp reduce_max reduce_min cummax cummin select_n sort")
 
 # Continuous in their float inputs. The comparisons in any jaxpr that they hold are still found.
 # A gamma variate is continuous in law, which is what its derivative describes.
@@ -193,6 +195,19 @@ NAN_REPLACED = Doubt(
 UNBOUNDED = Doubt(
     "cannot measure the jump of the comparison at {}, on whose boundary the payoff is infinite",
     "Keep the branch away from its pole, as in log(maximum(x, 0.01)).",
+    fatal=False,
+)
+NO_SECOND_DERIVATIVE = Doubt(
+    "gives a second derivative of NaN for the mean at {}, because its gradient jumps, or is not "
+    "finite, even for the smallest steps",
+    "The price may have a kink there, as when two levels are equal, or a parameter may lie at the "
+    "end of its range. Move it a little.",
+    fatal=False,
+)
+STOPPED = Doubt(
+    "takes second derivatives by moving the parameters, which also moves the value that "
+    "lax.stop_gradient holds at {}",
+    "If it should stay fixed, compute it outside the payoff and pass it in.",
     fatal=False,
 )
 NOT_REPRODUCED = Doubt(

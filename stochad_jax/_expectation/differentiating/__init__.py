@@ -1,0 +1,1 @@
+"""The derivatives of the mean: the gradient with its jumps, and differences of that gradient."""

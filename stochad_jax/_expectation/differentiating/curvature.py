@@ -1,0 +1,137 @@
+"""The gradient of a mean as a function that JAX can differentiate once more, in either mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from stochad_jax._expectation.differentiating.differences import hessian_times
+from stochad_jax._expectation.differentiating.gradient import Gradient
+from stochad_jax._expectation.events.finder import Finding
+from stochad_jax._expectation.events.messages import report
+from stochad_jax._expectation.graph.nodes import Flags
+from stochad_jax._expectation.reading import authors, verdicts
+from stochad_jax._expectation.subsets import split
+from stochad_jax._operators.durable import durable
+
+
+def differentiable_gradient(
+    gradient_in: Callable[[Flags], Gradient], varies: Flags
+) -> Callable[[list[Array], list[Array]], list[Any]]:
+    """`gradient_in(varies).whole`. A second derivative may be in other inputs than the first."""
+    first = gradient_in(varies)
+
+    @jax.custom_jvp
+    def attach(inputs: list[Array], shares: list[Array], found: list[Any]) -> list[Any]:
+        return found
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
+        (inputs, shares), found = jax.tree.map(_twice_at_most, primals[:2]), primals[2]
+        moves = [_is_moved(tangent) for tangent in tangents[0]]
+        changes = []
+        if any(moves):
+            both = gradient_in([a or b for a, b in zip(varies, moves, strict=True)])
+            changes.append(split(_with_inputs(both, inputs, shares, tangents[0]), varies)[0])
+        if any(map(_is_moved, tangents[1])):
+            changes.append(_with_shares(first, inputs, shares, tangents[1]))
+        return found, jax.tree.map(lambda x, *parts: sum(parts, jnp.zeros_like(x)), found, *changes)
+
+    def gradient(inputs: list[Array], shares: list[Array]) -> list[Any]:
+        found = first.compiled(*lax.stop_gradient((inputs, shares)))
+        return durable(attach)(inputs, shares, found)
+
+    attach.defjvp(rule, symbolic_zeros=True)
+    return gradient
+
+
+def _with_inputs(
+    gradient: Gradient, inputs: list[Array], shares: list[Array], tangents: list[Any]
+) -> list[Any]:
+    """How the gradient changes with the inputs."""
+    # A 0 that depends on the tangents, since JAX transposes the call below only if all inputs do.
+    zero = next(filter(_is_moved, tangents)).ravel()[:0].sum().real
+    direction = [
+        (tangent if _is_moved(tangent) else jnp.broadcast_to(zero, x.shape)).astype(x.dtype)
+        if flag
+        else None
+        for x, tangent, flag in zip(inputs, tangents, gradient.varies, strict=True)
+    ]
+    if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(direction)):
+        raise NotImplementedError(
+            "expectation has no second derivative in a complex number. Pass its two parts instead."
+        )
+    stopped = [
+        Finding(verdicts.STOPPED, node.origin.line)
+        for graph in gradient.stages
+        for node in graph.everything()
+        if node.name == "stop_gradient" and node.inputs[0].traits.varies
+        if authors.is_called_by_user(node.equation)
+    ]
+    report(list(dict.fromkeys(stopped)))
+    # Differences are not linear in form, so JAX cannot transpose them for reverse mode. This call
+    # declares them to be a symmetric linear map. It never applies the first function.
+    return lax.custom_linear_solve(
+        lambda v: v,
+        direction,
+        lambda _, v: _one_direction_at_a_time(gradient, inputs, shares, v),
+        symmetric=True,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _one_direction_at_a_time(gradient: Gradient, *arguments: list[Any]) -> list[Any]:
+    """Under a vmap each direction takes its own steps, and memory stays that of one."""
+    nodes = [node for graph in gradient.stages for node in graph.nodes]
+    line = nodes[-1].origin.line if nodes else "an unknown line"
+
+    @jax.custom_batching.sequential_vmap
+    def along(inputs: list[Array], shares: list[Array], direction: list[Any]) -> list[Any]:
+        with jax.numpy_dtype_promotion("standard"):
+            return hessian_times(gradient, inputs, shares, direction, line)
+
+    return along(*arguments)
+
+
+def _with_shares(
+    gradient: Gradient, inputs: list[Array], shares: list[Array], tangents: list[Any]
+) -> list[Any]:
+    """How the gradient changes with the shares, as when the mean is discounted afterwards."""
+    pairs = zip(tangents, shares, strict=True)
+    flat, unravel = ravel_pytree([t if _is_moved(t) else jnp.zeros_like(x) for t, x in pairs])
+
+    def row(k: Array) -> list[Any]:
+        return gradient.compiled(inputs, unravel(jax.nn.one_hot(k, flat.size, dtype=flat.dtype)))
+
+    rows = lax.map(row, jnp.arange(flat.size))
+    return jax.tree.map(
+        lambda x: jnp.tensordot(flat.astype(x.dtype), x, 1, precision="highest"), rows
+    )
+
+
+def _is_moved(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
+
+
+def _twice_at_most(x: Array) -> Array:
+    return _refusing(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+
+@jax.custom_jvp
+def _undifferentiable(x: Array) -> Array:
+    return x
+
+
+@_undifferentiable.defjvp
+def _undifferentiable_jvp(primals: tuple, tangents: tuple) -> NoReturn:
+    raise NotImplementedError(
+        "expectation gives first and second derivatives only. For a third, take central "
+        "differences of the second on common random numbers."
+    )
+
+
+_refusing = durable(_undifferentiable)

@@ -1,0 +1,99 @@
+"""Choosing the comparisons that may be merged, and putting one site in place of each event."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from stochad_jax._expectation.events.continuity import is_continuous
+from stochad_jax._expectation.events.pinning import guards_a_domain
+from stochad_jax._expectation.graph.nested import Scan
+from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Origin, Value
+from stochad_jax._expectation.graph.sites import EQUALITIES, Comparison, NanTest
+from stochad_jax._expectation.graph.splitting import values_after
+from stochad_jax._expectation.merging.events import Event, Writer
+from stochad_jax._expectation.merging.loops import follow_scan
+from stochad_jax._expectation.merging.terms import Term
+from stochad_jax._expectation.merging.tracker import Rules, Tracker
+from stochad_jax._expectation.reading.reader import written_out
+
+# A comparison of single numbers outside a scan is merged only if its line has this many, as that
+# of a Python loop does. Others may be one boundary in several units, which no margin can follow.
+FEWEST_REPEATS = 6
+
+
+def merge_events(graph: Graph) -> None:
+    """Rewrite a graph in place. It computes the same, and what it no longer needs stays in it."""
+    used = [True] * len(graph.outputs)
+    comparisons = _mergeable(graph, used)
+    if not comparisons:
+        return
+    dtype = jnp.result_type(jnp.float32, *(node.inputs[0].aval.dtype for node in comparisons))
+    rules, cuts, before = Rules(comparisons, dtype, follow_scan), set[Value](), -1
+    while before < len(cuts):
+        before, tracker = len(cuts), Tracker(graph, used, rules, cuts)
+        tracker.run()
+        tracker.read(*graph.outputs)
+    for event, writer in tracker.merged:
+        _give_site(event, writer)
+    for inner in [graph, *(g for node in graph.everything() for g in node.graphs)]:
+        inner.sort()
+
+
+def _mergeable(graph: Graph, used: Flags) -> set[Node]:
+    found = dict(_jumping(graph, used))
+
+    def can_flip(node: Node) -> bool:
+        inside = (inner for held in node.graphs for inner in held.everything())
+        return node in found or any(isinstance(inner, Comparison) for inner in inside)
+
+    # Only a comparison's own site can tell that a flip has sent it a NaN.
+    flipped = values_after(graph, can_flip)
+    single = [node for node in graph.nodes if node in found and node.outputs[0].aval.size == 1]
+    repeats = collections.Counter(node.origin.line for node in single)
+    found |= {node: False for node in single if repeats[node.origin.line] < FEWEST_REPEATS}
+    return {
+        node
+        for node, is_plain in found.items()
+        if is_plain and not any(v.traits.may_be_nan and v in flipped for v in node.inputs)
+    }
+
+
+def _jumping(graph: Graph, used: Flags) -> Iterator[tuple[Node, bool]]:
+    """The comparisons that can jump, and for each whether a margin can stand for it."""
+    live, producers, users = graph.live(used), graph.producers(), graph.users()
+    outputs = [value for value, flag in zip(graph.outputs, used, strict=True) if flag]
+    for node in graph.nodes:
+        if isinstance(node, Scan):
+            yield from _jumping(node.graphs[0], node.uses([v in live for v in node.outputs])[1][0])
+        if not isinstance(node, Comparison) or isinstance(node, NanTest):
+            continue
+        if node.outputs[0] in live and any(value.traits.varies for value in node.inputs):
+            # The proof would not see through the margins that may come to read this outcome.
+            node.is_continuous = is_continuous(node, producers, users, outputs, live)
+            if not node.is_continuous:
+                is_order = node.name not in EQUALITIES and not node.doubt
+                yield node, is_order and not guards_a_domain(node, producers, users)
+
+
+def _give_site(event: Event, writer: Writer) -> None:
+    """Compute an event's value from one comparison of its margin with 0."""
+    shown, margin = event.value, event.margin()
+    values = [term for term in event.terms if isinstance(term, Value)]
+
+    def chosen(margin: Array, *given: Array) -> Array:
+        arrays: dict[Term, Array] = dict(zip(values, given, strict=True))
+        held, failed = (jnp.asarray(arrays.get(t, t), shown.aval.dtype) for t in event.terms)
+        return jnp.where(margin > 0, held, failed)
+
+    assert event.origin
+    nodes, (result,) = written_out(chosen, [margin, *values], Origin(event.origin.line))
+    for node in nodes:
+        if isinstance(node, Comparison):
+            node.merges = event.comparisons
+    for node in writer.graph.nodes:
+        node.outputs = [dataclasses.replace(v) if v is shown else v for v in node.outputs]
+    nodes[-1].outputs[nodes[-1].outputs.index(result)] = shown
+    writer.graph.nodes += nodes
