@@ -1,15 +1,16 @@
 """The accuracy of `expectation`, and its cost beside the plain, wrong `value_and_grad`.
 
-Run: python benchmarks/expectation.py
+Run: python benchmarks/expectation.py [spellings] [dates] [others]
 """
 
+import sys
 from collections.abc import Callable, Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from plain_payoffs import DELTAS, prices
+import spellings
+from jax import Array
+from plain_payoffs import DELTAS, floored_accrual
 from timing import print_setting, print_table, race
 
 import stochad_jax as sj
@@ -27,64 +28,65 @@ def plain(payoff: Callable) -> Callable:
     return mean
 
 
-def costs(means: list[Callable], params: object, z: Array) -> tuple[list[float], list[float]]:
-    """Each mean's jitted value_and_grad: milliseconds, and megabytes of working memory."""
-    programs = [jax.jit(jax.value_and_grad(mean)).lower(params, z).compile() for mean in means]
-    times = race(*(lambda p=program: p(params, z) for program in programs), seconds=3)
-    return [1e3 * t for t in times], [
-        p.memory_analysis().temp_size_in_bytes / 1e6 for p in programs
+def compiled(payoff: Callable, params: object, z: Array) -> list[jax.stages.Compiled]:
+    """The plain `value_and_grad`, and that of `expectation`."""
+    means = (plain(payoff), sj.expectation(payoff))
+    return [jax.jit(jax.value_and_grad(mean)).lower(params, z).compile() for mean in means]
+
+
+def timings(programs: list[jax.stages.Compiled], params: object, z: Array) -> list[str]:
+    wrong, right = race(*(lambda p=program: p(params, z) for program in programs), seconds=2)
+    return [f"{1e3 * wrong:,.0f} ms", f"{1e3 * right:,.0f} ms", f"{right / wrong:.1f}×"]
+
+
+def by_spelling() -> Iterator[list[str]]:
+    for contract, ways in spellings.CONTRACTS.items():
+        samples = [spellings.normals(contract, 50_000, 126, seed) for seed in range(30)]
+        deviations = []
+        for name, payoff in ways.items():
+            programs = compiled(payoff, 100.0, samples[0])
+            deltas = np.array([programs[1](100.0, z)[1] for z in samples])
+            deviations.append(deltas.std(ddof=1))
+            accuracy = [f"{deltas.mean():.3g}", f"{deviations[-1] / deviations[0]:.2f}"]
+            yield [contract, name, *accuracy, *timings(programs, 100.0, samples[0])]
+
+
+def by_dates() -> Iterator[list[str]]:
+    cases = [
+        *(("knock-out by `all`", spellings.KNOCK_OUT["`all`"], 100.0, n) for n in (252, 2520)),
+        *(("in a scan", spellings.KNOCK_OUT["scan with `&`"], 100.0, n) for n in (252, 2520)),
+        *(("floored accrual", floored_accrual, 1.0, n) for n in (52, 252)),
     ]
-
-
-def knock_out(spot: Array, z: Array) -> Array:
-    s = prices(spot, z)
-    return jnp.where(jnp.all(s < 1.3), jnp.maximum(s[-1] - 1, 0), 0)
-
-
-def knock_out_by_indicator(spot: Array, z: Array) -> Array:
-    s = jax.vmap(prices, (None, 0), 1)(spot, z)
-    alive, _ = lax.scan(lambda alive, s: (alive * sj.indicator(1.3 - s), None), jnp.ones(len(z)), s)
-    return jnp.mean(alive * jnp.maximum(s[-1] - 1, 0))
-
-
-def with_25_parameters(params: tuple[Array, Array, Array], z: Array) -> Array:
-    spot, steps, barriers = params
-    s = spot * jnp.exp(jnp.cumsum(steps * z))
-    return jnp.where(jnp.all(s < barriers), jnp.maximum(s[-1] - 1, 0), 0)
+    for name, payoff, spot, dates in cases:
+        z = normals(50_000, dates)
+        programs = compiled(payoff, spot, z)
+        memory = (f"{p.memory_analysis().temp_size_in_bytes / 1e6:,.0f} MB" for p in programs)
+        yield [name, f"{dates:,}", *timings(programs, spot, z), *memory]
 
 
 def by_payoff() -> Iterator[list[str]]:
-    def timing(payoff: Callable, params: object) -> list[str]:
-        (wrong, right), _ = costs(
-            [plain(payoff), sj.expectation(payoff)], params, normals(200_000, 12)
-        )
-        return [f"{wrong:.0f} ms", f"{right:.0f} ms", f"{right / wrong:.1f}×"]
-
+    samples = [normals(200_000, 12, seed) for seed in range(60)]
     for payoff, exact in DELTAS.items():
-        delta = jax.jit(jax.grad(sj.expectation(payoff)))
-        errors = np.array([delta(1.0, normals(200_000, 12, seed)) for seed in range(60)]) - exact
+        programs = compiled(payoff, 1.0, samples[0])
+        errors = np.array([programs[1](1.0, z)[1] for z in samples]) - exact
         accuracy = [f"{exact}", f"{errors.mean():+.4f}", f"{errors.std(ddof=1):.4f}"]
-        yield [payoff.__name__.replace("_", " "), *accuracy, *timing(payoff, 1.0)]
-    many = (1.0, jnp.full(12, 0.06), jnp.full(12, 1.3))
-    yield ["knock-out, 25 parameters", "", "", "", *timing(with_25_parameters, many)]
+        yield [payoff.__name__.replace("_", " "), *accuracy, *timings(programs, 1.0, samples[0])]
 
 
-def by_size() -> Iterator[list[str]]:
-    means = [plain(knock_out), knock_out_by_indicator, sj.expectation(knock_out)]
-    for paths, dates in [
-        (800_000, 12),
-        (200_000, 12),
-        (50_000, 12),
-        (50_000, 52),
-        (50_000, 126),
-        (50_000, 252),
-    ]:
-        cells = zip(*costs(means, 1.0, normals(paths, dates)), strict=True)
-        yield [f"{paths:,}", str(dates), *(f"{ms:,.0f} ms, {mb:,.0f} MB" for ms, mb in cells)]
-
+TIMES = ["plain", "`expectation`", "ratio"]
+TABLES = {
+    "spellings": (
+        ["50,000 paths × 126 dates, 30 seeds", "spelling", "delta", "deviation", *TIMES],
+        by_spelling,
+    ),
+    "dates": (["50,000 paths", "dates", *TIMES, "plain memory", "our memory"], by_dates),
+    "others": (
+        ["200,000 paths × 12 dates, 60 seeds", "delta", "bias", "deviation", *TIMES],
+        by_payoff,
+    ),
+}
 
 if __name__ == "__main__":
     print_setting()
-    header = ["200,000 paths × 12 dates, 60 seeds", "delta", "bias", "deviation"]
-    print_table([*header, "plain", "`expectation`", "ratio"], by_payoff())
-    print_table(["knock-out: paths", "dates", "plain", "`indicator`", "`expectation`"], by_size())
+    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
+        print_table(header, rows())

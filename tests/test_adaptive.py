@@ -9,6 +9,8 @@ from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import contracts, triggers
+from stochad_jax._estimators.adaptive.cells import RADII
+from stochad_jax._estimators.adaptive.explosion import retreat
 from tests import support
 from tests.support import (
     DELTA,
@@ -192,6 +194,20 @@ def test_a_fixed_width_is_linear_in_the_adjoint():
     fixed = sj.Adaptive(width=0.4)
     parts = slope(Z, first, estimator=fixed) + slope(Z, second, estimator=fixed)
     assert_allclose(slope(Z, first + second, estimator=fixed), parts, rtol=1e-5)
+
+
+def test_a_window_retreats_from_large_values_and_not_from_a_core_that_is_empty_by_chance():
+    x = np.linspace(-16, 16, 2001)
+
+    def factor(adjoint):
+        inside = np.array([(side * x > 0) & (np.abs(x) < RADII[:, None]) for side in (-1, 1)])
+        kinds = np.array([np.ones_like(x), adjoint, np.abs(adjoint), adjoint**2])
+        sides = jnp.asarray(np.einsum("kp,swp->ksw", kinds, inside), jnp.float32)
+        return retreat(sides, jnp.float32(16))
+
+    rare = (np.arange(len(x)) % 100 == 0) & (np.abs(x) > 6)
+    assert factor(1.0 * rare) == pytest.approx(1)
+    assert factor(1 + 100.0 * rare) < 0.3
 
 
 def test_a_continuous_barrier_whose_jump_explodes_on_the_dead_side():

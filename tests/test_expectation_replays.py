@@ -114,6 +114,28 @@ def test_a_path_that_cannot_be_run_again_gives_nan_and_says_why():
     assert np.isnan(found)
 
 
+@pytest.mark.slow
+def test_a_common_factor_that_hides_a_boundary_warns_and_the_cure_works():
+    def payoff(t, z, compare):
+        a, b = z[0] + t, jnp.exp(z[1] + t)
+        return jnp.where(a > 0, 1 + jnp.sqrt(a), 0) + (1 + z[0]) * compare(a, b)
+
+    hidden = sj.expectation(lambda t, z: payoff(t, z, lambda a, b: a > a * b), estimator=BOX)
+    with pytest.warns(UserWarning, match=r"test_expectation_replays.py:\d+, whose two sides"):
+        jax.jit(jax.grad(hidden))(0.0, normals(20_000, 2))
+        jax.effects_barrier()
+
+    def ratio(z):
+        paid = jax.vmap(lambda z: payoff(0.0, z, lambda a, b: a > a * b))(z)
+        return jnp.mean((paid - paid.mean()) * z.sum(axis=1))
+
+    def cured(t, z):
+        return payoff(0.0, z + t, lambda a, b: a * (1 - b) > 0)
+
+    exact = over_seeds(ratio, 200_000, 2)
+    assert_unbiased(gradients(cured, 2), exact.mean(), exact.std() / 24**0.5)
+
+
 def step(x):
     return 1.0 * (x > 0)
 

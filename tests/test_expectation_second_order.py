@@ -54,7 +54,8 @@ KINKS = {
 def test_a_kink(name):
     payoff, exact = KINKS[name]
     assert_unbiased(over_seeds(jax.hessian(sj.expectation(payoff)), 0.0), exact)
-    assert jax.hessian(lambda t: payoff(t, Z).mean() if name != "sj.relu" else 0.0)(0.0) == 0
+    if name != "sj.relu":
+        assert jax.hessian(lambda t: payoff(t, Z).mean())(0.0) == 0
 
 
 def test_a_smooth_payoff_gets_the_pathwise_hessian():
@@ -146,6 +147,16 @@ def test_steps_stay_inside_a_parameters_range():
     mean = sj.expectation(lambda variance, z: (3 * z + jnp.sqrt(variance)) ** 2)
     found = jax.jit(jax.hessian(mean))(0.01, Z + 1)
     assert found == pytest.approx(-1500 * (1 + Z.mean().item()), rel=0.01)
+
+
+def test_a_date_at_time_0_does_not_shrink_the_step():
+    def accrual(spot, z):
+        return jnp.sum(spot * jnp.exp(jnp.array([0, 0.2]) * z) > 0.7)
+
+    found = jax.jit(jax.hessian(sj.expectation(accrual, estimator=BOX)))(1.1, Z)
+    distance = np.log(1.1 / 0.7) / 0.2
+    exact = -NORMAL_DENSITY * np.exp(-(distance**2) / 2) * (distance + 0.2) / (0.2 * 1.1) ** 2
+    assert found == pytest.approx(exact, rel=0.2)
 
 
 def test_a_stopped_value_warns_at_second_order_only():

@@ -20,17 +20,20 @@ from stochad_jax._sample.axes import gathered
 def expectation(
     payoff: Callable[[Any, Any], Any], *, estimator: Estimator | None = None
 ) -> Callable[[Any, Any], Any]:
-    """Turn a payoff in plain `jax.numpy` into its mean over paths, with a right gradient.
+    """Turn a payoff in plain `jax.numpy` into its mean over paths, with right derivatives.
 
     The gradient finds the comparisons that depend on the parameters, measures the true jump of each
     by replaying every path with it flipped, and adds jump × W(X) × ∂X/∂θ to the pathwise
     derivative. The payoff need not be linear in anything. It may use `indicator`, `where`, the
-    payoffs in `finance`, and diffrax's solvers. The cost grows with the square of the number of
-    comparisons on a path.
+    payoffs in `finance`, and diffrax's solvers. A barrier counts as one comparison, however it is
+    spelt. The cost grows with the square of the number of other comparisons on a path.
 
-    A jump that cannot be measured raises, or warns if it may be harmless, and a second derivative
-    raises. A jump that involves no comparison, such as that of x / abs(x), goes unseen. Where two
-    equal levels give the price a kink, the derivative is one-sided.
+    Second derivatives hold the jumps and the kinks. They are differences of the gradient, and cost
+    five or more gradients for each parameter. A third derivative raises.
+
+    A jump that cannot be measured raises, or warns if it may be harmless. A jump that involves no
+    comparison, such as that of x / abs(x), goes unseen. Where two equal levels give the price a
+    kink, the derivative is one-sided.
 
     Args:
         payoff: `payoff(params, noise)` for one path. It returns a number, an array or a pytree.
@@ -38,8 +41,7 @@ def expectation(
 
     Returns:
         `mean(params, noise)`, where each leaf of `noise` has the paths along its first axis. Its
-        value is exactly the mean of the payoff. Put its gradient under `jax.jit`, or each call
-        compiles again.
+        value is exactly the mean of the payoff.
 
     Example:
         >>> def payoff(spot, z):

@@ -63,7 +63,8 @@ def greeks(
         params: Any pytree of real numbers and arrays.
         key: The same key gives the same result on any number of devices.
         batches: With 32, estimate ± 2 standard errors is about a 95% interval.
-        second_order: Also compute the Hessian. Write kinks with `maximum` and its kin for this.
+        second_order: Also compute the Hessian. Outside `expectation`, write kinks with `maximum`
+            and its kin for this.
         devices: Where batches run. By default on all devices of all processes. If `price` shards
             its own paths, pass a single device.
         progress: Wraps the loop over batches to show progress, as `tqdm.auto.tqdm` does.

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.narrowing import PATH_EXPONENT, REFERENCE_PATHS
-from stochad_jax._expectation.differentiating.first_step import first_step, moved
+from stochad_jax._expectation.differentiating.first_step import first_step, moved, size_along
 from stochad_jax._expectation.differentiating.gradient import Gradient, in_groups
 from stochad_jax._expectation.events.messages import warn_when_run
 from stochad_jax._expectation.reading import verdicts
@@ -32,8 +32,8 @@ THIRD_LIMIT, FOURTH_LIMIT = 4.0, 15.0
 GROUPS, FIT_NOISE = 32, 0.3
 # Where there is next to no noise, this share of the estimate and some rounding stand in for it.
 EXACT_SHARE, ROUNDING_ULPS = 0.002, 8
-# If the step is halved this often in vain, the price has no second derivative that can be found.
-MOST_HALVINGS = 10
+# The search gives up after this many halvings, or at this many units in the parameters' last place.
+MOST_HALVINGS, SMALLEST_ULPS = 10, 256
 
 
 class _Search(NamedTuple):
@@ -55,6 +55,9 @@ def hessian_times(
     paths = len(inputs[-1])
     largest = first_step(gradient, inputs, shares, unit)
     largest *= max(paths / REFERENCE_PATHS, 1) ** -PATH_EXPONENT
+    epsilon = max(float(jnp.finfo(v.dtype).eps) for v in jax.tree.leaves(unit))
+    smallest = SMALLEST_ULPS * epsilon * size_along(inputs, unit)
+    largest = jnp.maximum(largest, 2 * smallest)
     # An average of batches has less noise and the same bias, so it takes one more halving.
     wanted = 1 + (gradient.rule.settings.batches > 1)
 
@@ -69,6 +72,7 @@ def hessian_times(
 
     def goes_on(search: _Search) -> Array:
         has_room = search.evaluations < 5 + 2 * MOST_HALVINGS
+        has_room &= outer_step(search.evaluations + 1) >= smallest
         return (search.passes < wanted) & has_room & (length != 0)
 
     def advance(search: _Search) -> _Search:

@@ -16,6 +16,10 @@ PILOT_PATHS, TRIAL_SHARE, TRIALS = 2048, 1 / 16, 4
 # The first estimate is this share of the parameters' size, or of 1 if that is larger. It stands if
 # nothing moves. A trial changes it by this factor at most.
 FIRST_GUESS, LARGEST_CHANGE = 0.125, 1000.0
+# Beside triggers that move, the payoff may move this many times as far. Much of that is smooth.
+PAYOFF_REACH = 8.0
+# What scatters by less than this share of its size is the same on all paths, as a price today is.
+LEAST_SCATTER = 1e-4
 
 
 def first_step(
@@ -49,15 +53,27 @@ def first_step(
     def trial(_: Array, step: Array) -> Array:
         here, there = lax.map(watched, jnp.stack([0 * step, TRIAL_SHARE * step]))
         scatter = _mean(jnp.abs(here - _mean(here)[None]))
-        # Entries count by how fast they move, so that those which do not move have no say.
-        rates = jnp.nan_to_num(_mean(jnp.abs(there - here)) / scatter, nan=0, posinf=0)
-        change = REACH * TRIAL_SHARE * rates.sum() / jnp.sum(rates**2)
-        change = jnp.clip(jnp.nan_to_num(change, nan=1), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        is_random = scatter > LEAST_SCATTER * _mean(jnp.abs(here))
+        rates = jnp.nan_to_num(jnp.where(is_random, _mean(jnp.abs(there - here)) / scatter, 0))
+        # Triggers count by how fast they move, so that those which do not move have no say.
+        of_payoff, of_triggers = rates[0], jnp.sum(rates[1:] ** 2) / rates[1:].sum()
+        rate = jnp.where(
+            of_triggers > 0, jnp.maximum(of_triggers, of_payoff / PAYOFF_REACH), of_payoff
+        )
+        change = jnp.clip(REACH * TRIAL_SHARE / rate, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        left_its_range = jnp.any(jnp.isnan(there[:, 0]) & ~jnp.isnan(here[:, 0]))
+        change = jnp.where(left_its_range, TRIAL_SHARE, jnp.where(rate > 0, change, 1))
         return step * change.astype(step.dtype)
 
+    guess = FIRST_GUESS * jnp.maximum(size_along(inputs, direction), 1)
+    return lax.fori_loop(0, TRIALS, trial, guess)
+
+
+def size_along(inputs: list[Array], direction: list[Array | None]) -> Array:
+    """The size of the inputs that a direction moves."""
     pairs = zip(inputs, direction, strict=True)
-    size = jnp.stack([jnp.max(jnp.abs(x * v), initial=1) for x, v in pairs if v is not None]).max()
-    return lax.fori_loop(0, TRIALS, trial, FIRST_GUESS * widened(size))
+    sizes = [jnp.abs(x * v) for x, v in pairs if v is not None]
+    return jnp.stack([widened(jnp.max(x, initial=0, where=jnp.isfinite(x))) for x in sizes]).max()
 
 
 def moved(inputs: list[Array], direction: list[Array | None], step: Array) -> list[Array]:

@@ -17,6 +17,8 @@ from stochad_jax._operators.rule import Rule
 # A replay with nothing flipped may miss the recorded payoffs by this share of their scatter, as
 # rounding tips a few comparisons, plus this many units in the last place.
 REPLAY_SHARE, REPLAY_ULPS = 0.1, 1000
+# A boundary that goes unmeasured earns a warning if this share of the paths is near it.
+MOST_OVERLOOKED = 5e-4
 
 
 def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Array) -> Array:
@@ -33,6 +35,9 @@ def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Arra
     probed = np.flatnonzero([sites[k].may_be_unbounded for k in moving])
     lines = [sites[k].line for k in moving[probed]]
     warn_when_run(verdicts.UNBOUNDED, lines, jumps.unbounded[probed])
+    if any(site.pinned for site in sites) and len(recorded_comparisons(payoff.graph)) > 1:
+        lines = [sites[k].line for k in moving]
+        warn_when_run(verdicts.HIDDEN_PRODUCT, lines, jumps.overlooked > MOST_OVERLOOKED)
 
     astray = _went_astray(jumps.unflipped, worths)
     lines = [node.origin.line for node in payoff.graph.everything() if node.name in verdicts.OPAQUE]

@@ -15,8 +15,12 @@ from stochad_jax._expectation.measuring.payoff import Chunk, Payoff
 CHUNK_PATHS, CHUNK_VALUES = 8192, 2**17
 # The replays of one site: after its flip, before it, and after it exactly on the boundary.
 AFTER, BEFORE, EXACTLY = range(3)
+ABSORBED, OVERLOOKED = 1, 3  # The second includes the first.
 # A pin has taken another site to its boundary too, if it leaves this share of its trigger.
 LANDED = 1e-3
+# That site has a further boundary, if it is within the first share of its scale from crossing while
+# the pinned one is beyond the second.
+NEAR, FAR = 0.01, 0.5
 # A merged site no longer sees the values that were compared. Its rounding is taken to be this many
 # units in the last place of its scale.
 MERGED_ULPS = 8
@@ -31,6 +35,7 @@ class Jumps(NamedTuple):
     unflipped: Array  # By path, the worth in a replay with nothing flipped.
     unbounded: Array  # By site, whether the payoff is infinite on its boundary.
     partly_tied: Array  # By site, as in `ties.Order`.
+    overlooked: Array  # By site, the share of paths near a boundary that no replay measures.
 
 
 def measure_jumps(payoff: Payoff, triggers: Array, census: Census) -> Jumps:
@@ -50,11 +55,13 @@ def measure_jumps(payoff: Payoff, triggers: Array, census: Census) -> Jumps:
             lax.dynamic_update_slice_in_dim(whole.unflipped, found.unflipped, first, axis=0),
             whole.unbounded | found.unbounded,
             whole.partly_tied + found.partly_tied / chunks,
+            whole.overlooked + found.overlooked / chunks,
         )
 
     moving = sum(site.moves for site in sites)
     table = triggers[:moving]  # It is overwritten, and unlike new zeros it keeps the paths' mesh.
-    start = Jumps(table, table[0], jnp.zeros(moving, bool), jnp.zeros(moving, table.dtype))
+    nothing = jnp.zeros(moving, table.dtype)
+    start = Jumps(table, table[0], nothing > 0, nothing, nothing)
     return lax.fori_loop(0, chunks, one_chunk, start)
 
 
@@ -85,10 +92,14 @@ class _Flips:
         size = jnp.abs(self.triggers)
         self._leaving = LANDED * size + ON_BOUNDARY * census.scale[:, None]
         self._landing = jnp.minimum(self._leaving, size / 2) * (census.mass == 0)[:, None]
+        self._near, self._not_far = (size < share * census.scale[:, None] for share in (NEAR, FAR))
         self.can_absorb = len(nodes) > 1 and not all(node.is_fixed for node in nodes)
 
     def run(self, site: Array, kind: Array) -> tuple[Array, Array]:
-        """Each path's worth in one replay of a site, and the sites whose jumps that absorbs."""
+        """Each path's worth in one replay of a site, and the sites whose jumps that absorbs.
+
+        The second holds `ABSORBED` by (site, path), or `OVERLOOKED` if a jump is lost that way.
+        """
         triggers, after, strength = self.triggers, kind != BEFORE, jnp.where(kind == EXACTLY, 2, 1)
         command = ties.commands(self.ties, site, after, strength).astype(triggers.dtype)
         size = jnp.where((site >= 0) & after, self._at_source[site], jnp.nan)
@@ -98,7 +109,9 @@ class _Flips:
         lands = (jnp.abs(now) < self._landing) & (command == FREE)
         is_away = jnp.minimum(jnp.abs(now), jnp.abs(now - triggers)) > self._leaving
         leaves = is_away & (jnp.arange(len(triggers)) == site)[:, None]
-        return worth, (lands | leaves) & ~after
+        is_lost = lands & self._near & ~self._not_far[site][None]
+        found = jnp.where(is_lost, OVERLOOKED, jnp.where(lands | leaves, ABSORBED, 0))
+        return worth, jnp.where(after, 0, found).astype(jnp.int8)
 
 
 def _measure_chunk(chunk: Chunk, census: Census, probes: Array) -> Jumps:
@@ -125,7 +138,7 @@ def _measure_chunk(chunk: Chunk, census: Census, probes: Array) -> Jumps:
         return stored(worths, last, jnp.maximum(k - 1, 0)), worth, absorbed
 
     table = jnp.broadcast_to(triggers[0], (2 + probed.any(), len(owners), triggers.shape[1]))
-    start = (table, triggers[0], jnp.zeros_like(triggers, bool) if flips.can_absorb else None)
+    start = (table, triggers[0], jnp.zeros_like(triggers, jnp.int8) if flips.can_absorb else None)
     worths, last, absorbed = lax.fori_loop(0, counts.sum(), one_replay, start)
     worths = stored(worths, last, counts.sum() - 1)
     unflipped = worths[AFTER, 0]
@@ -134,9 +147,10 @@ def _measure_chunk(chunk: Chunk, census: Census, probes: Array) -> Jumps:
         for kind in range(len(worths))
     )
     is_infinite = jnp.isinf(exactly[0]) & jnp.isfinite(after) if exactly else after[:, :0] > 0
-    has_none = (
-        flips.ties.order.is_repeat | jnp.isinf(triggers) | (False if absorbed is None else absorbed)
-    )
+    absorbed = jnp.zeros_like(triggers, jnp.int8) if absorbed is None else absorbed
+    has_none = flips.ties.order.is_repeat | jnp.isinf(triggers) | (absorbed > 0)
     sizes = jnp.where(triggers[moving] > 0, before - after, after - before)
     sizes = jnp.where(has_none[moving], jnp.inf, jnp.where(jnp.isfinite(sizes), sizes, jnp.nan))
-    return Jumps(sizes, unflipped, is_infinite.any(axis=1), flips.ties.order.partly_tied[moving])
+    overlooked = jnp.mean(absorbed == OVERLOOKED, axis=1, dtype=sizes.dtype) * census.crossed
+    partly_tied = flips.ties.order.partly_tied
+    return Jumps(sizes, unflipped, is_infinite.any(axis=1), partly_tied[moving], overlooked[moving])

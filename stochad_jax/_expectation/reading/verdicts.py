@@ -197,6 +197,11 @@ UNBOUNDED = Doubt(
     "Keep the branch away from its pole, as in log(maximum(x, 0.01)).",
     fatal=False,
 )
+HIDDEN_PRODUCT = Doubt(
+    "misses a jump of the comparison at {}, whose two sides have a common factor that changes sign",
+    "Take that factor out, as in a * (1 - b) > 0 for a > a * b.",
+    fatal=False,
+)
 NO_SECOND_DERIVATIVE = Doubt(
     "gives a second derivative of NaN for the mean at {}, because its gradient jumps, or is not "
     "finite, even for the smallest steps",
