@@ -114,6 +114,38 @@ def test_a_path_that_cannot_be_run_again_gives_nan_and_says_why():
     assert np.isnan(found)
 
 
+SHARED_BOUNDARIES = {
+    "a guard on one entry of a maximum": lambda x, y: jnp.where(
+        x.max() < 0, 2 + jnp.where(x[0] > 0, jnp.log(0.3 + x[0]), x[0]), 0
+    ),
+    "other units on some paths": lambda x, y: jnp.tanh(
+        (x[0] > 0) + 2.0 * (jnp.where(x[1] > 0, 0.25 * x[0], x[1]) > 0)
+    ),
+    "the same at another speed": lambda x, y: (
+        jnp.where(x[0] > 0, 1 + jnp.sqrt(x[0]), 0) + (jnp.where(y[1] > 0, 0.5 * y[0], 1) > 0)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SHARED_BOUNDARIES)
+@pytest.mark.slow
+def test_a_boundary_that_is_shared_on_some_paths(name):
+    function = SHARED_BOUNDARIES[name]
+
+    def payoff(t, z):
+        return function(z + t, z + 2 * t)
+
+    def bumped(z):
+        return jax.vmap(lambda z: payoff(0.05, z) - payoff(-0.05, z))(z).mean() / 0.1
+
+    exact = over_seeds(bumped, 200_000, 2)
+    found = gradients(payoff, 2, paths=20_000)
+    # The bump's own bias at the cusp of the root is under 1%.
+    assert_unbiased(
+        found, exact.mean(), 0.005 * abs(exact.mean()) + exact.std() / 24**0.5, precision=0.1
+    )
+
+
 @pytest.mark.slow
 def test_a_common_factor_that_hides_a_boundary_warns_and_the_cure_works():
     def payoff(t, z, compare):

@@ -17,7 +17,7 @@ from jax import Array
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.inverses import REARRANGEMENTS, Link
 from stochad_jax._expectation.graph.nodes import Node, Result, Run
-from stochad_jax._expectation.graph.sites import FREE
+from stochad_jax._expectation.graph.sites import EXACT, FREE, SLIGHT, SLIGHT_SHARE
 
 # A pinned value keeps epsilon to this power of its distance from the boundary, and at least this
 # many units in the last place. Any closer, and (exp(v) − 1)/v or log(S) − log(K) would round to 0.
@@ -56,9 +56,10 @@ class Pin(Node):
         kept = jnp.maximum(
             epsilon**KEPT_POWER * jnp.abs(distance), KEPT_ULPS * epsilon * jnp.abs(boundary)
         )
-        side = jnp.where(jnp.abs(command) > 1, 0, jnp.sign(command) * jnp.sign(distance))
+        side = jnp.where(jnp.abs(command) == EXACT, 0, jnp.sign(command) * jnp.sign(distance))
+        left = jnp.where(jnp.abs(command) == SLIGHT, (1 - SLIGHT_SHARE) * distance, side * kept)
         moves = (command != FREE) & jnp.isfinite(distance)
-        return [jnp.where(moves, boundary + side * kept, value)], []
+        return [jnp.where(moves, boundary + left, value)], []
 
 
 def _spread_back(

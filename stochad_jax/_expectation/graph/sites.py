@@ -28,8 +28,10 @@ COMPARISONS: dict[str, tuple[Callable[[Array, Array], Array], bool]] = {
 EQUALITIES = {"eq", "ne", "eq_to"}
 
 # What a replay tells a site to do. A site that is held or flipped has its operand pinned just
-# beside the boundary, and with twice the command, exactly on it.
+# beside the boundary. The command times `EXACT` pins it on the boundary itself, and times `SLIGHT`
+# moves it only this share of the way there.
 FREE, HOLD, FLIP = 0, 1, -1
+EXACT, SLIGHT, SLIGHT_SHARE = 2, 3, 1 / 16
 
 # Rounding may move a trigger between two runs by this share of it, plus this many units in the
 # last place of its operands. Within one run, equal triggers differ by far less.

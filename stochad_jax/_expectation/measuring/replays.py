@@ -6,24 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.graph.sites import FREE, recorded_comparisons
-from stochad_jax._expectation.measuring import ties
-from stochad_jax._expectation.measuring.census import ON_BOUNDARY, Census
+from stochad_jax._expectation.measuring import flips
+from stochad_jax._expectation.measuring.census import Census
+from stochad_jax._expectation.measuring.flips import AFTER, BEFORE, EXACTLY, SLIGHTLY, Flips
 from stochad_jax._expectation.measuring.payoff import Chunk, Payoff
 
 # Replays run on chunks of paths, each with at most this many paths, and about this many triggers.
 CHUNK_PATHS, CHUNK_VALUES = 8192, 2**17
-# The replays of one site: after its flip, before it, and after it exactly on the boundary.
-AFTER, BEFORE, EXACTLY = range(3)
-ABSORBED, OVERLOOKED = 1, 3  # The second includes the first.
-# A pin has taken another site to its boundary too, if it leaves this share of its trigger.
-LANDED = 1e-3
-# That site has a further boundary, if it is within the first share of its scale from crossing while
-# the pinned one is beyond the second.
-NEAR, FAR = 0.01, 0.5
-# A merged site no longer sees the values that were compared. Its rounding is taken to be this many
-# units in the last place of its scale.
-MERGED_ULPS = 8
 
 
 class Jumps(NamedTuple):
@@ -65,92 +54,61 @@ def measure_jumps(payoff: Payoff, triggers: Array, census: Census) -> Jumps:
     return lax.fori_loop(0, chunks, one_chunk, start)
 
 
-def _find_ties(chunk: Chunk, census: Census) -> tuple[ties.Ties, Array]:
-    """The ties, and by (site, path) the distance of each site's source from its boundary."""
-    sites, nodes = chunk.payoff.graph.sites, recorded_comparisons(chunk.payoff.graph)
-    needs_sources = len(nodes) > 1 or (len(sites) > 1 and nodes[0].links)
-    at_rest = chunk.at_rest() if needs_sources else None
-    if at_rest is not None and any(site.merges for site in sites):
-        is_merged = np.array([site.merges > 0 for site in sites])
-        rounding = is_merged * census.scale * (MERGED_ULPS * jnp.finfo(at_rest.dtype).eps)
-        at_rest = at_rest.at[:, 1::2].add(rounding[:, None, None])
-    moves = jnp.array([site.moves for site in sites])
-    found = ties.find_ties(
-        chunk.triggers, census, moves, chunk.drifted, at_rest if len(nodes) > 1 else None
-    )
-    at_source = jnp.abs(chunk.triggers if at_rest is None else at_rest[:, 2])
-    return found, jnp.where(jnp.isnan(found.order.key), jnp.nan, at_source)
-
-
-class _Flips:
-    """The replays of one chunk, whose paths lie along the last axis of each array."""
-
-    def __init__(self, chunk: Chunk, census: Census) -> None:
-        self.triggers, nodes = chunk.triggers, recorded_comparisons(chunk.payoff.graph)
-        self.ties, self._at_source = _find_ties(chunk, census)
-        self._replay = chunk.replayer(self.ties.recorded, census.never_nan)
-        size = jnp.abs(self.triggers)
-        self._leaving = LANDED * size + ON_BOUNDARY * census.scale[:, None]
-        self._landing = jnp.minimum(self._leaving, size / 2) * (census.mass == 0)[:, None]
-        self._near, self._not_far = (size < share * census.scale[:, None] for share in (NEAR, FAR))
-        self.can_absorb = len(nodes) > 1 and not all(node.is_fixed for node in nodes)
-
-    def run(self, site: Array, kind: Array) -> tuple[Array, Array]:
-        """Each path's worth in one replay of a site, and the sites whose jumps that absorbs.
-
-        The second holds `ABSORBED` by (site, path), or `OVERLOOKED` if a jump is lost that way.
-        """
-        triggers, after, strength = self.triggers, kind != BEFORE, jnp.where(kind == EXACTLY, 2, 1)
-        command = ties.commands(self.ties, site, after, strength).astype(triggers.dtype)
-        size = jnp.where((site >= 0) & after, self._at_source[site], jnp.nan)
-        worth, now = self._replay(command, jnp.broadcast_to(size, triggers.shape))
-        # A site that a pin takes to its boundary crosses with it, and one that an earlier flip
-        # takes away does not cross at all. That other jump already holds its own.
-        lands = (jnp.abs(now) < self._landing) & (command == FREE)
-        is_away = jnp.minimum(jnp.abs(now), jnp.abs(now - triggers)) > self._leaving
-        leaves = is_away & (jnp.arange(len(triggers)) == site)[:, None]
-        is_lost = lands & self._near & ~self._not_far[site][None]
-        found = jnp.where(is_lost, OVERLOOKED, jnp.where(lands | leaves, ABSORBED, 0))
-        return worth, jnp.where(after, 0, found).astype(jnp.int8)
-
-
 def _measure_chunk(chunk: Chunk, census: Census, probes: Array) -> Jumps:
-    sites, triggers, flips = chunk.payoff.graph.sites, chunk.triggers, _Flips(chunk, census)
-    moving = np.flatnonzero([site.moves for site in sites])
+    sites, triggers, ready = chunk.payoff.graph.sites, chunk.triggers, Flips(chunk, census)
+    moving, order = np.flatnonzero([site.moves for site in sites]), ready.ties.order
     pinned = np.array([site.pinned for site in sites])
     probed = np.array([site.may_be_unbounded for site in sites])
     # The replay before a flip is the path itself, unless something is pinned or flipped first.
-    counts = jnp.where(pinned | flips.ties.order.follows, 2, 1)
-    counts = jnp.where(probed & probes, 3, counts) * census.crossed
+    has_before = pinned | order.follows
+    by_kind = [census.crossed, has_before, has_before & ready.can_absorb, probed & probes]
+    wanted = (jnp.stack(by_kind, axis=1) & census.crossed[:, None])[moving]
     # The first replay flips nothing. All share one compiled body, and so its rounding.
-    owners, counts = jnp.append(-1, moving), jnp.append(1, counts[moving])
-    is_run = jnp.arange(3)[None] < counts[:, None]
-    rows, kinds = jnp.nonzero(is_run, size=is_run.size)
+    wanted = jnp.concatenate([np.array([flips.KINDS]) == AFTER, wanted])
+    worths, notes = _run_replays(ready, jnp.append(-1, moving), wanted)
+
+    unflipped = worths[AFTER, 0]
+    after, before, exactly = (
+        jnp.where(wanted[1:, kind, None], worths[kind, 1:], unflipped[None])
+        for kind in (AFTER, BEFORE, EXACTLY)
+    )
+    unbounded = jnp.any(jnp.isinf(exactly) & jnp.isfinite(after), axis=1)
+    has_none = order.is_repeat | jnp.isinf(triggers) | (notes & flips.ABSORBED > 0)
+    sizes = jnp.where(triggers[moving] > 0, before - after, after - before)
+    sizes = jnp.where(has_none[moving], jnp.inf, jnp.where(jnp.isfinite(sizes), sizes, jnp.nan))
+    overlooked = jnp.mean(notes & flips.OVERLOOKED > 0, axis=1, dtype=sizes.dtype) * census.crossed
+    return Jumps(
+        sizes,
+        unflipped,
+        unbounded if probed.any() else jnp.zeros_like(unbounded),
+        order.partly_tied[moving],
+        overlooked[moving],
+    )
+
+
+def _run_replays(ready: Flips, owners: Array, wanted: Array) -> tuple[Array, Array]:
+    """The worths by (kind, owner, path) of the replays `wanted` by (owner, kind), and the notes."""
+    rows, kinds = jnp.nonzero(wanted, size=wanted.size)
 
     def stored(worths: Array, worth: Array, k: Array) -> Array:
         return lax.dynamic_update_slice(worths, worth[None, None], (kinds[k], rows[k], 0))
 
     # Each result is stored a turn late. In one kernel with its store, a replay is not vectorised.
-    def one_replay(k: Array, state: tuple) -> tuple[Array, Array, Array | None]:
-        worths, last, absorbed = state
-        worth, absorbs = flips.run(owners[rows[k]], kinds[k])
-        absorbed = None if absorbed is None else absorbed | absorbs
-        return stored(worths, last, jnp.maximum(k - 1, 0)), worth, absorbed
+    def one_replay(state: tuple) -> tuple:
+        k, worths, last, notes = state
+        worth, now, command = ready.run(owners[rows[k]], kinds[k])
+        step = jnp.ones_like(k)
+        if notes is not None:
+            notes = ready.noted(notes, owners[rows[k]], kinds[k], now, command)
+            is_needless = (kinds[k + 1] == SLIGHTLY) & ~jnp.any(notes & flips.LANDED)
+            step += is_needless
+        return k + step, stored(worths, *last), (worth, k), notes
 
-    table = jnp.broadcast_to(triggers[0], (2 + probed.any(), len(owners), triggers.shape[1]))
-    start = (table, triggers[0], jnp.zeros_like(triggers, jnp.int8) if flips.can_absorb else None)
-    worths, last, absorbed = lax.fori_loop(0, counts.sum(), one_replay, start)
-    worths = stored(worths, last, counts.sum() - 1)
-    unflipped = worths[AFTER, 0]
-    after, before, *exactly = (
-        jnp.where(is_run[1:, kind, None], worths[kind, 1:], unflipped[None])
-        for kind in range(len(worths))
+    triggers, first = ready.triggers, jnp.zeros((), rows.dtype)
+    table = jnp.broadcast_to(triggers[0], (len(flips.KINDS), len(owners), triggers.shape[1]))
+    nothing = jnp.zeros_like(triggers, jnp.int8)
+    start = (first, table, (triggers[0], first), nothing if ready.can_absorb else None)
+    _, worths, last, notes = lax.while_loop(
+        lambda state: state[0] < wanted.sum(), one_replay, start
     )
-    is_infinite = jnp.isinf(exactly[0]) & jnp.isfinite(after) if exactly else after[:, :0] > 0
-    absorbed = jnp.zeros_like(triggers, jnp.int8) if absorbed is None else absorbed
-    has_none = flips.ties.order.is_repeat | jnp.isinf(triggers) | (absorbed > 0)
-    sizes = jnp.where(triggers[moving] > 0, before - after, after - before)
-    sizes = jnp.where(has_none[moving], jnp.inf, jnp.where(jnp.isfinite(sizes), sizes, jnp.nan))
-    overlooked = jnp.mean(absorbed == OVERLOOKED, axis=1, dtype=sizes.dtype) * census.crossed
-    partly_tied = flips.ties.order.partly_tied
-    return Jumps(sizes, unflipped, is_infinite.any(axis=1), partly_tied[moving], overlooked[moving])
+    return stored(worths, *last), nothing if notes is None else notes

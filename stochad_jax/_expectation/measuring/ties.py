@@ -28,8 +28,6 @@ CHANCE_PATHS, CHANCE_SHARE = 2, 0.002
 # Loops over pairs of sites take this many in one kernel.
 UNROLLED = 12
 
-Pair = tuple[Array, Array]
-
 _LAST = 1e30  # Beyond any distance from a boundary.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -135,8 +133,9 @@ def _distances_later(
     in_other_units = jnp.mean(differs, axis=1, keepdims=True) > OTHER_UNITS
     place = _LAST * (1 + jnp.arange(len(key), dtype=key.dtype))[:, None]
     later = jnp.where(in_other_units, jnp.sign(triggers[census.twin]) * place, later)
-    same_place, same_speed = _first_copies(at_rest, drifted, ~jnp.isnan(key), census)
-    return jnp.take_along_axis(key, same_place, 0), jnp.take_along_axis(later, same_speed, 0)
+    copies = _first_copies(at_rest, drifted, ~jnp.isnan(key), census)
+    later = jnp.take_along_axis(later / copies.factor, copies.alike, axis=0)
+    return jnp.take_along_axis(key, copies.tied, axis=0), later
 
 
 def _order(key: Array, later: Array, rounding: Array, moves: Array) -> Order:
@@ -165,12 +164,20 @@ def _order(key: Array, later: Array, rounding: Array, moves: Array) -> Order:
     return Order(key, tallies >> 1, tallies & 1 == 1, tallies.max(axis=1) > 1, partly_tied)
 
 
-def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, census: Census) -> Pair:
-    """By (site, path), the first site whose source is as far from its boundary, and moves alike.
+class _Copies(NamedTuple):
+    """By (site, path), the first site that has the same boundary there. Usually itself."""
 
-    That finds the same event, on some paths only, in other units or with other rounding. The
-    nudge may carry a path onto a point mass, where it stops. So the first result also counts sites
-    that have one, however they move, and the second does not.
+    tied: Array
+    factor: Array  # The site's own trigger is this multiple of that one's.
+    alike: Array  # The first that also moves alike.
+
+
+def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, census: Census) -> _Copies:
+    """Find shared boundaries on some paths only, in other units or with other rounding.
+
+    Either the triggers are multiples of each other, or their sources are equally far from their
+    boundaries and move alike. The nudge may carry a path onto a point mass, where it stops, so for
+    a site that has one the distance must do.
     """
     distance, rounding = _at_sources(at_rest, can_tie)
     later = jnp.sign(at_rest[:, 2]) * drifted[:, 2]
@@ -183,20 +190,21 @@ def _first_copies(at_rest: Array, drifted: Array, can_tie: Array, census: Census
         slack += RATIO_ULPS * jnp.finfo(size.dtype).eps * size
         return (jnp.abs(size - factor * size[site][None]) <= slack) & can_tie & can_tie[site][None]
 
-    def offer(firsts: Pair, site: Array) -> tuple[Pair, None]:
+    def offer(found: _Copies, site: Array) -> tuple[_Copies, None]:
         is_close, is_scaled = _is_close(distance, rounding, site), is_multiple(at_rest[:, 0], site)
         alike = is_close & _is_close(later, rounding, site)
         alike |= is_scaled & is_multiple(drifted[:, 0], site)
-        same = alike | (is_close | is_scaled) & (has_mass | has_mass[site][None])
+        same = alike | is_scaled | is_close & (has_mass | has_mass[site][None])
         same &= _is_often(same)
-        first, first_alike = (jnp.minimum(first, site) for first in firsts)
-        return (
-            jnp.where(same, first, firsts[0]),
-            jnp.where(same & alike, first_alike, firsts[1]),
+        is_first = same & (site < found.tied)
+        return _Copies(
+            jnp.where(is_first, site, found.tied),
+            jnp.where(is_first & is_scaled, multiples[site][:, None], found.factor),
+            jnp.where(same & alike, jnp.minimum(site, found.alike), found.alike),
         ), None
 
     own = lax.broadcasted_iota(jnp.int32, distance.shape, 0)
-    return lax.scan(offer, (own, own), own[:, 0])[0]
+    return lax.scan(offer, _Copies(own, jnp.ones_like(distance), own), own[:, 0])[0]
 
 
 def _at_sources(at_rest: Array, can_tie: Array) -> tuple[Array, Array]:
