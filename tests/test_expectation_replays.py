@@ -114,10 +114,15 @@ def test_a_path_that_cannot_be_run_again_gives_nan_and_says_why():
     assert np.isnan(found)
 
 
+def count_and_level(count, level):
+    return jnp.where(count > level, jnp.where(count > 0, jnp.log(0.3 + count), 2.0), 0)
+
+
 SHARED_BOUNDARIES = {
     "a guard on one entry of a maximum": lambda x, y: jnp.where(
         x.max() < 0, 2 + jnp.where(x[0] > 0, jnp.log(0.3 + x[0]), x[0]), 0
     ),
+    "a count that is compared, and used": lambda x, y: count_and_level(1.0 * (x[1] > 1), x[0]),
     "other units on some paths": lambda x, y: jnp.tanh(
         (x[0] > 0) + 2.0 * (jnp.where(x[1] > 0, 0.25 * x[0], x[1]) > 0)
     ),

@@ -74,7 +74,7 @@ def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
             if not doubt and not setting.unmeasured and (moves or _may_tie(node)):
                 may_be_nan = any(value.traits.may_be_nan for value in node.inputs)
                 site = Site(node.origin.line, moves, is_equality, merges=node.merges)
-                node.site = site._replace(may_be_nan=may_be_nan)
+                node.site = site._replace(may_be_nan=may_be_nan, is_mixed=node.is_mixed)
                 ordered += [] if is_equality else [node]
         elif node.graphs:
             before_root = setting.before_root or pinning.leads_to_root(node, users)

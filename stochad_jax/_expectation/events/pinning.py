@@ -58,7 +58,9 @@ def _guarded_by(
 ) -> tuple[int, dict[Value, list[Link]], list[Node]]:
     """The operand to pin, its chain, and the nodes that should see it pinned, if there are any."""
     choosers = _choosers(comparison.outputs[0], users)
-    for position in (0, 1):
+    for position, operand in enumerate(comparison.inputs[:2]):
+        if operand.traits.flips and not operand.traits.varies:
+            continue  # A count or an index takes whole values, and it is the other side that moves.
         chain = chain_from(comparison.inputs[position], producers, users)
         if branches := _branches(comparison, chain, choosers, users, producers):
             return position, chain, branches

@@ -72,6 +72,7 @@ class Site(NamedTuple):
     may_be_nan: bool = False
     pinned: bool = False  # A replay puts its operand on the boundary.
     may_be_unbounded: bool = False  # A branch that it chooses may be infinite on the boundary.
+    is_mixed: bool = False  # Its trigger jumps with the outcome of an earlier site.
     merges: int = 0  # How many of the user's comparisons it stands for, if it is not one itself.
 
 

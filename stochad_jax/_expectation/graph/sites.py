@@ -51,7 +51,8 @@ class Comparison(Node):
     """
 
     site: Site | None = None  # None if it is not recorded.
-    merges: int = 0  # As in `Site`.
+    is_mixed: bool = False  # As in `Site`, and so is the next.
+    merges: int = 0
     is_continuous: bool = False  # It is already known to make no jump.
     is_fixed: bool = False  # No flip and no pin can change its operands.
     links: Sequence[Link] = ()

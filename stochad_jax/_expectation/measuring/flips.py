@@ -16,7 +16,7 @@ AFTER, BEFORE, SLIGHTLY, EXACTLY = KINDS = range(4)
 _STRENGTHS = np.array([1, 1, commands.SLIGHT, commands.EXACT])
 
 # What other replays say of a site on a path, as bits. One that is *absorbed* has no jump of its
-# own, since another's holds it. It is *overlooked* if it also has a further boundary, which is lost.
+# own, since another's holds it. It is *overlooked* if that loses a further boundary of its own.
 LANDED, ABSORBED, OVERLOOKED = 1, 2, 4
 # A pin has taken another site to its boundary too, if it leaves this share of its trigger.
 LANDING_SHARE = 1e-3
@@ -41,7 +41,7 @@ class Flips:
         self._census = census
 
     def run(self, site: Array, kind: Array) -> tuple[Array, Array, Array]:
-        """One replay of a site: each path's worth, and by (site, path) the triggers and commands."""
+        """One replay of a site: the worths, and by (site, path) the triggers and commands."""
         after, strength = (kind == AFTER) | (kind == EXACTLY), jnp.asarray(_STRENGTHS)[kind]
         command = ties.commands(self.ties, site, after, strength).astype(self.triggers.dtype)
         size = jnp.where((site >= 0) & after, self._at_source[site], jnp.nan)

@@ -27,14 +27,16 @@ TIED_SHARE, TIED_BATCHES = 0.01, 8
 # The extreme of fewer than this many dates passes for a lognormal, and is not quite one. It gets
 # those windows too.
 FEW_MERGED = 10
+# So does a trigger that jumps with an earlier outcome. It is a mixture, whose parts may end near 0
+# and move at other speeds, which the estimator cannot see.
 
 
 def weighted_jumps(
     rule: Rule, sites: Sequence[Site], triggers: Array, found: Jumps, census: Census
 ) -> Array:
     """Jump × W(X), by (site, path), for the sites that move."""
-    is_few = np.array([0 < site.merges < FEW_MERGED for site in sites])
-    narrowing = jnp.where(is_few | (found.partly_tied > TIED_SHARE), TIED_BATCHES, 1)
+    is_rough = np.array([site.is_mixed or 0 < site.merges < FEW_MERGED for site in sites])
+    narrowing = jnp.where(is_rough | (found.partly_tied > TIED_SHARE), TIED_BATCHES, 1)
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]

@@ -49,11 +49,14 @@ def _mergeable(graph: Graph, used: Flags) -> set[Node]:
         inside = (inner for held in node.graphs for inner in held.everything())
         return node in found or any(isinstance(inner, Comparison) for inner in inside)
 
-    # Only a comparison's own site can tell that a flip has sent it a NaN.
     flipped = values_after(graph, can_flip)
-    single = [node for node in graph.nodes if node in found and node.outputs[0].aval.size == 1]
+    for node in found:
+        node.is_mixed = not flipped.isdisjoint(node.inputs)
+    outermost = set(graph.nodes)
+    single = [node for node in found if node in outermost and node.outputs[0].aval.size == 1]
     repeats = collections.Counter(node.origin.line for node in single)
     found |= {node: False for node in single if repeats[node.origin.line] < FEWEST_REPEATS}
+    # Only a comparison's own site can tell that a flip has sent it a NaN.
     return {
         node
         for node, is_plain in found.items()
@@ -61,7 +64,7 @@ def _mergeable(graph: Graph, used: Flags) -> set[Node]:
     }
 
 
-def _jumping(graph: Graph, used: Flags) -> Iterator[tuple[Node, bool]]:
+def _jumping(graph: Graph, used: Flags) -> Iterator[tuple[Comparison, bool]]:
     """The comparisons that can jump, and for each whether a margin can stand for it."""
     live, producers, users = graph.live(used), graph.producers(), graph.users()
     outputs = [value for value, flag in zip(graph.outputs, used, strict=True) if flag]
