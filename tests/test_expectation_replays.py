@@ -145,10 +145,7 @@ def test_a_boundary_that_is_shared_on_some_paths(name):
 
     exact = over_seeds(bumped, 200_000, 2)
     found = gradients(payoff, 2, paths=20_000)
-    # The bump's own bias at the cusp of the root is under 1%.
-    assert_unbiased(
-        found, exact.mean(), 0.005 * abs(exact.mean()) + exact.std() / 24**0.5, precision=0.1
-    )
+    assert_unbiased(found, exact.mean(), exact.std() / 24**0.5, precision=0.1)
 
 
 @pytest.mark.slow
