@@ -184,7 +184,7 @@ def test_merging_never_changes_what_random_logic_gives(seed):
         ]
         return first + 2 * second
 
-    rewritten(payoff, 0.0, normals(300, 3, 3))
+    rewritten(payoff, 0.0, normals(300, 6, 3))
 
 
 def test_a_path_that_starts_on_its_barrier():
@@ -192,7 +192,7 @@ def test_a_path_that_starts_on_its_barrier():
         return 1.0 * jnp.all(compare(jnp.concatenate([t[None], t + jnp.cumsum(z)]), t))
 
     for compare in (jnp.less, jnp.less_equal):
-        rewritten(lambda t, z, c=compare: payoff(t, z, c), jnp.zeros(()), normals(300, 3))
+        rewritten(lambda t, z, c=compare: payoff(t, z, c), jnp.zeros(()), normals(300, 6))
 
 
 @pytest.mark.slow

@@ -19,8 +19,9 @@ from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison
 from stochad_jax._expectation.merging.terms import AtLeast, Term, covering
 from stochad_jax._expectation.reading.reader import written_out
 
-# Fewer comparisons than this keep their own sites, where ties and guards are handled exactly.
-FEWEST_MERGED = 3
+# Fewer comparisons than this are more precise with sites of their own. Values that stick, as those
+# of a running maximum do, are often tied, and gain from merging sooner.
+FEWEST_MERGED, FEWEST_STICKING = 6, 3
 
 
 @dataclasses.dataclass(eq=False)
@@ -58,7 +59,9 @@ class Event:
             for part in self.parts
         )
         is_whole = self.is_exact and not (self.is_running or self.carries or adds_nothing)
-        return is_whole and self.comparisons >= FEWEST_MERGED
+        return is_whole and self.comparisons >= (
+            FEWEST_STICKING if self.mass_sides else FEWEST_MERGED
+        )
 
 
 class Writer(NamedTuple):

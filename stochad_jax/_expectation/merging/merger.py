@@ -13,7 +13,7 @@ from stochad_jax._expectation.graph.nested import Scan
 from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Origin, Value
 from stochad_jax._expectation.graph.sites import EQUALITIES, Comparison, NanTest
 from stochad_jax._expectation.graph.splitting import values_after
-from stochad_jax._expectation.merging.events import Event, Writer
+from stochad_jax._expectation.merging.events import FEWEST_MERGED, Event, Writer
 from stochad_jax._expectation.merging.loops import follow_scan
 from stochad_jax._expectation.merging.terms import Term
 from stochad_jax._expectation.merging.tracker import Rules, Tracker
@@ -21,7 +21,7 @@ from stochad_jax._expectation.reading.reader import written_out
 
 # A comparison of single numbers outside a scan is merged only if its line has this many, as that
 # of a Python loop does. Others may be one boundary in several units, which no margin can follow.
-FEWEST_REPEATS = 6
+FEWEST_REPEATS = FEWEST_MERGED
 
 
 def merge_events(graph: Graph) -> None:
