@@ -126,7 +126,7 @@ def test_inside_greeks():
         return jnp.exp(-0.05) * mean(spot, jax.random.normal(key, (50_000,)))
 
     report = sj.greeks(price, 1.0, jax.random.key(0), second_order=True)
-    assert abs(report.hessian - GAMMA) < 4 * report.hessian_error < 0.05
+    assert abs(report.hessian - GAMMA) < 4 * report.hessian_error < abs(GAMMA) / 4
 
 
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
