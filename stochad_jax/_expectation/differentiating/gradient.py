@@ -122,5 +122,4 @@ def _over_groups(
 
 def _is_opaque(node: Node) -> bool:
     """Such a node is replayed, in order to see whether it gives the same again."""
-    inside = (inner for graph in node.graphs for inner in graph.everything())
-    return any(one.name in verdicts.OPAQUE for one in (node, *inside))
+    return any(one.name in verdicts.OPAQUE for one in (node, *node.inside()))

@@ -43,8 +43,7 @@ def guards_a_domain(
     comparison: Comparison, producers: dict[Value, Node], users: dict[Value, list[Node]]
 ) -> bool:
     """Whether a branch takes the compared value to a root, a logarithm, a pole or the like."""
-    branches = _guarded_by(comparison, producers, users)[2]
-    return any(node.name in WITH_DOMAIN or _has_pole(node) for node in branches)
+    return _has_domain(_guarded_by(comparison, producers, users)[2])
 
 
 def leads_to_root(node: Node, users: dict[Value, list[Node]]) -> bool:
@@ -61,10 +60,20 @@ def _guarded_by(
     for position, operand in enumerate(comparison.inputs[:2]):
         if operand.traits.flips and not operand.traits.varies:
             continue  # A count or an index takes whole values, and it is the other side that moves.
-        chain = chain_from(comparison.inputs[position], producers, users)
-        if branches := _branches(comparison, chain, choosers, users, producers):
+        chain = chain_from(operand, producers, users)
+        branches = _branches(comparison, chain, choosers, users, producers)
+        if not _has_domain(branches):
+            # A pin on an array of which only some dates are compared would have every replay read
+            # all the dates again. Only a function's domain is worth that.
+            chain = {v: links for v, links in chain.items() if v.aval.size <= operand.aval.size}
+            branches = branches and _branches(comparison, chain, choosers, users, producers)
+        if branches:
             return position, chain, branches
     return 0, {}, []
+
+
+def _has_domain(nodes: list[Node]) -> bool:
+    return any(node.name in WITH_DOMAIN or _has_pole(node) for node in nodes)
 
 
 def _has_pole(node: Node) -> bool:

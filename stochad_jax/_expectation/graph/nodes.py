@@ -108,6 +108,11 @@ class Node:
         """How many of `Run.units` it takes."""
         return 0
 
+    def inside(self) -> Iterator["Node"]:
+        """The nodes that it holds, at any depth."""
+        for graph in self.graphs:
+            yield from graph.everything()
+
     def uses(self, used: Flags) -> tuple[Flags, list[Flags]]:
         """Which inputs, and which outputs of `graphs`, can pass a jump to the `used` outputs."""
         passes = self.name != "stop_gradient"
@@ -147,8 +152,7 @@ class Graph:
         """All nodes, including those inside others."""
         for node in self.nodes:
             yield node
-            for graph in node.graphs:
-                yield from graph.everything()
+            yield from node.inside()
 
     def live(self, used: Flags) -> set[Value]:
         """The values whose jumps can reach the `used` outputs, or be written to a reference."""

@@ -10,7 +10,7 @@ from jax import Array, lax
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.inverses import REARRANGEMENTS
 from stochad_jax._expectation.graph.nodes import Node, Value
-from stochad_jax._expectation.merging.events import Event, Writer, combined
+from stochad_jax._expectation.merging.events import Event, Kind, Writer, combined
 from stochad_jax._expectation.merging.terms import Term, covering, evaluate
 
 # For each reduction, the operation that joins two entries.
@@ -37,8 +37,8 @@ def followed(node: Node, events: Sequence[Event], writer: Writer) -> Event | Non
     if len(parts) < len(events) or is_copied:
         return None
 
-    def margin() -> Value:
-        inputs = [*(part.margin() for part in parts), *node.inputs[len(parts) :]]
+    def margin(kind: Kind) -> Value:
+        inputs = [*(part.margin(kind) for part in parts), *node.inputs[len(parts) :]]
         return writer.add(lambda *x: jaxprs.bind(node.equation, x)[0], *inputs)
 
     return combined(node.outputs[0], first.terms, margin, parts, first.comparisons)
@@ -73,7 +73,7 @@ def _reduced(node: Node, event: Event, writer: Writer) -> Event | None:
     return combined(
         result,
         (held, other),
-        lambda: writer.add(least, part.margin()),
+        lambda kind: writer.add(least, part.margin(kind)),
         [part],
         length * event.comparisons,
         is_running=result.aval.size > 1 and (is_running or event.is_running),

@@ -3,6 +3,9 @@
 An *event* is a condition that holds where some comparisons all come out a given way. Its margin is
 the least of theirs. A barrier's survival is one; "any date hits" is the same event, read as false.
 A *gate* is a condition that is taken as given, and has a margin of ±∞.
+
+Upper and lower barriers keep separate margins, because their jumps differ in size, and an estimator
+is far more precise on each than on their mixture. A margin is +∞ where no barrier has its *kind*.
 """
 
 import dataclasses
@@ -23,6 +26,10 @@ from stochad_jax._expectation.reading.reader import written_out
 # of a running maximum do, are often tied, and gain from merging sooner.
 FEWEST_MERGED, FEWEST_STICKING = 6, 3
 
+# A kind is the sign with which the margin follows the simulated value.
+Kind = int
+LOWER, UPPER = 1, -1
+
 
 @dataclasses.dataclass(eq=False)
 class Event:
@@ -30,10 +37,11 @@ class Event:
 
     value: Value
     terms: tuple[Term, Term]  # What the value is where the condition holds, and where not.
-    margin: Callable[[], Value]  # It adds its nodes to the graph when it is first called.
+    margin: Callable[[Kind], Value]  # It adds its nodes to the graph when it is first called.
     origin: Origin | None = None  # That of one of its comparisons. None for a gate.
     parts: Sequence["Event"] = ()
     comparisons: int = 0  # How many each entry merges.
+    kinds: frozenset[Kind] = frozenset()  # Those of its comparisons.
     is_single: bool = True  # It has one comparison at most, so that its opposite is an event too.
     is_running: bool = False  # Its entries share comparisons, as in a cumulative product.
     mass_sides: frozenset[bool] = frozenset()  # Its outcomes on any point mass on the boundary.
@@ -76,18 +84,21 @@ class Writer(NamedTuple):
         self.graph.nodes += nodes
         return result
 
-    def comparison(self, node: Comparison) -> Event:
+    def comparison(self, node: Comparison, kind: Kind) -> Event:
         """The event of a comparison that moves."""
         outcome, operands = node.outputs[0], node.inputs[:2]
         traits = operands[0].traits.joined(operands[1].traits)
 
-        def margin() -> Value:
+        def margin(wanted: Kind) -> Value:
+            if wanted != kind:
+                return self._infinite(outcome)
             value = Value(outcome.aval.update(dtype=self.dtype), traits)
             self.graph.nodes.append(Margin(node.equation, node.origin, operands, [value]))
             return value
 
         sides = frozenset([not COMPARISONS[node.name][1]] if traits.sticks else [])
-        return Event(outcome, (1.0, 0.0), margin, node.origin, comparisons=1, mass_sides=sides)
+        facts: dict[str, Any] = {"comparisons": 1, "kinds": frozenset([kind]), "mass_sides": sides}
+        return Event(outcome, (1.0, 0.0), margin, node.origin, **facts)
 
     def gate(self, value: Value, terms: tuple[Term, Term]) -> Event:
         """The gate that a value shows, whose terms are numbers."""
@@ -96,12 +107,11 @@ class Writer(NamedTuple):
             is_open = x == jnp.asarray(terms[0], x.dtype)
             return jnp.where(is_open, jnp.inf, -jnp.inf).astype(self.dtype)
 
-        return Event(value, terms, lambda: self.add(margin, value))
+        return Event(value, terms, lambda kind: self.add(margin, value))
 
     def certain(self, value: Value, terms: tuple[Term, Term]) -> Event:
         """The gate that is always open."""
-        always = functools.partial(jnp.full, value.aval.shape, jnp.inf, self.dtype)
-        return Event(value, terms, lambda: self.add(always))
+        return Event(value, terms, lambda kind: self._infinite(value))
 
     def facing(self, event: Event, terms: tuple[Term, Term]) -> Event | None:
         """The event or its opposite, whichever these terms describe. None if neither."""
@@ -111,20 +121,37 @@ class Writer(NamedTuple):
 
         if fits(event.terms):
             return event
-        if not event.is_single or not fits(event.terms[::-1]):
-            return None
+        return self.opposite(event) if event.is_single and fits(event.terms[::-1]) else None
+
+    def opposite(self, event: Event) -> Event:
+        """The event that holds where one with a single comparison, or a gate, does not."""
+
+        def negated(own: Array, other: Array) -> Array:
+            return jnp.where(own <= other, -own, jnp.inf)
+
+        def margin(kind: Kind) -> Value:
+            if len(event.kinds) == 2:  # Some entries are of one kind, and some of the other.
+                return self.add(negated, event.margin(-kind), event.margin(kind))
+            if kind in event.kinds:
+                return self._infinite(event.value)
+            return self.add(jnp.negative, event.margin(-kind))
+
         return dataclasses.replace(
             event,
             terms=event.terms[::-1],
-            margin=lambda: self.add(jnp.negative, event.margin()),
+            margin=margin,
+            kinds=frozenset(-kind for kind in event.kinds),
             mass_sides=frozenset(not side for side in event.mass_sides),
         )
+
+    def _infinite(self, like: Value) -> Value:
+        return self.add(functools.partial(jnp.full, like.aval.shape, jnp.inf, self.dtype))
 
 
 def combined(
     value: Value,
     terms: tuple[Term, Term],
-    margin: Callable[[], Value],
+    margin: Callable[[Kind], Value],
     parts: Sequence[Event],
     comparisons: int,
     **facts: Any,
@@ -137,6 +164,7 @@ def combined(
     inherited: dict[str, Any] = {
         "is_single": comparisons == 1 and all(part.is_single for part in moving),
         "is_running": value.aval.size > 1 and any(part.is_running for part in moving),
+        "kinds": frozenset().union(*(part.kinds for part in moving)),
         "mass_sides": frozenset().union(*(part.mass_sides for part in moving)),
         "carries": frozenset().union(*(part.carries for part in moving)),
     }

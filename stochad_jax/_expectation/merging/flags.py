@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stochad_jax._expectation.graph.nodes import Value
-from stochad_jax._expectation.merging.events import Event, Writer, combined
+from stochad_jax._expectation.merging.events import Event, Kind, Writer, combined
 from stochad_jax._expectation.merging.terms import AtLeast, Term, covering, evaluate
 
 # A table doubles with each event.
@@ -107,32 +107,36 @@ def _conjunction(
     writer: Writer,
 ) -> Event | None:
     gates = [k for k, event in enumerate(flag.events) if not event.moves]
+    # Each event that is demanded, or its opposite, by its position and the outcome it must have.
+    needed = {
+        (k, holds): flag.events[k] if holds else writer.opposite(flag.events[k])
+        for wanted in demands.values()
+        for k, holds in (wanted or {}).items()
+    }
 
     def least(*margins: Array, setting: Case = ()) -> Array:
         if len(setting) < len(gates):
             opened, shut = (least(*margins, setting=(*setting, way)) for way in (True, False))
-            return jnp.where(margins[gates[len(setting)]] > 0, opened, shut)
-        wanted = demands[setting]
+            return jnp.where(margins[len(setting)] > 0, opened, shut)
+        wanted, by_demand = demands[setting], dict(zip(needed, margins[len(gates) :], strict=True))
         if not wanted:
             return jnp.full(value.aval.shape, -jnp.inf if wanted is None else jnp.inf, writer.dtype)
-        signed = [margins[k] if holds else -margins[k] for k, holds in wanted.items()]
+        parts = [by_demand[demand] for demand in wanted.items()]
         # Of equal margins the first is taken, so that the derivative at a kink is one-sided.
-        smallest = functools.reduce(lambda a, b: jnp.where(b < a, b, a), signed)
+        smallest = functools.reduce(lambda a, b: jnp.where(b < a, b, a), parts)
         return smallest.reshape(value.aval.shape)
 
-    sides = frozenset(
-        side == holds
-        for wanted in demands.values()
-        for k, holds in (wanted or {}).items()
-        for side in flag.events[k].mass_sides
-    )
-    is_single = len(flag.moving) == 1 and flag.moving[0].is_single
+    def margin(kind: Kind) -> Value:
+        events = [*(flag.events[k] for k in gates), *needed.values()]
+        return writer.add(least, *(event.margin(kind) for event in events))
+
     return combined(
         value,
         terms,
-        lambda: writer.add(least, *(event.margin() for event in flag.events)),
+        margin,
         flag.events,
         sum(event.comparisons for event in flag.events),
-        is_single=is_single,
-        mass_sides=sides,
+        is_single=len(flag.moving) == 1 and flag.moving[0].is_single,
+        kinds=frozenset().union(*(event.kinds for event in needed.values())),
+        mass_sides=frozenset().union(*(event.mass_sides for event in needed.values())),
     )

@@ -8,7 +8,7 @@ import functools
 
 from stochad_jax._expectation.graph.nested import Scan
 from stochad_jax._expectation.graph.nodes import Traits, Value
-from stochad_jax._expectation.merging.events import Event, combined
+from stochad_jax._expectation.merging.events import Event, Kind, combined
 from stochad_jax._expectation.merging.flags import Flag
 from stochad_jax._expectation.merging.terms import Term
 from stochad_jax._expectation.merging.tracker import Tracker
@@ -112,9 +112,9 @@ class _Turn:
             self.inner.define(inside, self.inner.writer.gate(inside, event.terms))
         elif event and outside.aval.ndim > inside.aval.ndim and not event.is_running:
 
-            def margin() -> Value:
-                by_turn = self._margin_like(inside, event.margin().traits)
-                return self.scan.add_scanned(event.margin(), by_turn)
+            def margin(kind: Kind) -> Value:
+                by_turn = self._margin_like(inside, event.margin(kind).traits)
+                return self.scan.add_scanned(event.margin(kind), by_turn)
 
             self.passed_on.add(inside)
             entered = dataclasses.replace(event, value=inside, margin=margin, parts=[event])
@@ -127,8 +127,10 @@ class _Turn:
         elif len(guess) == 2:
             # Its margin depends on itself, so the traits of all that the body reads stand in.
             traits = functools.reduce(Traits.joined, (value.traits for _, value in self.inputs))
-            margin = self._margin_like(inside, traits._replace(varies=True, coarse=False))
-            event = Event(inside, guess, lambda: margin, self.scan.origin)
+            traits = traits._replace(varies=True, coarse=False)
+            event = Event(
+                inside, guess, lambda kind: self._margin_like(inside, traits), self.scan.origin
+            )
             event.is_single, event.carries = not is_settled, frozenset([inside])
             self.carried[k] = event
             self.inner.define(inside, event)
@@ -159,7 +161,7 @@ class _Turn:
         return combined(
             self.outputs[k][0],
             (held, failed),
-            lambda: self.scan.add_carry(start.margin(), carried.margin(), result.margin()),
+            lambda kind: self.scan.add_carry(*(e.margin(kind) for e in (start, carried, result))),
             [result, start],
             start.comparisons + self.scan.length * result.comparisons,
             carries=(start.carries | result.carries) - {carried.value},
@@ -176,10 +178,10 @@ class _Turn:
         if len(carried) < len(own):
             return None
 
-        def margin() -> Value:
+        def margin(kind: Kind) -> Value:
             for event in carried:
-                event.margin()  # It adds the carry that the result reads.
-            return self.scan.add_stacked(result.margin())
+                event.margin(kind)  # It adds the carry that the result reads.
+            return self.scan.add_stacked(result.margin(kind))
 
         return combined(
             outside,
@@ -187,6 +189,7 @@ class _Turn:
             margin,
             [result],
             max([result.comparisons, *(event.comparisons for event in carried)]),
+            kinds=result.kinds.union(*(event.kinds for event in carried)),
             is_running=bool(own) or result.is_running,
             carries=(result.carries - own).union(*(event.carries for event in carried)),
         )

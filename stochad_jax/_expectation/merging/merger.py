@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import functools
+import operator
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -13,15 +15,11 @@ from stochad_jax._expectation.graph.nested import Scan
 from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Origin, Value
 from stochad_jax._expectation.graph.sites import EQUALITIES, Comparison, NanTest
 from stochad_jax._expectation.graph.splitting import values_after
-from stochad_jax._expectation.merging.events import FEWEST_MERGED, Event, Writer
+from stochad_jax._expectation.merging.events import FEWEST_MERGED, LOWER, Event, Writer
 from stochad_jax._expectation.merging.loops import follow_scan
 from stochad_jax._expectation.merging.terms import Term
 from stochad_jax._expectation.merging.tracker import Rules, Tracker
 from stochad_jax._expectation.reading.reader import written_out
-
-# A comparison of single numbers outside a scan is merged only if its line has this many, as that
-# of a Python loop does. Others may be one boundary in several units, which no margin can follow.
-FEWEST_REPEATS = FEWEST_MERGED
 
 
 def merge_events(graph: Graph) -> None:
@@ -46,16 +44,17 @@ def _mergeable(graph: Graph, used: Flags) -> set[Node]:
     found = dict(_jumping(graph, used))
 
     def can_flip(node: Node) -> bool:
-        inside = (inner for held in node.graphs for inner in held.everything())
-        return node in found or any(isinstance(inner, Comparison) for inner in inside)
+        return node in found or any(isinstance(inner, Comparison) for inner in node.inside())
 
     flipped = values_after(graph, can_flip)
     for node in found:
         node.is_mixed = not flipped.isdisjoint(node.inputs)
+    # A comparison of single numbers outside a scan is merged only if its line has many, as that of
+    # a Python loop does. Others may be one boundary in several units, which no margin can follow.
     outermost = set(graph.nodes)
     single = [node for node in found if node in outermost and node.outputs[0].aval.size == 1]
     repeats = collections.Counter(node.origin.line for node in single)
-    found |= {node: False for node in single if repeats[node.origin.line] < FEWEST_REPEATS}
+    found |= {node: False for node in single if repeats[node.origin.line] < FEWEST_MERGED}
     # Only a comparison's own site can tell that a flip has sent it a NaN.
     return {
         node
@@ -82,20 +81,21 @@ def _jumping(graph: Graph, used: Flags) -> Iterator[tuple[Comparison, bool]]:
 
 
 def _give_site(event: Event, writer: Writer) -> None:
-    """Compute an event's value from one comparison of its margin with 0."""
-    shown, margin = event.value, event.margin()
+    """Compute an event's value from one comparison with 0 for each kind of margin that it has."""
+    shown, margins = event.value, [event.margin(kind) for kind in sorted(event.kinds or [LOWER])]
     values = [term for term in event.terms if isinstance(term, Value)]
 
-    def chosen(margin: Array, *given: Array) -> Array:
-        arrays: dict[Term, Array] = dict(zip(values, given, strict=True))
+    def chosen(*given: Array) -> Array:
+        arrays: dict[Term, Array] = dict(zip(values, given[len(margins) :], strict=True))
         held, failed = (jnp.asarray(arrays.get(t, t), shown.aval.dtype) for t in event.terms)
-        return jnp.where(margin > 0, held, failed)
+        holds = functools.reduce(operator.and_, (margin > 0 for margin in given[: len(margins)]))
+        return jnp.where(holds, held, failed)
 
     assert event.origin
-    nodes, (result,) = written_out(chosen, [margin, *values], Origin(event.origin.line))
+    nodes, (result,) = written_out(chosen, [*margins, *values], Origin(event.origin.line))
     for node in nodes:
         if isinstance(node, Comparison):
-            node.merges = event.comparisons
+            node.merges = event.comparisons // len(margins)
     for node in writer.graph.nodes:
         node.outputs = [dataclasses.replace(v) if v is shown else v for v in node.outputs]
     nodes[-1].outputs[nodes[-1].outputs.index(result)] = shown

@@ -15,7 +15,7 @@ from stochad_jax._expectation.graph.nested import Scan
 from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Value
 from stochad_jax._expectation.graph.sites import Comparison
 from stochad_jax._expectation.merging import arrays, terms
-from stochad_jax._expectation.merging.events import Event, Writer
+from stochad_jax._expectation.merging.events import LOWER, UPPER, Event, Kind, Writer
 from stochad_jax._expectation.merging.flags import Flag, applied, as_event
 
 _COPIES = {"broadcast_in_dim", "convert_element_type"}
@@ -55,7 +55,7 @@ class Tracker:
                 self.rules.follow_scan(self, node)
             elif isinstance(node, Comparison) and node in self.rules.comparisons:
                 self.read(*node.inputs)
-                self.define(node.outputs[0], self.writer.comparison(node))
+                self.define(node.outputs[0], self.writer.comparison(node, self._kind(node)))
             elif (found := self._result(node)) is not None:
                 self.define(node.outputs[0], found)
             else:
@@ -136,6 +136,17 @@ class Tracker:
                 return flags[0]
             return self._in_array(node)
         return None
+
+    def _kind(self, comparison: Comparison) -> Kind:
+        """Whether a comparison tests a lower or an upper level. A wrong guess only adds noise."""
+        kind = LOWER if comparison.name[0] == "g" else UPPER
+        source: Node | None = comparison
+        while source and (source is comparison or sum(v.traits.noisy for v in source.inputs) == 1):
+            position = next((k for k, v in enumerate(source.inputs) if v.traits.noisy), 0)
+            subtracts = source is comparison or source.name in ("sub", "div")
+            kind = -kind if source.name == "neg" or (subtracts and position == 1) else kind
+            source = self._producers.get(source.inputs[position])
+        return kind
 
     def _is_nan(self, value: Value) -> bool:
         while (node := self._producers.get(value)) and node.name in _COPIES:
