@@ -39,10 +39,10 @@ def rewritten(payoff, at, z):
     ("contract", "name"),
     [(contract, name) for contract, ways in spellings.CONTRACTS.items() for name in [*ways][1:]],
 )
-def test_each_spelling_has_one_trigger_for_its_barrier(contract, name):
+def test_each_spelling_has_one_trigger_for_each_barrier(contract, name):
     z = spellings.normals(contract, 300, 24)
-    calls = spellings.MONTHS if contract == "snowball" else 0
-    assert rewritten(spellings.CONTRACTS[contract][name], 100.0, z) == 1 + calls
+    others = {"double": 1, "snowball": spellings.MONTHS}.get(contract, 0)
+    assert rewritten(spellings.CONTRACTS[contract][name], 100.0, z) == 1 + others
 
 
 def scanned(start, update, x, **options):
@@ -76,7 +76,7 @@ def test_a_flag_in_a_loop(name, loop):
     def payoff(t, z):
         return 1.0 * loop(*UPDATES[name], t + 0.3 * jnp.cumsum(z))
 
-    assert rewritten(payoff, 0.0, normals(300, DATES)) == 1
+    assert rewritten(payoff, 0.0, normals(300, DATES)) == (2 if "range" in name else 1)
 
 
 def running(x):
@@ -133,6 +133,10 @@ FUNCTIONS = {
     "a strike by comparison": (lambda x: jnp.where(jnp.all(x < 1) & (x[-1] > 0), x[-1], 0), 1),
     "a flag used twice": (lambda x: jnp.all(x < 1) * x[0] + 2 * ~jnp.all(x < 1), 1),
     "a barrier for each asset": (lambda x: jnp.all(x.reshape(-1, 2) < 1, axis=0) @ x[:2], 2),
+    "two levels by distance": (lambda x: jnp.all((1 - x > 0) & (x + 1 > 0)), 2),
+    "two levels, hit": (lambda x: jnp.any((x > 1) | (x < -1)), 2),
+    "two levels, stacked": (lambda x: jnp.any(jnp.stack([x > 1, x < -1])), 2),
+    "one level, in two spellings": (lambda x: jnp.all((1 - x[:6] > 0) & (x[6:] < 1)), 1),
     "a knock-in while alive": (knocked_in_while_alive, 3),
     "one boundary in three units": (lambda x: (x[0] > 0) & (2 * x[0] > 0) & (x[0] ** 3 > -x[0]), 3),
     "an accrual": (lambda x: jnp.mean(x > 1) ** 2, DATES),
@@ -214,7 +218,7 @@ def test_a_merged_barrier_is_as_precise_as_its_maximum_and_an_unmerged_one_is_no
 @pytest.mark.parametrize("contract", ["double", "worst-of", "snowball"])
 def test_spellings_agree_and_are_as_precise(contract):
     first, *_, last = spellings.CONTRACTS[contract].values()
-    shape = spellings.normals(contract, 1, 24).shape[1:]
+    shape = spellings.normals(contract, 1, 126 if contract == "double" else 24).shape[1:]
     expert, found = (gradients(way, *shape, at=100.0, paths=20_000) for way in (first, last))
     assert abs(np.mean(found - expert)) < 4 * expert.std() / len(expert) ** 0.5
     assert found.std() < 1.3 * expert.std()

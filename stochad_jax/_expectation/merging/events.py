@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._expectation.graph.margins import Margin
-from stochad_jax._expectation.graph.nodes import Graph, Origin, Value
+from stochad_jax._expectation.graph.margins import Least, Margin
+from stochad_jax._expectation.graph.nodes import Graph, Origin, Traits, Value
 from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison
 from stochad_jax._expectation.merging.terms import AtLeast, Term, covering
 from stochad_jax._expectation.reading.reader import written_out
@@ -41,6 +41,7 @@ class Event:
     origin: Origin | None = None  # That of one of its comparisons. None for a gate.
     parts: Sequence["Event"] = ()
     comparisons: int = 0  # How many each entry merges.
+    conjuncts: tuple["Event", ...] = ()  # Events of its own shape, if it holds where they all do.
     kinds: frozenset[Kind] = frozenset()  # Those of its comparisons.
     is_single: bool = True  # It has one comparison at most, so that its opposite is an event too.
     is_running: bool = False  # Its entries share comparisons, as in a cumulative product.
@@ -100,6 +101,16 @@ class Writer(NamedTuple):
         facts: dict[str, Any] = {"comparisons": 1, "kinds": frozenset([kind]), "mass_sides": sides}
         return Event(outcome, (1.0, 0.0), margin, node.origin, **facts)
 
+    def least(self, events: Sequence[Event], kind: Kind) -> Value:
+        """The least margin of some events of one shape."""
+        margins = [event.margin(kind) for event in events]
+        if len(margins) == 1:
+            return margins[0]
+        traits = functools.reduce(Traits.joined, (margin.traits for margin in margins))
+        value, equation = Value(margins[0].aval, traits), self.graph.nodes[-1].equation
+        self.graph.nodes.append(Least(equation, Origin(vouched_for=True), margins, [value]))
+        return value
+
     def gate(self, value: Value, terms: tuple[Term, Term]) -> Event:
         """The gate that a value shows, whose terms are numbers."""
 
@@ -140,6 +151,7 @@ class Writer(NamedTuple):
             event,
             terms=event.terms[::-1],
             margin=margin,
+            conjuncts=(),
             kinds=frozenset(-kind for kind in event.kinds),
             mass_sides=frozenset(not side for side in event.mass_sides),
         )

@@ -126,7 +126,12 @@ def _conjunction(
         smallest = functools.reduce(lambda a, b: jnp.where(b < a, b, a), parts)
         return smallest.reshape(value.aval.shape)
 
+    is_plain = not gates and all(e.value.aval.shape == value.aval.shape for e in needed.values())
+    conjuncts = tuple(c for e in needed.values() for c in e.conjuncts or [e]) if is_plain else ()
+
     def margin(kind: Kind) -> Value:
+        if conjuncts:
+            return writer.least(conjuncts, kind)
         events = [*(flag.events[k] for k in gates), *needed.values()]
         return writer.add(least, *(event.margin(kind) for event in events))
 
@@ -136,6 +141,7 @@ def _conjunction(
         margin,
         flag.events,
         sum(event.comparisons for event in flag.events),
+        conjuncts=conjuncts,
         is_single=len(flag.moving) == 1 and flag.moving[0].is_single,
         kinds=frozenset().union(*(event.kinds for event in needed.values())),
         mass_sides=frozenset().union(*(event.mass_sides for event in needed.values())),
