@@ -9,10 +9,12 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from stochad_jax._expectation.graph import jaxprs, pathwise
 from stochad_jax._expectation.graph.jaxprs import Equation
+from stochad_jax._expectation.graph.pathwise import LONGEST_FOLD
 
 Flags = Sequence[bool]
 # The outputs of a run, and in pieces along their first axis, what its sites report.
@@ -122,6 +124,8 @@ class Node:
         varies = [value.traits.varies for value in self.inputs]
         mended = self.name in pathwise.GUARDED or self.name in pathwise.EXTREMES
         is_real = not any(map(jaxprs.is_complex, (*self.inputs, *self.outputs)))
+        if run.purpose == "record" and self._is_short_sum():
+            return [pathwise.short_sum(jnp.asarray(inputs[0]))], []
         if run.purpose != "record" or not (mended and any(varies) and is_real):
             return jaxprs.bind(self.equation, inputs), []
 
@@ -130,6 +134,11 @@ class Node:
 
         params = self.equation.params
         return [pathwise.differentiable(self.name, params, function, inputs, varies)], []
+
+    def _is_short_sum(self) -> bool:
+        if self.name != "reduce_sum" or self.outputs[0].aval.shape:
+            return False
+        return jaxprs.is_float(self.inputs[0]) and 1 < self.inputs[0].aval.size <= LONGEST_FOLD
 
 
 @dataclasses.dataclass(eq=False)

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.pathwise import LONGEST_FOLD
 
-# A reduction over this many entries or fewer is written out. On a CPU it then runs along the paths,
-# in one kernel with what comes before it, and takes a fifth of the time.
-LONGEST_FOLD = 32
 _JOINS = {
     **{"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or, "reduce_sum": lax.add},
     **{"reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min},

@@ -117,7 +117,9 @@ class _Turn:
                 return self.scan.add_scanned(event.margin(kind), by_turn)
 
             self.passed_on.add(inside)
-            entered = dataclasses.replace(event, value=inside, margin=margin, parts=[event], conjuncts=())
+            entered = dataclasses.replace(
+                event, value=inside, margin=margin, parts=[event], conjuncts=()
+            )
             self.inner.define(inside, entered)
 
     def _carry(self, k: int, guess: Guess, is_settled: bool) -> None:
