@@ -1,15 +1,18 @@
-"""How often the 95% intervals of `greeks` hold the true delta, with 32 batches of 10,000 paths.
+"""The error bars of `greeks`, with 32 batches: their size beside a bump's, and how often they hold.
 
-Run: python benchmarks/intervals.py [--runs N] [case ...]
+Run: python benchmarks/intervals.py [bumps] [triggers] [dates] [gamma] [expectation] [sobol]
 """
 
-import argparse
-from collections.abc import Callable, Iterator
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
 
 import contracts
+import exotics
 import jax
 import jax.numpy as jnp
 import numpy as np
+import spellings
 import triggers
 from jax import Array
 from timing import print_setting, print_table
@@ -17,57 +20,131 @@ from timing import print_setting, print_table
 import stochad_jax as sj
 
 PATHS = 10_000
+DIGITAL = (0.736063, -0.371594)  # The delta and gamma of the paper's digital.
+CONTRACTS = exotics.REFERENCE | exotics.OTHERS
 
 
-def row(name: str, price: Callable, theta: float, exact: float, runs: int) -> list[str]:
-    reports = [sj.greeks(price, theta, jax.random.key(run)) for run in range(runs)]
-    gaps = np.array([(r.gradient - exact) / r.gradient_error for r in reports])
-    error = np.median([r.gradient_error for r in reports]) / abs(exact)
-    return [
-        name,
-        str(runs),
-        f"{np.mean(np.abs(gaps) < 1.96):.1%}",
-        f"{gaps.mean():+.2f}",
-        f"{error:.2%}",
+def coverage(name: str, price: Callable, at: float, exact: Sequence[float], runs: int) -> list[str]:
+    """A row for delta, and also for gamma if there are two exact values."""
+    keys, second_order = map(jax.random.key, range(runs)), len(exact) == 2
+    reports = [sj.greeks(price, at, key, second_order=second_order) for key in keys]
+    estimates, errors = np.array([[row[2:] for row in r.rows[1:]] for r in reports]).T
+    gaps = (estimates - np.array(exact)[:, None]) / errors
+    columns = [
+        (np.mean(np.abs(gaps) < 1.96, axis=1), ".1%"),
+        (gaps.mean(axis=1), "+.2f"),
+        (np.median(errors, axis=1), ".2g"),
     ]
+    return [name, str(runs), *(", ".join(format(x, style) for x in xs) for xs, style in columns)]
 
 
-def trigger_price(case: triggers.Trigger) -> Callable:
-    def draw(key: Array) -> np.ndarray:
-        return case.draw(int.from_bytes(np.asarray(key).tobytes()), PATHS)
+def by_trigger() -> Iterator[list[str]]:
+    for name, case in triggers.REFERENCE.items():
 
-    def price(t: Array, key: Array) -> Array:
-        shape = jax.ShapeDtypeStruct((PATHS,), jnp.float32)
-        return sj.indicator(jax.pure_callback(draw, shape, jax.random.key_data(key)) + t).mean()
+        def price(t: Array, key: Array, case: triggers.Trigger = case) -> Array:
+            def draw(key: Array) -> np.ndarray:
+                return case.draw(int.from_bytes(np.asarray(key).tobytes()), PATHS)
 
-    return price
+            shape = jax.ShapeDtypeStruct((PATHS,), jnp.float32)
+            return sj.indicator(jax.pure_callback(draw, shape, jax.random.key_data(key)) + t).mean()
 
-
-def contract_price(case: contracts.Contract) -> Callable:
-    def price(theta: Array, key: Array) -> Array:
-        return case.payoff(theta, jax.random.normal(key, (case.draws, PATHS)), sj.indicator).mean()
-
-    return price
+        yield coverage(name, price, 0.0, [case.density], 400)
 
 
-def rows(names: list[str], runs: int | None) -> Iterator[list[str]]:
-    for name in names:
-        if trigger := triggers.REFERENCE.get(name):
-            yield row(name, trigger_price(trigger), 0.0, trigger.density, runs or 600)
-        else:
-            case = contracts.REFERENCE[name]
-            usual = 300 if case.draws < 10 else 150 if case.draws < 100 else 50
-            yield row(name, contract_price(case), case.theta, case.delta, runs or usual)
+def by_date() -> Iterator[list[str]]:
+    for name, case in contracts.REFERENCE.items():
 
+        def price(theta: Array, key: Array, case: contracts.Contract = case) -> Array:
+            z = jax.random.normal(key, (case.draws, PATHS))
+            return case.payoff(theta, z, sj.indicator).mean()
+
+        runs = 300 if case.draws < 10 else 150 if case.draws < 100 else 50
+        yield coverage(name, price, case.theta, [case.delta], runs)
+
+
+def digital(draw: Callable, paths: int, spot: Array, key: Array) -> Array:
+    final = spot * jnp.exp(-0.075 + 0.5 * draw(key, (paths,)))
+    return jnp.exp(-0.05) * sj.indicator(final - 1.05).mean()
+
+
+def contract(name: str, runs: int, draw: Callable = jax.random.normal, paths: int = PATHS) -> list:
+    case, market = CONTRACTS[name], CONTRACTS[name].market
+
+    def price(spot: Array, key: Array) -> Array:
+        brownian = market.brownian(draw(key, (paths, market.dates)))
+        return case.price(spot, market.volatility, brownian)
+
+    return coverage(name, price, exotics.SPOT, [case.exact["delta"], case.exact["gamma"]], runs)
+
+
+def with_gamma() -> Iterator[list[str]]:
+    yield coverage("digital", functools.partial(digital, jax.random.normal, PATHS), 1, DIGITAL, 600)
+    for name in ("autocallable", "up-out-25", "down-out-25", "down-in-put-52", "near-barrier-50"):
+        yield contract(name, 200 if CONTRACTS[name].market.dates < 50 else 100)
+
+
+def through_expectation() -> Iterator[list[str]]:
+    def plain_digital(spot: Array, key: Array) -> Array:
+        mean = sj.expectation(lambda spot, z: spot * jnp.exp(-0.075 + 0.5 * z) > 1.05)
+        return jnp.exp(-0.05) * mean(spot, jax.random.normal(key, (PATHS,)))
+
+    def knock_out(spot: Array, key: Array) -> Array:
+        mean = sj.expectation(spellings.KNOCK_OUT["`all`"])
+        return mean(spot, jax.random.normal(key, (PATHS // 4, 25)))
+
+    exact = CONTRACTS["up-out-25"].exact
+    yield coverage("digital", plain_digital, 1.0, DIGITAL, 300)
+    yield coverage("up-out-25, 2,500 paths", knock_out, 100, [exact["delta"], exact["gamma"]], 200)
+
+
+def on_sobol_points() -> Iterator[list[str]]:
+    for power, runs in [(11, 400), (14, 400), (17, 150)]:
+        price = functools.partial(digital, sj.sobol_normal, 2**power)
+        yield coverage(f"digital, 2^{power} points", price, 1.0, DIGITAL, runs)
+    for name in ("autocallable", "up-out-25"):
+        row = contract(name, 150, functools.partial(sj.sobol_normal, bridge=True), 2**13)
+        yield [f"{name}, 2^13 points", *row[1:]]
+
+
+def beside_a_bump(case: exotics.Exotic, runs: int = 6) -> np.ndarray:
+    """The bump's standard errors over ours, in delta, vega and gamma: the median of some runs."""
+
+    def price(market: Array, key: Array) -> Array:
+        z = jax.random.normal(key, (PATHS, case.market.dates))
+        return case.price(*market, case.market.brownian(z))
+
+    market = jnp.array([exotics.SPOT, case.market.volatility])
+    moved = market[None] + jnp.array([[0, 0], [1, 0], [-1, 0], [0, 0.01], [0, -0.01]])
+    bumped, ratios = jax.jit(jax.vmap(price, (0, None))), []
+    for key in map(jax.random.key, range(runs)):
+        report = sj.greeks(price, market, key, second_order=True)
+        base, up, down, more, less = np.array(
+            [bumped(moved, k) for k in jax.random.split(key, 32)]
+        ).T
+        differences = [(up - down) / 2, (more - less) / 0.02, up - 2 * base + down]
+        theirs = np.std(differences, axis=1, ddof=1) / 32**0.5
+        ratios.append(theirs / [*report.gradient_error, report.hessian_error[0, 0]])
+    return np.median(ratios, axis=0)
+
+
+def by_bump() -> Iterator[list[str]]:
+    for name, case in exotics.REFERENCE.items():
+        yield [name, *(f"{ratio:.2f}" for ratio in beside_a_bump(case))]
+
+
+COLUMNS = ["runs", "coverage", "bias in standard errors", "standard error"]
+TABLES = {
+    "bumps": (["the bump's standard error over ours", "delta", "vega", "gamma"], by_bump),
+    "gamma": (["delta and gamma", *COLUMNS], with_gamma),
+    "expectation": (["the same through `expectation`", *COLUMNS], through_expectation),
+    "sobol": (["the same on Sobol points", *COLUMNS], on_sobol_points),
+    "triggers": (["delta of a trigger", *COLUMNS], by_trigger),
+    "dates": (["delta, with an indicator for each date", *COLUMNS], by_date),
+}
 
 if __name__ == "__main__":
-    known = [*triggers.REFERENCE, *contracts.REFERENCE]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=known)
-    parser.add_argument("--runs", type=int)
-    arguments = parser.parse_args()
-    if not set(arguments.cases) <= set(known):
-        parser.error(f"choose cases from: {', '.join(known)}")
+    if unknown := set(sys.argv[1:]) - set(TABLES):
+        sys.exit(f"Unknown table {unknown.pop()!r}. Choose from: {', '.join(TABLES)}.")
     print_setting()
-    header = ["case", "runs", "coverage", "bias in standard errors", "standard error"]
-    print_table(header, rows(arguments.cases, arguments.runs))
+    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
+        print_table(header, rows())

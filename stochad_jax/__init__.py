@@ -16,10 +16,15 @@ from stochad_jax._reports.check import check
 from stochad_jax._reports.diagnose import diagnose
 from stochad_jax._reports.greeks import greeks
 from stochad_jax._sample.sample import Sample
+from stochad_jax._sobol.normal import sobol_normal
+from stochad_jax._warnings import DerivativeWarning
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Adaptive",
     "Constant",
+    "DerivativeWarning",
     "DiscreteDelta",
     "Estimator",
     "Regression",
@@ -39,5 +44,6 @@ __all__ = [
     "options",
     "quantile",
     "relu",
+    "sobol_normal",
     "where",
 ]

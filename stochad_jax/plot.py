@@ -1,6 +1,7 @@
-"""Pictures: the paper's five figures, and a `diagnose` report. Needs the `plot` extra.
+"""Pictures: a Greek along a ladder, a `diagnose` report, and the paper's five figures.
 
-Each function draws on `ax`, or on a new figure if there is none, and returns the axes.
+They need the `plot` extra. Each function draws on `ax`, or on a new figure if there is none, and
+returns the axes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 from stochad_jax._estimators import grid_density
 from stochad_jax._estimators.regression import Regression
 from stochad_jax._reports.diagnose import Diagnosis, one_trigger
+from stochad_jax._reports.report import Greeks, label
 from stochad_jax._sample.sample import Sample
 from stochad_jax.study import Comparison
 
@@ -23,7 +25,13 @@ except ImportError as error:
         "in a clone."
     ) from error
 
-__all__ = ["delta_against_width", "delta_distributions", "density_regression", "diagnosis"]
+__all__ = [
+    "delta_against_width",
+    "delta_distributions",
+    "density_regression",
+    "diagnosis",
+    "ladder",
+]
 
 # The paper's methods keep their colours from figure to figure. Others take the next free ones.
 _COLOURS = {
@@ -32,6 +40,41 @@ _COLOURS = {
     "regression": "C0",
     "likelihood ratio": "C2",
 }
+
+
+def ladder(
+    reports: Mapping[float, Greeks],
+    name: str = "value",
+    *,
+    output: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One figure of `greeks` along a ladder, with a band of two standard errors to either side.
+
+    Args:
+        reports: The result of `greeks` for each point of the ladder, such as each spot.
+        name: The figure as the report prints it, such as "value", "d/d spot" or "d²/d spot²".
+        output: For a book, the trade as `rows` names it. By default each trade gets a line.
+    """
+    if not isinstance(reports, Mapping) or not all(isinstance(r, Greeks) for r in reports.values()):
+        raise TypeError("reports must be a dict, such as {spot: sj.greeks(...) for spot in spots}.")
+    points = sorted(reports)
+    tables = [{(row.output, row.name): row for row in reports[point].rows} for point in points]
+    shared = [key for key in (tables or [{}])[0] if all(key in table for table in tables)]
+    chosen = [key for key in shared if key[1] == name and output in (None, key[0])]
+    if not chosen:
+        outputs, names = (list(dict.fromkeys(key[k] for key in shared))[:20] for k in (0, 1))
+        raise ValueError(
+            f"The reports have no figure {label(output or '', name)!r} in common. Choose a name "
+            f"such as {names}, and for a book an output such as {outputs}."
+        )
+    ax = _axes(ax)
+    for key in chosen:
+        estimate, error = np.array([(table[key].estimate, table[key].error) for table in tables]).T
+        (line,) = ax.plot(points, estimate, ".-", label=f"{label(*key)} ± 2 standard errors")
+        band = (estimate - 2 * error, estimate + 2 * error)
+        ax.fill_between(points, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    return _finished(ax, "", name)
 
 
 def density_regression(

@@ -23,8 +23,8 @@ EXAMPLES = {
 }
 PUBLIC = {name: getattr(module, name) for module in (sj, finance) for name in module.__all__}
 LAYERS = [
-    *("_arguments", "_lean", "_sample", "_estimators", "_operators", "_expectation", "_reports"),
-    *("finance", "study", "plot", "__main__"),
+    *("_arguments", "_warnings", "_lean", "_sobol", "_sample", "_estimators", "_operators"),
+    *("_expectation", "_reports", "finance", "study", "plot", "__main__"),
 ]
 
 
@@ -69,7 +69,7 @@ def test_imports_point_down_the_layers():
 
 
 def test_the_core_imports_nothing_heavy():
-    heavy = {"tqdm", "matplotlib", "stochad_jax.finance"}
+    heavy = {"tqdm", "matplotlib", "scipy.stats", "stochad_jax.finance"}
     code = f"import stochad_jax, sys; print({heavy} & set(sys.modules))"
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert result.stdout == "set()\n"

@@ -105,6 +105,55 @@ def test_bad_market_data_is_named(change, message):
         finance.black_scholes_paths(normals(10, 2, 2), **(market | change))
 
 
+@pytest.mark.parametrize("shape", [(3,), (3, 1)])
+def test_bucketed_vegas_and_rhos_match_the_closed_form(shape):
+    times = jnp.array([0.25, 1.0, 1.5])
+    curves = {"rate": [0.01, 0.03, 0.05], "volatility": [0.4, 0.2, 0.3], "dividend": [0.1, 0, 0.02]}
+    curves = {name: jnp.array(curve) for name, curve in curves.items()}
+
+    def price(curves, z):
+        shaped = {name: curve.reshape(shape) for name, curve in curves.items()}
+        prices = finance.black_scholes_paths(z, spot=1.0, times=times, **shaped)
+        return finance.vanilla(prices[:, -1], 1.0).mean()
+
+    def exact(curves):
+        shares = jnp.diff(times, prepend=0) / 1.5
+        rate, dividend = shares @ curves["rate"], shares @ curves["dividend"]
+        volatility = jnp.sqrt(shares @ curves["volatility"] ** 2)
+        discounted = finance.vanilla_price(1.0, 1.0, rate, volatility, 1.5, dividend=dividend)
+        return jnp.exp(1.5 * rate) * discounted
+
+    found = over_seeds(lambda z: jnp.stack([*jax.grad(price)(curves, z).values()]), 50_000, 3)
+    assert_unbiased(found, np.stack([*jax.grad(exact)(curves).values()]))
+
+
+def test_a_vector_means_assets_wherever_it_can_and_a_table_means_periods():
+    z, market = normals(5, 2, 2), {"spot": 1.0, "rate": 0.03, "times": [0.5, 1.0]}
+
+    def paths(z, volatility, **more):
+        return finance.black_scholes_paths(z, volatility=volatility, **market | more)
+
+    by_asset = paths(z, [0.1, 0.4])
+    assert_allclose(by_asset[..., 1], paths(z[..., 1], 0.4), rtol=1e-6)
+    assert_allclose(paths(z[0], [0.1, 0.4]), by_asset[0], rtol=1e-6)
+    assert_allclose(paths(z, [[0.1, 0.4], [0.1, 0.4]]), by_asset, rtol=1e-6)
+    by_period = paths(z, [[0.1], [0.4]])
+    assert_allclose(by_period[..., 1], paths(z[..., 1], [0.1, 0.4]), rtol=1e-6)
+    assert_allclose(by_period[0, :, 1], paths(z[0, :, 1], [0.1, 0.4]), rtol=1e-6)
+    assert_allclose(by_period[:, 0], paths(z[:, 0], 0.1, spot=[1, 1], times=0.5), rtol=1e-6)
+    with pytest.raises(ValueError, match=r"\(dates, 1\)"):
+        paths(normals(5, 2, 3), [0.1, 0.4], correlation=0.5)
+
+
+def test_a_period_of_length_zero_with_a_volatility_of_its_own_gives_a_theta_of_nan():
+    def price(shift):
+        times = jnp.array([0.0, 1.0]) + shift
+        market = {"spot": 1.0, "rate": 0.0, "volatility": [0.5, 0.2], "times": times}
+        return jnp.mean(finance.black_scholes_paths(normals(10, 2), **market)[:, 1] ** 2)
+
+    assert jnp.isnan(jax.grad(price)(0.0))
+
+
 def test_baselines():
     def deltas(z):
         ratio = functools.partial(

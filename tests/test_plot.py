@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -47,3 +48,18 @@ def test_the_delta_figures_show_every_experiment(ax):
 )
 def test_the_diagnosis_shows_its_warnings(x, title, ax):
     assert title in plot.diagnosis(sj.diagnose(x), ax=ax).get_title()
+
+
+def test_a_ladder_shows_each_estimate_inside_its_band(ax):
+    def book(spot, key):
+        return {"square": spot**2 * (1 + jax.random.normal(key)), "line": spot}
+
+    reports = {spot: sj.greeks(book, spot, jax.random.key(0)) for spot in (2.0, 1.0)}
+    plot.ladder(reports, "d/d params", output="square", ax=ax)
+    slopes = np.array([reports[spot].gradient["square"] for spot in (1.0, 2.0)])
+    assert [list(x) for x in ax.lines[0].get_data()] == [[1, 2], list(slopes)]
+    highest = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert highest == pytest.approx(slopes[1] + 2 * reports[2.0].gradient_error["square"])
+    assert len(plot.ladder(reports, ax=Figure().subplots()).lines) == 2
+    with pytest.raises(ValueError, match="d/d params"):
+        plot.ladder(reports, "delta", ax=ax)

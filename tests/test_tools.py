@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stochad_jax as sj
+from benchmarks import exotics
+from stochad_jax._reports import widths
 from tests.support import DELTA, GAMMA, digital, final_price, normals
 
 KEY = jax.random.key(0)
@@ -64,6 +66,42 @@ def test_intervals_cover_where_the_windows_of_one_batch_would_not():
     assert np.mean(np.abs(naive.mean(1) - 1) < 1.96 * naive.std(1) / 32**0.5) < least
 
 
+@pytest.mark.slow
+def test_a_barriers_errors_are_below_those_of_a_bump_on_the_same_paths():
+    case = exotics.REFERENCE["up-out-25"]
+
+    def price(market, key):
+        return case.price(*market, case.market.brownian(jax.random.normal(key, (10_000, 25))))
+
+    market = jnp.array([100.0, 0.2])
+    report = sj.greeks(price, market, KEY, second_order=True)
+    moved = market[None] + jnp.array([[0, 0], [1, 0], [-1, 0], [0, 0.01], [0, -0.01]])
+    keys = jax.random.split(KEY, 32)
+    base, up, down, more, less = jax.lax.map(lambda at: jax.vmap(price, (None, 0))(at, keys), moved)
+    bumped = np.std([(up - down) / 2, (more - less) / 0.02, up - 2 * base + down], 1) / 32**0.5
+    errors = np.array([*report.gradient_error, report.hessian_error[0, 0]])
+    exact = [case.exact[greek] for greek in ("delta", "vega", "gamma")]
+    assert np.all(np.abs([*report.gradient, report.hessian[0, 0]] - np.array(exact)) < 4 * errors)
+    assert np.all(errors * [1, 1, 3] < bumped)
+
+
+def test_the_widths_narrow_for_a_figure_that_shows_bias_and_not_for_one_that_does_not():
+    # Runs of 32 batches, by rung. Noise grows as the windows narrow, and part of it is shared.
+    steps = np.random.default_rng(0).standard_normal((32, 4, 2000))
+    noise = 32**0.5 * np.cumsum(steps * np.array([1, 0.6, 1.3, 2.4])[:, None], axis=1)
+
+    def chosen(bias):
+        found = widths.choose(noise + np.array(bias)[:, None], order=1, is_sobol=False)
+        return np.mean(np.abs(found.mean) < 1.96 * found.error), np.median(found.error)
+
+    coverage, error = chosen([0, 0, 0, 0])
+    assert coverage > 0.93
+    assert error < 1.3
+    for bias in ([3, 0.8, 0, 0], [20, 5, 0.3, 0], [40, 30, 15, 0]):
+        assert chosen(bias)[0] > 0.9
+        assert np.mean(np.abs(noise[:, 0].mean(axis=0) + bias[0]) < 1.96) < 0.5
+
+
 def test_greeks_traces_once_and_reports_progress():
     @dataclasses.dataclass
     class Unhashable:
@@ -96,9 +134,13 @@ def test_greeks_takes_an_old_style_key():
     [
         ({"batches": 1}, ValueError, "batches"),
         ({"key": 0}, TypeError, r"jax\.random\.key\(0\)"),
-        ({"params": {"put": True}}, TypeError, "put is True"),
-        ({"params": {}}, ValueError, "no numbers"),
-        ({"price": lambda x, key: x * jnp.ones(3)}, TypeError, "the mean over its paths"),
+        ({"params": {"level": 1j}}, TypeError, "level is complex"),
+        ({"params": {"put": True}}, ValueError, "no numbers"),
+        ({"price": lambda x, key: x * jax.random.normal(key, (5000,))}, TypeError, "the mean over"),
+        ({"price": lambda x, key: sj.sobol_normal(key, (1024,))}, TypeError, "the mean over"),
+        ({"price": lambda x, key: "x"}, TypeError, "real numbers"),
+        ({"price": lambda x, key: None}, TypeError, "no numbers"),
+        ({"args": Z}, TypeError, r"args=\(strikes,\)"),
         ({"progress": True}, TypeError, "tqdm"),
     ],
 )

@@ -23,6 +23,11 @@ class DiscreteDelta:
         store_number(self, "width")
 
     def weight(self, sample: Sample, adjoint: Array | None) -> Array:
-        window = self.width * sample.std()
-        # Written so that a NaN window gives NaN, and a window of 0 gives 0.
-        return jnp.where(jnp.abs(sample.x) >= window / 2, 0, 1 / window)
+        return box_weight(sample, self.width)
+
+
+def box_weight(sample: Sample, width: float | Array) -> Array:
+    """The weight of `DiscreteDelta`, for a width that may be traced."""
+    window = width * sample.std()
+    # Written so that a NaN window gives NaN, and a window of 0 gives 0.
+    return jnp.where(jnp.abs(sample.x) >= window / 2, 0, 1 / window)

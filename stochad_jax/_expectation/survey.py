@@ -1,38 +1,107 @@
-"""Looking through a whole price for the jumps that `jax.grad` misses."""
+"""Looking through a whole price for the jumps and kinks that `jax.grad` misses."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import jax
-from jax import Array
-
-from stochad_jax._expectation.events.finder import find_sites
+from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
+from stochad_jax._expectation.events.finder import find_sites, is_surveyed
 from stochad_jax._expectation.events.messages import message
-from stochad_jax._expectation.graph.nested import CustomCall
-from stochad_jax._expectation.graph.nodes import Graph, Traits
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.nested import CustomCall, Scan
+from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Traits, Value
+from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Comparison
+from stochad_jax._expectation.reading import operations, verdicts
 from stochad_jax._expectation.reading.reader import read
 
 
 class Survey(NamedTuple):
-    """What a price is made of."""
+    """What a price is made of. Lines are the user's, outside `expectation` and the operators."""
 
-    unseen_jumps: list[str]  # The user's lines with a jump that gets no derivative.
-    uses_expectation: bool
-    doubts: list[str]  # What `expectation` has to say about the payoffs under it.
-    uses_operators: bool
+    jumps: tuple[tuple[str, str], ...] = ()  # Each line, with any cure that is special to it.
+    kinks: tuple[str, ...] = ()
+    uses_expectation: bool = False
+    doubts: tuple[str, ...] = ()  # What `expectation` has to say about the payoffs under it.
+    uses_operators: bool = False
+    uses_sobol: bool = False
+    draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
+    failure: str = ""  # Why the price could not be read, if it could not.
 
 
-def survey(price: Callable[[Any, Array], Array], params: Any, key: Array) -> Survey:
-    """Read `price`. What runs under `expectation` or an operator does not count as unseen."""
-    jaxpr = jax.make_jaxpr(lambda params: price(params, key))(params)
-    graph = read(jaxpr, [Traits(varies=True, noisy=True)] * len(jax.tree.leaves(params)))
-    findings = find_sites(graph, [True], survey=True)
-    lines = [site.line for site in graph.sites if site.moves and not site.is_equality]
-    lines += [finding.line for finding in findings if not finding.doubt.only_in_replays]
-    payoffs = _payoffs(graph)
+def survey(jaxpr: jaxprs.Jaxpr, varies: Flags) -> Survey:
+    """Read a price whose last input is its key. The flags mark the parameters among the others."""
+    try:
+        graph = read(jaxpr, [*(Traits(varies=flag) for flag in varies), Traits(noisy=True)])
+        return _surveyed(graph)
+    except Exception as error:  # A price that JAX can run must still get its report.
+        return Survey(failure=f"{type(error).__name__}: {error}")
+
+
+def _surveyed(graph: Graph) -> Survey:
+    used = [True] * len(graph.outputs)
+    jumps = {
+        line: "" if doubt is verdicts.MANY_FIXED else doubt.cure
+        for doubt, line in find_sites(graph, used, survey=True)
+        if not (doubt.only_in_replays or doubt.is_guess)
+    }
+    shapes = [node.outputs[0].aval.shape for node in graph.everything() if _is_draw(node)]
+    # What is far shorter than the draws works on averages, as a solver for an implied volatility
+    # does. An average is next to never close enough to a boundary for a jump to count.
+    fewest = min(SMALLEST_SAMPLE, max(map(math.prod, shapes), default=1))
+    by_path = [node for node, entries in _live_nodes(graph, used) if entries >= fewest]
+    jumps = dict.fromkeys((node.origin.line for node in by_path if _jumps(node)), "") | jumps
+    kinks = dict.fromkeys(node.origin.line for node in by_path if _has_kink(node))
+    payoffs, packages = _payoffs(graph), {node.origin.package for node in graph.everything()}
     doubts = [message(f) for one in payoffs for f in find_sites(one, [True] * len(one.outputs))]
-    uses_operators = any(node.origin.package == "_operators" for node in graph.everything())
-    return Survey(list(dict.fromkeys(lines)), bool(payoffs), doubts, uses_operators)
+    return Survey(
+        jumps=tuple(jumps.items()),
+        kinks=tuple(line for line in kinks if line not in jumps),
+        uses_expectation=bool(payoffs),
+        doubts=tuple(doubts),
+        uses_operators="_operators" in packages,
+        uses_sobol="_sobol" in packages,
+        draws=frozenset(length for shape in shapes for length in shape),
+    )
+
+
+def _is_draw(node: Node) -> bool:
+    is_sobol = node.origin.package == "_sobol" and node.name in ("transpose", "erf_inv")
+    return is_sobol or node.name in ("random_bits", "random_split")
+
+
+def _live_nodes(graph: Graph, used: Flags, turns: int = 1) -> Iterator[tuple[Node, int]]:
+    """The user's nodes that reach the outputs, each with its entries on all turns of its scans."""
+    live = graph.live(used)
+    for node in graph.nodes:
+        outputs = [value in live for value in node.outputs]
+        if any(outputs) and not node.origin.package:
+            yield node, turns * max(map(_size, (*node.inputs, *node.outputs)))
+            inner_turns = turns * (node.length if isinstance(node, Scan) else 1)
+            for inner, flags in zip(node.graphs, node.uses(outputs)[1], strict=True):
+                yield from _live_nodes(inner, flags, inner_turns)
+
+
+def _size(value: Value) -> int:
+    return math.prod(getattr(value.aval, "shape", ()))
+
+
+def _jumps(node: Node) -> bool:
+    if not (isinstance(node, Comparison) and node.site and node.site.moves and is_surveyed(node)):
+        return False
+    return not node.site.is_equality or any(value.traits.sticks for value in node.inputs)
+
+
+def _has_kink(node: Node) -> bool:
+    origin, traits = node.origin, operations.combined(node.inputs)
+    function = origin.called.lstrip("_")
+    is_smooth = origin.vouched_for or origin.in_sampler or function in verdicts.SMOOTH_FUNCTIONS
+    if is_smooth and function not in verdicts.KINKED_FUNCTIONS:
+        return False
+    if not (traits.varies and traits.noisy) or any(map(jaxprs.is_complex, node.inputs)):
+        return False
+    if node.name in COMPARISONS:  # Its branches meet, or it would count as a jump.
+        return node.name not in EQUALITIES
+    return node.name in verdicts.KINKED
 
 
 def _payoffs(graph: Graph) -> list[Graph]:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from stochad_jax._operators.durable import durable
 from stochad_jax._operators.estimate import estimate
+from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
 
 
@@ -47,7 +48,9 @@ def _delta_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Arra
             f"{type(rule.settings.estimator).__name__} has no `slope` method, so it cannot give a "
             "second derivative across a jump. Use sj.Adaptive() or sj.Regression()."
         )
-    return delta(rule, *primals), delta_slope(rule, *primals) * tangents[0]
+    with in_book(False):  # The weight now meets the adjoint's tangent too, which may not be 0.
+        weight = delta(rule, *primals)
+    return weight, delta_slope(rule, *primals) * tangents[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -13,6 +13,7 @@ from jax import Array, lax
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive, weights_for
 from stochad_jax._estimators.adaptive.fit import Purpose
 from stochad_jax._lean import once
+from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.axes import map_triggers
 from stochad_jax._sample.sample import Sample
@@ -28,6 +29,7 @@ _COPY_LATE: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "In
 def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
     """The estimator's method of this name, for each trigger in `x`."""
     axis, purpose = rule.path_axis(x), None
+    skips_zeros = in_book.value and adjoint is not None and rule.axes.axis_name is None
     # Outside jit every program is compiled on its own. A second derivative calls three methods of
     # `Adaptive`, so they are made one program, which takes the method's number as an input.
     if type(rule.settings.estimator) is Adaptive and axis is not None:
@@ -37,22 +39,30 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
             method, adjoint = "any", x if adjoint is None else adjoint
     uncrossed = dataclasses.replace(rule, crossed=False)
     jitted = _on_one_device if jax.device_count() == 1 else _on_many_devices
-    run: Callable[..., Array] = functools.partial(jitted, method, uncrossed, axis)
+    run: Callable[..., Array] = functools.partial(jitted, method, uncrossed, axis, skips_zeros)
     if rule.axes.axis_name is None:
-        run = _unmapped_if_alone(run)
-    return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose)
+        run = _with_lean_vmap(run, skips_zeros)
+    arrays = (*lax.stop_gradient((x, adjoint)), purpose, rule.settings.traced_batches())
+    return rule.axes.with_name_bound(run, *arrays)
 
 
-def _unmapped_if_alone(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`function`, which keeps its compiled form under the vmap of length 1 in `jax.hessian`."""
+def _with_lean_vmap(function: Callable[..., Array], skips_zeros: bool) -> Callable[..., Array]:
+    """`function`, which keeps its compiled form under the vmap of length 1 in `jax.hessian`.
+
+    A vmap over trades would turn the test for zeros into a select, so they take turns instead.
+    """
     mapped = jax.custom_batching.custom_vmap(lambda *args: function(*args))
 
     @mapped.def_vmap
     def rule(size: int, is_mapped: list[bool], *args: Array | None) -> tuple[Array, bool]:
-        if size != 1:
-            return jax.vmap(function, tuple(0 if flag else None for flag in is_mapped))(*args), True
-        alone = jax.tree.map(lambda a, flag: a.squeeze(0) if flag else a, list(args), is_mapped)
-        return mapped(*alone), False
+        def entry(k: Array | int) -> Array:
+            return mapped(*jax.tree.map(lambda a, flag: a[k] if flag else a, [*args], is_mapped))
+
+        if size == 1:
+            return entry(0), False
+        if skips_zeros and is_mapped[1]:
+            return lax.map(entry, jnp.arange(size)), True
+        return jax.vmap(function, tuple(0 if flag else None for flag in is_mapped))(*args), True
 
     return mapped
 
@@ -61,9 +71,11 @@ def _estimate(
     method: str,
     rule: Rule,
     axis: int | None,
+    skips_zeros: bool,
     x: Array,
     adjoint: Array | None,
     purpose: Array | None,
+    traced_batches: Array | None,
 ) -> Array:
     estimator: Any = rule.settings.estimator
 
@@ -85,9 +97,10 @@ def _estimate(
         adjoint = jnp.where(jnp.isfinite(adjoint), adjoint, 0)
     if x.size <= SHORT_SAMPLE:
         x, adjoint = jax.tree.map(once, (x, adjoint))
-    return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, rule.settings.batches)
+    batches = rule.settings.batches if traced_batches is None else traced_batches.astype(x.dtype)
+    return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, batches, skips_zeros)
 
 
 # Under jit, equal calls are traced once, and a call outside jit runs as one program.
-_on_one_device = jax.jit(_estimate, static_argnums=(0, 1, 2), **_COPY_LATE)
-_on_many_devices = jax.jit(_estimate, static_argnums=(0, 1, 2))
+_on_one_device = jax.jit(_estimate, static_argnums=(0, 1, 2, 3), **_COPY_LATE)
+_on_many_devices = jax.jit(_estimate, static_argnums=(0, 1, 2, 3))

@@ -6,9 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from stochad_jax._estimators.adaptive import Adaptive
 from stochad_jax._estimators.protocol import Estimator
+
+RUNG_AXIS = "stochad_jax rungs"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,12 +21,31 @@ class Settings:
 
     estimator: Estimator = dataclasses.field(default_factory=Adaptive)
     forward_mode: bool = False
-    batches: int = 1  # Set by `greeks`; see `Sample.batches`.
     one_path: bool = False  # Set by `expectation`, which measures the jumps itself.
+    # The rest are set by `greeks` and `check`.
+    batches: int = 1  # See `Sample.batches`.
+    # `Adaptive()` instead takes the windows for each of these numbers of batches. If there are
+    # several, a vmap named `RUNG_AXIS` runs over them.
+    ladder: tuple[float, ...] = ()
+
+    @property
+    def rungs(self) -> tuple[float, ...]:
+        """The numbers of batches for which this estimator's windows are wanted."""
+        return self.ladder if self.ladder and self.estimator == Adaptive() else (self.batches,)
+
+    def traced_batches(self) -> Array | None:
+        """The current one of the `rungs`. None if that is simply `batches`."""
+        if self.rungs == (self.batches,):
+            return None
+        rungs = jnp.array(self.rungs, jnp.float32)
+        return rungs[lax.axis_index(RUNG_AXIS) if len(rungs) > 1 else 0]
 
 
 # JAX makes this context part of its cache keys, so a change of settings retraces jitted code.
 _context = jax.make_user_context(default_value=Settings())
+# True while each backward pass is for one trade of a book. Most adjoints are then 0, and are worth
+# testing for that. It is read when a backward rule runs, since a book shows only once it is traced.
+in_book = jax.make_user_context(default_value=False)
 
 
 def checked_estimator(estimator: object) -> Estimator:

@@ -1,110 +1,84 @@
-"""Running a function of (parameters, key) on independent batches, spread over the devices."""
+"""Measuring a price on independent batches, spread over the devices."""
 
-import dataclasses
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
-from stochad_jax._arguments import check_count
-from stochad_jax._operators.options import changed_settings
+from stochad_jax._operators.options import RUNG_AXIS, changed_settings, in_book
+from stochad_jax._reports.inputs import Inputs, Pricer
+from stochad_jax._reports.tracing import Facts, Flat, traced
 
-Price = Callable[[Any, Array], Array]
 Progress = Callable[[range], Iterable[int]]
-# What to compute on one batch, from its price as a function of a flat vector, and that vector.
-Measure = Callable[[Callable[[Array], Array], Array], Any]
+# What to compute on one batch, from its flat price and the vector of its parameters.
+Measure = Callable[[Flat, Array], tuple[Array, ...]]
 
 
-class Parameters:
-    """A pytree of parameters, seen as one vector of named numbers."""
+class _Job(NamedTuple):
+    """All that is compiled in."""
 
-    def __init__(self, params: Any) -> None:
-        named, self._structure = jax.tree.flatten_with_path(params)
-        self._leaves = [_as_floats(_name(path) or "params", leaf) for path, leaf in named]
-        self.names = [
-            f"{_name(path)}{list(index) if index else ''}" or "params"
-            for (path, _), leaf in zip(named, self._leaves, strict=True)
-            for index in np.ndindex(leaf.shape)
-        ]
-        if not self.names:
-            raise ValueError('params holds no numbers. Pass a pytree such as {"spot": 100.0}.')
-        self.tree = jax.tree.unflatten(self._structure, self._leaves)
-
-    def unflatten(self, values: np.ndarray) -> Any:
-        """The pytree of a vector, or the nested pytree of a matrix as `jax.hessian` lays it out."""
-
-        def split(array: np.ndarray, axis: int, then: Callable[[np.ndarray], Any]) -> Any:
-            ends = np.cumsum([leaf.size for leaf in self._leaves])[:-1]
-            return jax.tree.unflatten(
-                self._structure,
-                [
-                    then(part.reshape(array.shape[:axis] + leaf.shape + array.shape[axis + 1 :]))
-                    for part, leaf in zip(np.split(array, ends, axis), self._leaves, strict=True)
-                ],
-            )
-
-        if values.ndim == 1:
-            return split(values, 0, lambda part: part[()])
-        return split(values, 0, lambda rows: split(rows, rows.ndim - 1, lambda part: part[()]))
-
-
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def _as_floats(name: str, leaf: Any) -> np.ndarray:
-    if isinstance(leaf, jax.core.Tracer):
-        raise TypeError(
-            "greeks and check compile `price` themselves. Call them outside jit or vmap."
-        )
-    array = np.asarray(leaf)
-    if array.dtype.kind in "iu":
-        array = array.astype(float)
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        raise TypeError(
-            f"{name} is {leaf!r}, which has no derivative. Keep only real numbers in params, and "
-            "bind other settings to `price` with functools.partial."
-        )
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    measure: Measure
+    pricer: Pricer
+    ladder: tuple[float, ...]
+    team: tuple
+    key_kind: Any
 
 
 def run_batches(
     measure: Measure,
-    price: Price,
-    parameters: Parameters,
+    inputs: Inputs,
     key: Array,
     batches: int,
+    ladder: tuple[float, ...],
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
-) -> Any:
-    """`measure` on each batch, as float64 arrays with the batches along a new first axis.
+) -> tuple[tuple[np.ndarray, ...], Facts]:
+    """`measure` on each batch, as float64 arrays with (batch, rung) as new first axes.
 
-    Batch k uses the k-th of `jax.random.split(key, batches)` wherever it runs, and each device
-    holds one batch at a time.
+    The rungs are those of the `ladder`, which is as in `Settings`. Batch k uses the k-th of
+    `jax.random.split(key, batches)` wherever it runs, and each device holds one batch at a time.
     """
-    check_count("batches", batches, 2)
     if progress is not None and not callable(progress):
         raise TypeError("progress wraps the loop over batches. Pass progress=tqdm.auto.tqdm.")
     team = tuple(jax.devices() if devices is None else devices)
     if not team:
         raise ValueError("devices is empty. Leave it out to use every device.")
     key_data, key_kind = _split(key, batches)
+    job = _Job(measure, inputs.pricer, ladder, team, key_kind)
 
     rounds = []
     with changed_settings(batches=int(batches)):
         for first in (progress or iter)(range(0, batches, len(team))):
             # Devices that are left over in the last round repeat a batch, which is cut off below.
             keys = key_data[np.minimum(first + np.arange(len(team)), batches - 1)]
-            with jax.default_device(team[0] if len(team) == 1 else None):
-                found = _round(measure, _hashable(price), team, key_kind, parameters.tree, keys)
-            rounds.append(jax.tree.map(lambda array: np.asarray(array, float), found))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:batches], *rounds)
+            try:
+                with jax.default_device(team[0] if len(team) == 1 else None):
+                    found, facts = _round(job, inputs.arrays, keys)
+            except Exception as error:
+                _name_the_input_to_blame(error, inputs, key)
+                raise
+            rounds.append([np.asarray(array, float) for array in found])
+    return tuple(np.concatenate(parts)[:batches] for parts in zip(*rounds, strict=True)), facts
+
+
+def _name_the_input_to_blame(error: Exception, inputs: Inputs, key: Array) -> None:
+    if names := inputs.whole_numbers_to_blame(key):
+        raise TypeError(
+            f"Whole numbers in params are differentiated, so price got a float for "
+            f"{', '.join(names)}, where it needs a fixed whole number for a shape, a count or an "
+            "index. Pass that in args instead, or make it a static field of its module."
+        ) from error
+    if isinstance(error, jax.errors.ConcretizationTypeError):
+        error.add_note(
+            "Floats and arrays in params and args are traced. Python's whole numbers, flags and "
+            "strings in args are not, and neither is anything that price closes over."
+        )
 
 
 def _split(key: Array, batches: int) -> tuple[np.ndarray, Any]:
@@ -116,56 +90,44 @@ def _split(key: Array, batches: int) -> tuple[np.ndarray, Any]:
     return np.asarray(jax.random.key_data(keys)), jax.random.key_impl(key) if typed else None
 
 
-def _hashable(price: Price) -> Price:
-    try:
-        hash(price)
-    except TypeError:
-        return _ByIdentity(id(price), price)
-    return price
-
-
-@dataclasses.dataclass(frozen=True)
-class _ByIdentity:
-    """Makes an unhashable callable fit for the jit cache."""
-
-    identity: int
-    price: Price = dataclasses.field(compare=False)
-
-    def __call__(self, params: Any, key: Array) -> Array:
-        return self.price(params, key)
-
-
-def scalar_price(price: Price, params: Any, key: Array) -> Array:
-    """`price(params, key)`, which must be one float."""
-    value = price(params, key)
-    if not isinstance(value, Array | float) or jnp.ndim(value) != 0:
-        found = f"shape {value.shape}" if isinstance(value, Array) else type(value).__name__
-        raise TypeError(f"price must return one number, the mean over its paths; got {found}.")
-    return jnp.asarray(value, jnp.result_type(value, 0.0))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _round(
-    measure: Measure, price: Price, team: tuple, key_kind: Any, params: Any, keys: Array
-) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _round(job: _Job, arrays: list[Array], keys: Array) -> tuple[tuple[Array, ...], Facts]:
     """One batch on each device. Every process receives all the results."""
 
-    def one_batch(params: Any, keys: Array) -> Any:
-        key = keys[0] if key_kind is None else jax.random.wrap_key_data(keys[0], impl=key_kind)
-        flat, unravel = ravel_pytree(params)
-        found = measure(lambda flat: scalar_price(price, unravel(flat), key), flat)
-        return jax.tree.map(lambda array: array[None], found)
+    def one_batch(arrays: list[Array], keys: Array) -> Any:
+        kind = job.key_kind
+        key = keys[0] if kind is None else jax.random.wrap_key_data(keys[0], impl=kind)
+        return jax.tree.map(lambda array: array[None], _on_all_rungs(job, arrays, key))
 
-    if len(team) == 1:
-        return one_batch(params, keys)
+    if len(job.team) == 1:
+        return one_batch(arrays, keys)
     # With check_vma off, a gradient stays with its own batch instead of being summed over devices.
     return jax.shard_map(
         lambda *args: lax.all_gather(one_batch(*args), "batches", tiled=True),
-        mesh=Mesh(np.array(team), ("batches",)),
+        mesh=Mesh(np.array(job.team), ("batches",)),
         in_specs=(PartitionSpec(), PartitionSpec("batches")),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(params, keys)
+    )(arrays, keys)
+
+
+def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Array, ...], Facts]:
+    """Under a vmap, all that does not depend on the windows is computed and compiled only once."""
+
+    def measured(ladder: tuple[float, ...]) -> tuple[tuple[Array, ...], Facts]:
+        with changed_settings(ladder=ladder):
+            price, at, facts = traced(job.pricer, arrays, key)
+            with in_book(len(facts.outputs.names()) > 1):
+                return job.measure(price, at), facts
+
+    if len(job.ladder) > 1:
+        # Some backward rules cannot be mapped, such as a callback's. Any other error comes again.
+        with contextlib.suppress(Exception):
+            mapped = jax.vmap(
+                lambda: measured(job.ladder), axis_name=RUNG_AXIS, axis_size=len(job.ladder)
+            )
+            return mapped()
+    return jax.tree.map(lambda *by_rung: jnp.stack(by_rung), *(measured((r,)) for r in job.ladder))
 
 
 def mean_and_error(by_batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,28 +1,32 @@
-"""Testing a gradient against central differences on common random numbers."""
+"""Testing derivatives against central differences on common random numbers."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from stochad_jax._expectation.survey import Survey, survey
-from stochad_jax._reports.batches import Parameters, Price, mean_and_error, run_batches
+from stochad_jax._arguments import check_count
+from stochad_jax._expectation.survey import Survey
+from stochad_jax._reports import derivatives, trouble
+from stochad_jax._reports.batches import run_batches
+from stochad_jax._reports.differences import (
+    LIMIT,
+    RESOLUTION,
+    CheckRow,
+    bumps_at,
+    central_differences,
+    judge,
+)
+from stochad_jax._reports.inputs import Inputs, Price
+from stochad_jax._reports.report import figures, label
 from stochad_jax._reports.table import Table, Tabular, to_precision
+from stochad_jax._reports.tracing import Flat
 
-# Each parameter is bumped by these shares of its size, or of 1 if it is 0. The right bump is not
-# known in advance: a large one is biased, and a small one is noisy.
-BUMP_RATIO = 3.0
-BUMPS = 0.27 * BUMP_RATIO ** -np.arange(8)
-# A gap counts beyond this many standard errors: once in 2,500 by chance, with 32 batches.
-LIMIT = 4.0
-# Gaps below this share of the gradient are put down to rounding.
-ROUNDING = 2e-3
-# A row is confirmed only if an error of this share of the gradient would have shown.
-RESOLUTION = 0.3
+# A note names at most this many rows or lines.
+MOST_NAMED = 5
 
 _NOT_LINEAR = (
     "The likely cause is a payoff that is not linear in an indicator, such as indicator(x)**3, a "
@@ -34,25 +38,10 @@ _BEYOND_COMPARISONS = (
     "no comparison, such as x / abs(x) or arctan(1 / x). It may also be a kink or a jump of the "
     "price itself, as when two levels are equal or a barrier lies at the spot."
 )
-_NOT_FINITE = (
-    "The gradient is not finite. Look for a NaN trigger with sj.diagnose, or a NaN in the untaken "
-    "branch of a where."
+_SECOND_ORDER = (
+    "No plain kink is missed. The likely cause is two jumps or kinks that multiply each other at "
+    "nearly the same place, or a custom derivative rule. sj.expectation has no such limit."
 )
-_NOT_FINITE_IN_EXPECTATION = (
-    "The gradient is not finite. expectation gives NaN if the payoff is NaN on some path, if "
-    "flipping a comparison nearly always leaves a function's domain, or if a path comes out "
-    "differently when it is run again."
-)
-
-
-class CheckRow(NamedTuple):
-    """The verdict on one number in the parameters."""
-
-    name: str
-    gradient: float
-    difference: float  # The central difference.
-    error: float  # The standard error of the gap between the two, with the difference's own bias.
-    verdict: Literal["agrees", "disagrees", "cannot tell"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,8 +49,9 @@ class Check(Tabular):
     """The result of `check`. It prints as a table.
 
     Attributes:
-        rows: For each parameter: `name`, `gradient`, the central `difference`, the standard
-            `error` of their gap, and a `verdict` of "agrees", "disagrees" or "cannot tell".
+        rows: For each derivative: its `name`, its value as `gradient`, the central `difference`,
+            the standard `error` of their gap, and a `verdict` of "agrees", "disagrees" or "cannot
+            tell". A table that is too long to print keeps those that disagree.
         notes: The likely cause of any disagreement, and what to do about noise.
         ok: No row disagrees.
         conclusive: No row was too noisy to tell.
@@ -100,15 +90,27 @@ class Check(Tabular):
             "gap in standard errors",
             "verdict",
         )
-        return Table(f"Gradient check: {passed if self.ok else 'FAILED'}", header, rows, self.notes)
+        title = f"Gradient check: {passed if self.ok else 'FAILED'}"
+        importance = [("agrees", "cannot tell", "disagrees").index(r.verdict) for r in self.rows]
+        return Table(title, header, rows, self.notes).shortened(importance, ".rows has them all.")
 
 
-def check(price: Price, params: Any, key: Array, *, batches: int = 32) -> Check:
+def check(
+    price: Price,
+    params: Any,
+    key: Array,
+    *,
+    args: tuple = (),
+    second_order: bool = False,
+    batches: int = 32,
+) -> Check:
     """Compare the gradient of `price` with central differences, parameter by parameter.
 
     Both use the same random numbers. Each parameter is bumped by eight sizes, and the most precise
-    one that shows no bias is used, so a batch costs 16 prices for each parameter. The arguments are
-    those of `greeks`. In a test, assert `.ok`, and `.conclusive` too if no Greek is near 0.
+    one that shows no bias is used, so a batch costs 16 prices for each parameter. With
+    `second_order` the Hessian is also compared with differences of the gradient, which costs 16
+    gradients for each parameter. The arguments are those of `greeks`. In a test, assert `.ok`, and
+    `.conclusive` too if no Greek is near 0.
 
     Example:
         >>> def price(spot, key):
@@ -116,91 +118,99 @@ def check(price: Price, params: Any, key: Array, *, batches: int = 32) -> Check:
         >>> sj.check(price, 1.0, jax.random.key(0)).ok
         False
     """
-    parameters = Parameters(params)
-    values, gradients, differences, bumps = run_batches(_measure, price, parameters, key, batches)
-    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(parameters.tree))
-    rounding = epsilon * np.abs(values).mean() / bumps[0]
+    check_count("batches", batches, 2)
+    inputs, measure = Inputs(price, params, args), _second_order if second_order else _first_order
+    found, facts = run_batches(measure, inputs, key, batches, (batches,))
+    bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
     # Fewer batches give a rougher standard error. This widens the limit about as Student's t does.
     limit = LIMIT * max(1.0, np.exp(6.5 / (batches - 1) - 6.5 / 31))
-    rows = tuple(
-        _judge(name, gradients[:, k], differences[:, k], rounding[k], limit)
-        for k, name in enumerate(parameters.names)
+
+    rows: dict[int, list[CheckRow]] = {1: [], 2: []}
+    for k, output in enumerate(facts.outputs.names()):
+        for name, index in [*figures(inputs.names, len(by_order) - 1)][1:]:
+            order, (*first, bumped) = len(index), index
+            size = np.abs(np.moveaxis(by_order[order - 1][:, k], 0, -1)[index[:-1]]).mean()
+            rows[order].append(
+                judge(
+                    label(output, name if first else inputs.names[bumped]),
+                    np.moveaxis(by_order[order][:, k], 0, -1)[index],
+                    differences[:, k, first[0] + 1 if first else 0, bumped],
+                    inputs.epsilon * size / bumps[0, bumped],
+                    limit,
+                )
+            )
+    everything = (*rows[1], *rows[2])
+    if not np.isfinite(by_order[0]).all():
+        return Check(everything, (trouble.why_no_price(inputs, key),))
+    return Check(everything, (*_causes(rows, facts.survey), *_doubts(everything)))
+
+
+def _first_order(price: Flat, at: Array) -> tuple[Array, ...]:
+    """The bumps, the differences by (output, 1, parameter, bump), the values and the gradients."""
+    differences = central_differences(lambda at: price(at)[:, None], at)
+    return bumps_at(at), differences, *derivatives.first_order(price, at)
+
+
+def _second_order(price: Flat, at: Array) -> tuple[Array, ...]:
+    """The same, with the gradients' differences after the price's, and the Hessians at the end."""
+    differences = central_differences(
+        lambda at: jnp.column_stack(derivatives.first_order(price, at)), at
     )
-
-    notes = []
-    if not all(np.isfinite(row.gradient) for row in rows):
-        within = survey(price, parameters.tree, key).uses_expectation
-        notes.append(_NOT_FINITE_IN_EXPECTATION if within else _NOT_FINITE)
-    elif any(row.verdict == "disagrees" for row in rows):
-        notes.append(_likely_cause(survey(price, parameters.tree, key)))
-    if unsure := [row.name for row in rows if row.verdict == "cannot tell"]:
-        notes.append(
-            f"The noise is too large to tell for {', '.join(unsure)}: an error of "
-            f"{RESOLUTION:.0%} could go unseen. Use more paths or batches. A derivative near 0 "
-            "always looks like this."
-        )
-    return Check(rows, tuple(notes))
+    return bumps_at(at), differences, *derivatives.second_order(price, at)
 
 
-def _likely_cause(found: Survey) -> str:
-    """Why a finite gradient disagrees with the differences."""
-    places = ", ".join(found.unseen_jumps[:3])
+def _causes(rows: dict[int, list[CheckRow]], found: Survey) -> list[str]:
+    """Why the lowest order that has a fault disagrees with the differences."""
+    for order, own in rows.items():
+        if not all(np.isfinite(row.gradient) for row in own):
+            return [trouble.why_no_derivative(found)]
+        if any(row.verdict == "disagrees" for row in own):
+            return [_likely_cause(found, order)]
+    return []
+
+
+def _likely_cause(found: Survey, order: int) -> str:
+    places = _listed([line for line, _ in found.jumps])
     if places and found.uses_expectation:
         return (
             "The likely cause is a comparison or rounding outside the payoff, whose jump jax.grad "
             f"misses: {places}. Move it into the function whose mean is taken."
         )
     if places:
+        cures = "".join(f"{cure} " for cure in dict.fromkeys(c for _, c in found.jumps if c))
         return (
             "The likely cause is a plain comparison or rounding, whose jump jax.grad misses: "
-            f"{places}. Write sj.indicator(S - K) for S > K, or use sj.expectation."
+            f"{places}. {cures}Write sj.indicator(S - K) for S > K, or use sj.expectation."
+        )
+    if order == 2 and found.kinks:
+        return (
+            f"The likely cause is a plain kink, whose second derivative JAX takes for 0: "
+            f"{_listed(found.kinks)}. {trouble.KINK_CURE}"
         )
     if found.doubts:
         return f"The likely cause is that {found.doubts[0]}"
     if found.uses_operators and not found.uses_expectation:
-        return _NOT_LINEAR
+        return _NOT_LINEAR if order == 1 else _SECOND_ORDER
     return f"No comparison is missed. The likely cause is {_BEYOND_COMPARISONS}"
 
 
-def _measure(price: Callable[[Array], Array], at: Array) -> tuple[Array, ...]:
-    """The value, the gradient, and by (parameter, bump) the central differences and the bumps."""
-    bumps = jnp.where(at == 0, 1, jnp.abs(at))[:, None] * jnp.asarray(BUMPS, at.dtype)[None]
-    moved = at[:, None, None] + jnp.stack([bumps, -bumps], axis=-1)
-    index = jnp.repeat(jnp.arange(at.size), 2 * len(BUMPS))
-    prices = lax.map(lambda one: price(at.at[one[0]].set(one[1])), (index, moved.ravel()))
-    prices = prices.reshape(moved.shape)
-    differences = (prices[..., 0] - prices[..., 1]) / (moved[..., 0] - moved[..., 1])
-    return *jax.value_and_grad(price)(at), differences, bumps
+def _doubts(rows: Sequence[CheckRow]) -> Iterator[str]:
+    """Why some rows could not be judged."""
+    unsure = [row for row in rows if row.verdict == "cannot tell"]
+    if names := [row.name for row in unsure if not np.isfinite(row.difference)]:
+        yield (
+            f"A bumped price is NaN or infinite for {_listed(names)}, even at the smallest bump. "
+            "The parameter lies at the end of its range, as a variance of 0, a correlation of 1 or "
+            "a date of 0 does. Move it a little inside, or pass it in args."
+        )
+    if names := [row.name for row in unsure if np.isfinite(row.difference)]:
+        yield (
+            f"The noise is too large to tell for {_listed(names)}: an error of {RESOLUTION:.0%} "
+            "could go unseen. Use more paths or batches. A derivative near 0 always looks like "
+            "this."
+        )
 
 
-def _judge(
-    name: str, gradients: np.ndarray, differences: np.ndarray, rounding: np.ndarray, limit: float
-) -> CheckRow:
-    """Judge one parameter from its gradient by batch, and its differences by (batch, bump)."""
-    gradient = float(gradients.mean())
-    means, noise = mean_and_error(differences)
-    noise = np.hypot(noise, rounding)
-    errors = np.hypot(mean_and_error(differences - gradients[:, None])[1], rounding)
-
-    best, error = len(BUMPS) - 1, np.inf
-    for k in range(1, len(BUMPS)):
-        # Across a jump, noise grows like 1/√bump, even if a small bump happened to move no path.
-        expected = np.maximum(noise[k:], noise[k] * BUMP_RATIO ** (np.arange(len(BUMPS) - k) / 2))
-        if np.any(np.abs(means[k:] - means[k]) > limit * expected + ROUNDING * abs(means[k])):
-            continue
-        # Bias falls like bump², so the next larger bump shows it eightfold. Allow for twice that.
-        bias = abs(means[k - 1] - means[k]) / 4
-        total = np.sqrt(max(errors[k], errors[k - 1]) ** 2 + bias**2)
-        if total < error:
-            best, error = k, total
-    difference = float(means[best])
-    error = float(np.hypot(error, ROUNDING * gradient / LIMIT))
-
-    verdict: Literal["agrees", "disagrees", "cannot tell"] = "cannot tell"
-    if not np.isfinite(gradient) or abs(gradient - difference) > limit * error:
-        verdict = "disagrees"
-    elif limit * error <= RESOLUTION * abs(gradient):
-        verdict = "agrees"
-    elif not gradients.any() and not differences.any() and rounding.any():
-        verdict = "agrees"  # The price is not 0, and does not depend on this parameter.
-    return CheckRow(name, gradient, difference, error, verdict)
+def _listed(names: Sequence[str]) -> str:
+    others = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + others

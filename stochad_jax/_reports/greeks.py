@@ -1,44 +1,16 @@
 """A risk report: the value and its derivatives, each with a standard error."""
 
-import dataclasses
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from stochad_jax._reports.batches import Parameters, Price, Progress, mean_and_error, run_batches
-from stochad_jax._reports.table import Table, Tabular, to_precision
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Greeks(Tabular):
-    """The result of `greeks`, in NumPy float64. It prints as a table.
-
-    Attributes:
-        value: The mean price. `value_error` is its standard error.
-        gradient: Shaped like the parameters, as is `gradient_error`.
-        hessian: Nested like the result of `jax.hessian`, as is `hessian_error`. Both are None
-            unless `second_order` was set.
-        batches: The number of batches behind each figure.
-    """
-
-    value: float
-    value_error: float
-    gradient: Any
-    gradient_error: Any
-    hessian: Any
-    hessian_error: Any
-    batches: int
-    _rows: tuple[tuple[str, float, float], ...]
-
-    def _table(self) -> Table:
-        rows = [(name, to_precision(v, e), to_precision(e, e)) for name, v, e in self._rows]
-        header = ("", "estimate", "standard error")
-        return Table(f"Greeks from {self.batches:,} batches", header, rows)
+from stochad_jax._arguments import check_count
+from stochad_jax._reports import derivatives, widths
+from stochad_jax._reports.batches import Progress, run_batches
+from stochad_jax._reports.inputs import Inputs, Price
+from stochad_jax._reports.report import Greeks, report_of
+from stochad_jax._reports.trouble import warn_of_misses, warn_of_numbers
 
 
 def greeks(
@@ -46,6 +18,7 @@ def greeks(
     params: Any,
     key: Array,
     *,
+    args: tuple = (),
     batches: int = 32,
     second_order: bool = False,
     devices: Sequence[Any] | None = None,
@@ -54,14 +27,23 @@ def greeks(
     """The value, gradient and optionally Hessian of a Monte-Carlo price, with standard errors.
 
     `price` runs once for each batch, on that batch's own key, and the errors come from the scatter
-    between batches. `Adaptive` narrows its windows to suit the total number of paths, so that bias
-    stays within the errors; the other estimators keep their widths and their bias. Memory is that
-    of one batch for each device. As under `jax.jit`, the same function is compiled only once.
+    between batches. With `Adaptive()`, each figure gets the widest windows that show no bias in all
+    the batches together, and its error includes any bias that still shows. Other estimators keep
+    their widths and their bias. Memory is that of one batch for each device, however many trades
+    there are. As under `jax.jit`, the same function is compiled only once.
+
+    A `DerivativeWarning` gives the line of any jump that moves with the parameters and gets no
+    derivative, such as a plain `S > K` outside `expectation`. At second order so does a plain kink.
 
     Args:
-        price: `price(params, key)` draws its paths from `key`, and returns their mean payoff.
-        params: Any pytree of real numbers and arrays.
+        price: `price(params, key, *args)` draws its paths from `key`, and returns their mean
+            payoff. It may return any pytree of such means, such as one for each trade.
+        params: Any pytree. Its numbers are differentiated, whole ones too. Its other leaves, such
+            as strings, flags and functions, are held fixed.
         key: The same key gives the same result on any number of devices.
+        args: Data that is not differentiated. New floats, and new arrays of the same shape, need no
+            new compilation. Python's whole numbers and all else are compiled in, and can set a
+            shape.
         batches: With 32, estimate ± 2 standard errors is about a 95% interval.
         second_order: Also compute the Hessian. Outside `expectation`, write kinks with `maximum`
             and its kin for this.
@@ -77,59 +59,11 @@ def greeks(
         >>> print(f"{report.gradient['spot']:.1f}", report.gradient_error["spot"] < 0.01)
         2.0 True
     """
-    parameters = Parameters(params)
-    measure = _second_order if second_order else _first_order
-    found = run_batches(measure, price, parameters, key, batches, devices, progress)
-    _warn_of_trouble(found)
-
-    (value, value_error), gradient, *rest = map(mean_and_error, found)
-    names = parameters.names
-    rows = [
-        ("value", value, value_error),
-        *zip((f"d/d {n}" for n in names), *gradient, strict=True),
-    ]
-    hessians = [None, None]
-    if second_order:
-        hessian, error = rest[0]
-        hessians = [parameters.unflatten(hessian), parameters.unflatten(error)]
-        for i, j in zip(*np.triu_indices(len(names)), strict=True):
-            name = f"d²/d {names[i]}" + ("²" if i == j else f" d {names[j]}")
-            rows.append((name, hessian[i, j], error[i, j]))
-    return Greeks(
-        value=float(value),
-        value_error=float(value_error),
-        gradient=parameters.unflatten(gradient[0]),
-        gradient_error=parameters.unflatten(gradient[1]),
-        hessian=hessians[0],
-        hessian_error=hessians[1],
-        batches=batches,
-        _rows=tuple((name, float(mean), float(error)) for name, mean, error in rows),
-    )
-
-
-def _first_order(price: Callable[[Array], Array], at: Array) -> tuple[Array, ...]:
-    return jax.value_and_grad(price)(at)
-
-
-def _second_order(price: Callable[[Array], Array], at: Array) -> tuple[Array, ...]:
-    (value, gradient), linear = jax.linearize(jax.value_and_grad(price), at)
-    # One column at a time, so that memory does not grow with the number of parameters.
-    hessian = lax.map(lambda direction: linear(direction)[1], jnp.eye(at.size, dtype=at.dtype))
-    return value, gradient, (hessian + hessian.T) / 2
-
-
-def _warn_of_trouble(found: tuple[np.ndarray, ...]) -> None:
-    values = found[0]
-    broken = sum(~np.isfinite(part.reshape(len(values), -1)).all(axis=1) for part in found)
-    if np.any(broken):
-        warnings.warn(
-            f"{np.count_nonzero(broken)} of {len(values)} batches gave NaN or infinity. Look for "
-            "a non-finite trigger with sj.diagnose, or a NaN in the untaken branch of a where.",
-            stacklevel=3,
-        )
-    elif np.all(values == values[0]):
-        warnings.warn(
-            "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
-            "from the key that `price` is given, and enough of them to reach the payoff.",
-            stacklevel=3,
-        )
+    check_count("batches", batches, 2)
+    inputs, ladder = Inputs(price, params, args), widths.ladder(batches)
+    measure = derivatives.second_order if second_order else derivatives.first_order
+    found, facts = run_batches(measure, inputs, key, batches, ladder, devices, progress)
+    notes = warn_of_misses(facts.survey, second_order)
+    by_order = [widths.choose(x, order, facts.survey.uses_sobol) for order, x in enumerate(found)]
+    warn_of_numbers([one.by_batch for one in by_order], facts.survey, inputs, key)
+    return report_of(by_order, facts.outputs, inputs.layout, notes)

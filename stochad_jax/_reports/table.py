@@ -5,6 +5,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+# A table with more rows than this loses some, so that it fits on a screen of 24 lines.
+MOST_ROWS = 19
+
 
 class Table(NamedTuple):
     """Rows of text, with a label in the first column, between a title and some notes."""
@@ -13,6 +16,14 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+
+    def shortened(self, importance: Sequence[int], where: str) -> "Table":
+        """The most important rows, in their order. `where` says where to find all of them."""
+        if len(self.rows) <= MOST_ROWS:
+            return self
+        kept = sorted(sorted(range(len(self.rows)), key=lambda k: -importance[k])[:MOST_ROWS])
+        note = f"{len(self.rows) - MOST_ROWS:,} more rows are not shown. {where}"
+        return self._replace(rows=[self.rows[k] for k in kept], notes=[note, *self.notes])
 
     def text(self) -> str:
         lines = [self.header, *self.rows]

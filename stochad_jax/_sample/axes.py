@@ -1,10 +1,12 @@
 """Which axis of a trigger holds the paths, and applying a rule to each trigger in an array."""
 
+import functools
 import math
 import operator
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -119,12 +121,19 @@ def map_triggers(
     adjoint: Array | None,
     axis: int | None,
     axis_name: Hashable | None,
-    batches: int,
+    batches: Any,
+    skips_zeros: bool,
 ) -> Array:
-    """Apply `rule` to the sample of each trigger in `x`, and lay the results out like `x`."""
+    """Apply `rule` to the sample of each trigger in `x`, and lay the results out like `x`.
+
+    With `skips_zeros` the triggers take turns, and one whose adjoint is all 0 just gets zeros.
+    """
 
     def one(rows: tuple[Array, Array | None]) -> Array:
-        return rule(Sample(rows[0], axis_name, batches), rows[1])
+        apply = functools.partial(rule, Sample(rows[0], axis_name, batches), rows[1])
+        if not skips_zeros:
+            return apply()
+        return lax.cond(jnp.any(rows[1] != 0), apply, lambda: jnp.zeros_like(rows[0]))
 
     def paths_last(array: Array) -> Array:
         return array[..., None] if axis is None else jnp.moveaxis(array, axis, -1)
@@ -134,7 +143,7 @@ def map_triggers(
         triggers = math.prod(shape[:-1])
         flat = (-1,) if triggers == 1 else (triggers, shape[-1])
         rows = jax.tree.map(lambda array: paths_last(array).reshape(flat), (x, adjoint))
-        at_once = min(TRIGGERS_AT_ONCE, VALUES_AT_ONCE // shape[-1])
+        at_once = 1 if skips_zeros else min(TRIGGERS_AT_ONCE, VALUES_AT_ONCE // shape[-1])
         if triggers == 1:
             result = one(rows)
         elif triggers <= at_once:

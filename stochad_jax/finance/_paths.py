@@ -1,5 +1,6 @@
 """Exact Black-Scholes paths."""
 
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -15,13 +16,18 @@ def black_scholes_paths(
     normals: ArrayLike,
     *,
     spot: Numbers,
-    rate: ArrayLike,
+    rate: Numbers,
     volatility: Numbers,
     times: Numbers,
     dividend: Numbers = 0.0,
     correlation: ArrayLike | Sequence[Sequence[float]] | None = None,
 ) -> Array:
     """Prices on a grid of dates, with no discretisation error, in the shape of `normals`.
+
+    `rate`, `volatility` and `dividend` may each change from period to period, where period k ends
+    on date k. Give them the shape (dates, assets), or (dates, 1) for all assets alike. The gradient
+    then holds the bucketed rhos and vegas. For a single asset a plain vector will do, unless the
+    number of paths equals that of dates: such normals are taken for one path of several assets.
 
     Args:
         normals: Independent standard normals of shape (paths, dates), or (paths, dates, assets).
@@ -49,28 +55,62 @@ def black_scholes_paths(
     if not jnp.issubdtype(z.dtype, jnp.floating):
         raise TypeError("normals must be floats, such as jax.random.normal(key, (paths, dates)).")
     market = [jnp.asarray(value) for value in (spot, rate, volatility, dividend)]
-    assets = jnp.broadcast_shapes(*(value.shape for value in market))
-    if correlation is not None and not assets:
-        assets = z.shape[-1:]
-    one_path = dates.shape + assets
-    if dates.ndim > 1 or len(assets) > 1 or z.shape[z.ndim - len(one_path) :] != one_path:
-        raise ValueError(
-            f"normals must have the shape (paths, dates, assets), here ending in {one_path}; got "
-            f"{z.shape}. times, spot, volatility and dividend are each a number or a vector."
+    market, assets = _by_period_and_asset(market, z.shape, dates.shape, correlation is not None)
+
+    table = z.reshape(-1, dates.size, assets)
+    if correlation is not None:
+        factor = _correlation_factor(correlation, assets)
+        table = jnp.einsum("pdj,ij->pdi", table, factor, precision="highest")
+    s, r, sigma, q = (value[None] for value in market)
+    t = dates.ravel().astype(jnp.result_type(dates, table))
+    drift = r - q - sigma**2 / 2
+    if drift.shape[1] == 1:
+        trend = drift * t[None, :, None]
+    else:
+        trend = jnp.cumsum(drift * jnp.diff(t, prepend=0)[None, :, None], axis=1)
+    return (s * jnp.exp(trend + _diffusion(t, sigma, table))).reshape(z.shape)
+
+
+def _by_period_and_asset(
+    market: list[Array], normals: tuple[int, ...], dates: tuple[int, ...], is_correlated: bool
+) -> tuple[list[Array], int]:
+    """The spot, rate, volatility and dividend by (period, asset), and the number of assets.
+
+    A vector runs over the assets if the normals allow that, and otherwise over the periods.
+    """
+    spot, *curves = market
+    readings = [[jnp.atleast_2d(value) for value in market]]
+    if dates and spot.ndim == 0 and not is_correlated and all(x.ndim < 2 for x in curves):
+        readings.append([value.reshape(-1, 1) for value in market])
+
+    def fits(tables: list[Array], path: tuple[int, ...], assets: int) -> bool:
+        allowed = itertools.product((1, *dates), (1, assets))
+        return normals[max(len(normals) - len(path), 0) :] == path and {*allowed}.issuperset(
+            table.shape for table in tables
         )
 
-    table = z.reshape(-1, dates.size, assets[0] if assets else 1)
-    if correlation is not None:
-        factor = _correlation_factor(correlation, table.shape[-1])
-        table = jnp.einsum("pdj,ij->pdi", table, factor, precision="highest")
-    s, r, sigma, q = (value.reshape(1, 1, -1) for value in market)
-    t = dates.reshape(1, -1, 1)
-    brownian = _brownian_motion(dates.ravel().astype(jnp.result_type(dates, table)), table)
-    return (s * jnp.exp((r - q - sigma**2 / 2) * t + sigma * brownian)).reshape(z.shape)
+    if spot.ndim < 2 and len(dates) < 2:
+        has_vector = any(value.ndim == 1 for value in market)
+        width = max(table.shape[-1] for table in readings[0])
+        has_assets = has_vector or is_correlated or width > 1
+        # Columns alone do not say whether there is an axis of assets. Three axes do.
+        has_assets |= len(normals) == 3 and any(value.ndim == 2 for value in market)
+        assets = width if has_vector or width > 1 else normals[-1] if has_assets and normals else 1
+        if fits(readings[0], dates + (assets,) * has_assets, assets):
+            return readings[0], assets
+        if readings[1:] and fits(readings[1], dates, 1):
+            return readings[1], 1
+    raise ValueError(
+        f"normals must have the shape (paths, dates, assets), or (paths, dates) for one asset; got "
+        f"{normals}, for times of shape {dates}. spot, rate, volatility and dividend have the "
+        f"shapes {[value.shape for value in market]}. Each is a number, or a vector over the "
+        "assets. The last three may also change by period, with the shape (dates, assets) or "
+        "(dates, 1)."
+    )
 
 
-def _brownian_motion(times: Array, normals: Array) -> Array:
-    """W at each time, from normals by (path, date, asset).
+def _diffusion(times: Array, sigma: Array, normals: Array) -> Array:
+    """∫σ·dW at each time, from normals by (path, date, asset).
 
     A period of length 0 adds √0·z, whose derivative in the length is infinite. So a date that ends
     such a period takes the W of the date before, and the next period starts from that date too.
@@ -80,8 +120,12 @@ def _brownian_motion(times: Array, normals: Array) -> Array:
     latest = lax.cummax(jnp.where(is_new, jnp.arange(1, len(times) + 1), 0))
     drawn_until = jnp.pad(times, (1, 0))[latest]
     deviations = root_of_time(jnp.diff(drawn_until, prepend=0))
-    brownian = jnp.cumsum(deviations[None, :, None] * normals, axis=1)
-    return brownian + _missing_move(times - drawn_until, is_new)[None, :, None]
+    steps = deviations[None, :, None] * normals
+    missing = _missing_move(times - drawn_until, is_new)[None, :, None]
+    if sigma.shape[1] == 1:
+        return sigma * (jnp.cumsum(steps, axis=1) + missing)
+    # The next period has another volatility, and so cannot stand in for the one of length 0.
+    return jnp.cumsum(sigma * steps + missing, axis=1)
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ from stochad_jax._estimators.adaptive.fit import Purpose, fit_sample
 from stochad_jax._estimators.adaptive.gap import gap_weights
 from stochad_jax._estimators.adaptive.narrowing import for_batches
 from stochad_jax._estimators.adaptive.projection import apply_row
-from stochad_jax._estimators.discrete_delta import DiscreteDelta
+from stochad_jax._estimators.discrete_delta import box_weight
 from stochad_jax._sample.sample import Sample
 
 # A sample below this size cannot carry a fit. A plain box this wide stays right on average.
@@ -41,8 +41,7 @@ class Adaptive:
 
     def weight(self, sample: Sample, adjoint: Array | None) -> Array:
         if sample.size < SMALLEST_SAMPLE:
-            box = DiscreteDelta(self.width or BOX_WIDTH * for_batches(sample.batches))
-            return box.weight(sample, adjoint)
+            return box_weight(sample, self.width or BOX_WIDTH * for_batches(sample.batches))
         return weights_for(Purpose.weight, self, sample, adjoint)
 
     def cross_weight(self, sample: Sample, adjoint: Array | None) -> Array:

@@ -2,22 +2,26 @@
 
 from typing import Any
 
-from jax import Array
-
 from stochad_jax._sample.sample import Sample
 
 # Beyond this many paths, windows that no test chooses shrink like paths^(-1/9).
 REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
 # An average of B batches gets all windows B^-0.45 times as wide. One batch misses an edge in the
-# density, or the shape of a sparse adjoint, that the average would show as bias.
+# density, or the shape of a sparse adjoint, that the average would show as bias. That is cautious,
+# so `greeks` tries several widths, which it asks for as other numbers of batches.
 BATCH_EXPONENT = 0.45
 
 
-def for_batches(batches: int | Array) -> Any:
+def for_batches(batches: Any) -> Any:
     """The factor on a window, for an average of this many samples. That number may be traced."""
     return batches**-BATCH_EXPONENT
 
 
-def for_sample(sample: Sample) -> float:
+def for_paths(paths: int) -> float:
     """The factor on a window that does not narrow by itself as the sample grows."""
-    return max(sample.size / REFERENCE_PATHS, 1) ** -PATH_EXPONENT * for_batches(sample.batches)
+    return max(paths / REFERENCE_PATHS, 1) ** -PATH_EXPONENT
+
+
+def for_sample(sample: Sample) -> float:
+    """Both factors together."""
+    return for_paths(sample.size) * for_batches(sample.batches)

@@ -18,6 +18,7 @@ from stochad_jax._expectation.graph.nodes import Flags
 from stochad_jax._expectation.reading import authors, verdicts
 from stochad_jax._expectation.subsets import split
 from stochad_jax._operators.durable import durable
+from stochad_jax._operators.options import RUNG_AXIS
 
 
 def differentiable_gradient(
@@ -42,7 +43,7 @@ def differentiable_gradient(
         return found, jax.tree.map(lambda x, *parts: sum(parts, jnp.zeros_like(x)), found, *changes)
 
     def gradient(inputs: list[Array], shares: list[Array]) -> list[Any]:
-        found = first.compiled(*lax.stop_gradient((inputs, shares)))
+        found = first.at_this_rung(*lax.stop_gradient((inputs, shares)))
         return durable(attach)(inputs, shares, found)
 
     attach.defjvp(rule, symbolic_zeros=True)
@@ -73,14 +74,19 @@ def _with_inputs(
         if authors.is_called_by_user(node.equation)
     ]
     report(list(dict.fromkeys(stopped)))
+
+    def change(direction: list[Any]) -> list[Any]:
+        by_rung = _one_direction_at_a_time(gradient, inputs, shares, direction)
+        rung = lax.axis_index(RUNG_AXIS) if has_ladder else 0
+        return jax.tree.map(lambda x: x[rung], by_rung)
+
+    # `greeks` needs forward mode only, and the call below would repeat the search for each rung.
+    has_ladder = len(gradient.rule.settings.rungs) > 1
+    if has_ladder:
+        return change(direction)
     # Differences are not linear in form, so JAX cannot transpose them for reverse mode. This call
     # declares them to be a symmetric linear map. It never applies the first function.
-    return lax.custom_linear_solve(
-        lambda v: v,
-        direction,
-        lambda _, v: _one_direction_at_a_time(gradient, inputs, shares, v),
-        symmetric=True,
-    )
+    return lax.custom_linear_solve(lambda v: v, direction, lambda _, v: change(v), symmetric=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -105,7 +111,9 @@ def _with_shares(
     flat, unravel = ravel_pytree([t if _is_moved(t) else jnp.zeros_like(x) for t, x in pairs])
 
     def row(k: Array) -> list[Any]:
-        return gradient.compiled(inputs, unravel(jax.nn.one_hot(k, flat.size, dtype=flat.dtype)))
+        return gradient.at_this_rung(
+            inputs, unravel(jax.nn.one_hot(k, flat.size, dtype=flat.dtype))
+        )
 
     rows = lax.map(row, jnp.arange(flat.size))
     return jax.tree.map(

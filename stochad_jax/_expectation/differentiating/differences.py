@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._estimators.adaptive.narrowing import PATH_EXPONENT, REFERENCE_PATHS
+from stochad_jax._estimators.adaptive.narrowing import for_batches, for_paths
 from stochad_jax._expectation.differentiating.first_step import first_step, moved, size_along
-from stochad_jax._expectation.differentiating.gradient import Gradient, in_groups
+from stochad_jax._expectation.differentiating.gradient import Gradient, any_counts, in_groups
 from stochad_jax._expectation.events.messages import warn_when_run
 from stochad_jax._expectation.reading import verdicts
 from stochad_jax._operators.delta import widened
@@ -34,38 +34,52 @@ GROUPS, FIT_NOISE = 32, 0.3
 EXACT_SHARE, ROUNDING_ULPS = 0.002, 8
 # The search gives up after this many halvings, or at this many units in the parameters' last place.
 MOST_HALVINGS, SMALLEST_ULPS = 10, 256
+# Inside `greeks` it goes on for at most this many halvings after the first that is small enough.
+MOST_EXTRA = 2
 
 
 class _Search(NamedTuple):
-    """The gradients so far, each at the five points along a first axis."""
+    """The gradients so far, each by (point, rung) along its first axes."""
 
     evaluations: Array
     gradients: list[Any]
     probes: Array  # By (point, group, figure), the figures on which the step is judged.
     passes: Array  # How many steps have been small enough.
+    estimates: list[Any]  # By rung, from the latest step that it wanted.
 
 
 def hessian_times(
     gradient: Gradient, inputs: list[Array], shares: list[Array], direction: list[Any], line: str
 ) -> list[Any]:
-    """The change in `gradient.whole` along a direction, which is None for fixed inputs."""
+    """The change in `gradient.whole` along a direction, which is None for fixed inputs.
+
+    It has a new first axis for `Settings.rungs`.
+    """
     sizes = [widened(jnp.max(jnp.abs(v), initial=0)) for v in jax.tree.leaves(direction)]
-    length = jnp.stack(sizes).max()
+    length = jnp.where(any_counts(shares), jnp.stack(sizes).max(), 0)
     unit = jax.tree.map(lambda v: v / jnp.where(length > 0, length, 1).astype(v.dtype), direction)
     paths = len(inputs[-1])
-    largest = first_step(gradient, inputs, shares, unit)
-    largest *= max(paths / REFERENCE_PATHS, 1) ** -PATH_EXPONENT
+    largest = first_step(gradient, inputs, shares, unit) * for_paths(paths)
     epsilon = max(float(jnp.finfo(v.dtype).eps) for v in jax.tree.leaves(unit))
     smallest = SMALLEST_ULPS * epsilon * size_along(inputs, unit)
     largest = jnp.maximum(largest, 2 * smallest)
-    # An average of batches has less noise and the same bias, so it takes one more halving.
-    wanted = 1 + (gradient.rule.settings.batches > 1)
+    # An average of batches has less noise and the same bias, so its step narrows as its windows do.
+    rungs = np.array(gradient.rule.settings.rungs, np.float32)
+    wanted = 1 + np.minimum(np.ceil(-np.log2(for_batches(rungs))), MOST_EXTRA).astype(np.int32)
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def evaluate(step: Array) -> tuple[list[Any], Array]:
-        found = gradient.by_group(moved(inputs, unit, step), shares, min(GROUPS, paths))
-        shared = jax.tree.map(lambda x: x.sum(axis=0), found[: gradient.shared])
-        return shared + found[gradient.shared :], _probes(gradient, found, unit, paths)
+        def at_rung(batches: Array) -> tuple[list[Any], Array]:
+            at = moved(inputs, unit, step)
+            found = gradient.by_group(at, shares, batches, min(GROUPS, paths))
+            shared = jax.tree.map(lambda x: x.sum(axis=0), found[: gradient.shared])
+            return shared + found[gradient.shared :], _probes(gradient, found, unit, paths)
+
+        if len(rungs) > 1:
+            found, probes = jax.vmap(at_rung)(jnp.asarray(rungs))
+            return found, probes[0]
+        found, probes = at_rung(jnp.asarray(rungs[0]))
+        return jax.tree.map(lambda x: x[None], found), probes
 
     def outer_step(evaluations: Array) -> Array:
         return largest * jnp.exp2(-((evaluations - 4) // 2).astype(largest.dtype))
@@ -73,7 +87,7 @@ def hessian_times(
     def goes_on(search: _Search) -> Array:
         has_room = search.evaluations < 5 + 2 * MOST_HALVINGS
         has_room &= outer_step(search.evaluations + 1) >= smallest
-        return (search.passes < wanted) & has_room & (length != 0)
+        return (search.passes < wanted.max()) & has_room & (length != 0)
 
     def advance(search: _Search) -> _Search:
         k = search.evaluations  # The points are 0, and then each step forwards and backwards.
@@ -85,18 +99,23 @@ def hessian_times(
         gradients, probes = jax.tree.map(remember, search[1:3], evaluate(step))
         is_complete = (k >= 4) & (k % 2 == 0)
         is_pass = is_complete & (_is_smooth(probes, gradient.can_jump) | (search.passes > 0))
-        return _Search(k + 1, gradients, probes, search.passes + is_pass)
+
+        def estimate(old: Array, by_point: Array) -> Array:
+            new = (length / outer_step(k + 1) * _weighted(ESTIMATE, by_point)).astype(old.dtype)
+            is_taken = jnp.expand_dims(is_complete & (search.passes < wanted), range(1, old.ndim))
+            return jnp.where(is_taken, new, old)
+
+        estimates = jax.tree.map(estimate, search.estimates, gradients)
+        return _Search(k + 1, gradients, probes, search.passes + is_pass, estimates)
 
     shapes = evaluate.eval_shape(largest)
     gradients, probes = jax.tree.map(lambda x: jnp.zeros((5, *x.shape), x.dtype), shapes)
-    start = _Search(jnp.int32(0), gradients, probes, jnp.int32(0))
+    zeros = jax.tree.map(lambda x: x[0], gradients)
+    start = _Search(jnp.int32(0), gradients, probes, jnp.int32(0), zeros)
     search = lax.while_loop(goes_on, advance, start)
     has_failed = (search.passes == 0) & (length != 0)
     warn_when_run(verdicts.NO_SECOND_DERIVATIVE, [line], has_failed[None])
-    factor = jnp.where(has_failed, jnp.nan, length / outer_step(search.evaluations))
-    return jax.tree.map(
-        lambda g: (factor * _weighted(ESTIMATE, g)).astype(g.dtype), search.gradients
-    )
+    return jax.tree.map(lambda x: jnp.where(has_failed, jnp.nan, x), search.estimates)
 
 
 def _probes(gradient: Gradient, found: list[Any], direction: list[Any], paths: int) -> Array:

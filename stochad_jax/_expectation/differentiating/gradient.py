@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from stochad_jax._expectation.events.finder import find_sites
 from stochad_jax._expectation.graph import jaxprs
@@ -21,6 +22,7 @@ from stochad_jax._expectation.reading import verdicts
 from stochad_jax._expectation.reading.reader import read
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.delta import widened
+from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
 
 
@@ -28,7 +30,8 @@ class Gradient:
     """How to differentiate the `asked` outputs of one path's jaxpr in the inputs that vary.
 
     The first `shared` inputs are the same on all paths. Methods take all inputs, and for each asked
-    output the *share* by which it counts on each path. Gradients are None for fixed inputs.
+    output the *share* by which it counts on each path. They also take the number of batches for
+    which `Adaptive` is to set its windows. Gradients are None for fixed inputs.
     """
 
     def __init__(
@@ -43,13 +46,27 @@ class Gradient:
         self.stages = Stages.unparted(graph, shared)
         if self.can_jump and not any(finding.doubt.fatal for finding in self.findings):
             self.stages = in_stages(graph, shared, _is_opaque)
-        self.compiled = jax.jit(self.whole)
+        self._compiled = jax.jit(self.whole)
 
-    def whole(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
+    def whole(self, inputs: list[Array], shares: list[Array], batches: Array) -> list[Any]:
         """The gradient of the sum over all paths."""
-        return self._differentiate(inputs, shares, split(inputs, self.varies)[0], _over_paths)
+        moving = split(inputs, self.varies)[0]
+        return self._differentiate(inputs, shares, batches, moving, _over_paths)
 
-    def by_group(self, inputs: list[Array], shares: list[Array], groups: int) -> list[Any]:
+    def at_this_rung(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
+        """`whole`, compiled, with the windows that the settings ask for."""
+        settings = self.rule.settings
+        traced = settings.traced_batches()
+        batches = np.float32(settings.batches) if traced is None else traced
+        if not in_book.value:
+            return self._compiled(inputs, shares, batches)
+        nothing = jax.tree.map(jnp.zeros_like, split(inputs, self.varies)[0])
+        found = functools.partial(self._compiled, inputs, shares, batches)
+        return lax.cond(any_counts(shares), found, lambda: nothing)
+
+    def by_group(
+        self, inputs: list[Array], shares: list[Array], batches: Array, groups: int
+    ) -> list[Any]:
         """The same, with the gradient of each shared input split among groups of paths.
 
         The groups lie along a new first axis, and hold consecutive paths.
@@ -59,10 +76,15 @@ class Gradient:
             lambda x: jnp.broadcast_to(x, (groups, *x.shape)), moving[: self.shared]
         )
         over_groups = functools.partial(_over_groups, groups, self.varies[: self.shared])
-        return self._differentiate(inputs, shares, moving, over_groups)
+        return self._differentiate(inputs, shares, batches, moving, over_groups)
 
     def _differentiate(
-        self, inputs: list[Array], shares: list[Array], moving: list[Any], over_paths: Callable
+        self,
+        inputs: list[Array],
+        shares: list[Array],
+        batches: Array,
+        moving: list[Any],
+        over_paths: Callable,
     ) -> list[Any]:
         shared, noise = inputs[: self.shared], inputs[self.shared :]
 
@@ -81,7 +103,9 @@ class Gradient:
             (worths, recorded), pull_back, handed = jax.vjp(record_all, moving, has_aux=True)
             paid = functools.partial(worth, shares)
             payoff = Payoff(self.stages, shared, noise, handed, units, paid)
-            from_jumps = [trigger_cotangents(self.rule, payoff, x, worths) for x in recorded]
+            from_jumps = [
+                trigger_cotangents(self.rule, batches, payoff, x, worths) for x in recorded
+            ]
             return pull_back((jnp.ones_like(worths), from_jumps))[0]
 
 
@@ -91,6 +115,11 @@ def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:
     for share, output in zip(shares, outputs, strict=True):
         total += widened(jnp.sum(share * jnp.asarray(output, share.dtype)).real)
     return total
+
+
+def any_counts(shares: Sequence[Array]) -> Array:
+    """Whether any output has a share other than 0."""
+    return jnp.array([jnp.any(share != 0) for share in shares], bool).any()
 
 
 def in_groups(by_path: Array, groups: int) -> Array:
@@ -114,8 +143,8 @@ def _over_groups(
     worths, triggers, handed = by_group(shared, [in_groups(leaf, groups) for leaf in noise])
 
     def by_path(array: Array, axis: int = 0) -> Array:
-        flat = jax.lax.collapse(array, axis, axis + 2)
-        return jax.lax.slice_in_dim(flat, 0, len(noise[0]), axis=axis)
+        flat = lax.collapse(array, axis, axis + 2)
+        return lax.slice_in_dim(flat, 0, len(noise[0]), axis=axis)
 
     return by_path(worths), [by_path(x, 1) for x in triggers], list(map(by_path, handed))
 

@@ -41,8 +41,9 @@ def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Findi
     """
     by_text = {(f.doubt.problem, f.line): f for f in _visit(graph, used, _Setting(survey))}
     findings = list(by_text.values())
-    if any(site.moves for site in graph.sites):
-        if not any(site.pinned for site in graph.sites):
+    sites = [node.site for node in recorded_comparisons(graph) if node.site]
+    if any(site.moves for site in sites):
+        if not any(site.pinned for site in sites):
             for node in recorded_comparisons(graph):
                 is_reached = any(value.traits.flips for value in node.inputs)
                 node.is_fixed = not is_reached and not isinstance(node, NanTest)
@@ -53,13 +54,19 @@ def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Findi
     return [finding for finding in findings if not finding.doubt.only_in_replays]
 
 
+def is_surveyed(node: Node) -> bool:
+    """Whether a survey looks for jumps in a node. Some functions compare, and have none."""
+    function = node.origin.called.lstrip("_")
+    return not node.origin.package and function not in verdicts.WITHOUT_JUMPS
+
+
 def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
     live, findings, ordered = graph.live(used), [], []
     producers, users, kept = graph.producers(), graph.users(), _kept(graph, used)
     for node in graph.nodes:
         outputs = [value in live for value in node.outputs]
         is_used = any(outputs) or any(map(jaxprs.is_reference, node.inputs))
-        if not is_used or (setting.survey and node.origin.package):
+        if not is_used or (setting.survey and not is_surveyed(node)):
             continue
         doubt = node.doubt if node.doubt and _applies(node.doubt, outputs) else None
         if isinstance(node, NanTest):

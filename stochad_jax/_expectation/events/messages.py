@@ -1,6 +1,5 @@
 """Telling the user about jumps that cannot be measured."""
 
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.events.finder import Finding
 from stochad_jax._expectation.graph.nodes import Doubt
+from stochad_jax._warnings import warn_at
 
 
 def message(finding: Finding) -> str:
@@ -36,5 +36,4 @@ def warn_when_run(doubt: Doubt, lines: Sequence[str], happened: Array) -> None:
 
 
 def _warn(finding: Finding) -> None:
-    file, _, number = finding.line.rpartition(":")
-    warnings.warn_explicit(message(finding), UserWarning, file, int(number) if file else 0)
+    warn_at(finding.line, message(finding))

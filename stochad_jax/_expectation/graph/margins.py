@@ -48,7 +48,7 @@ def _never_zero(is_strict: bool, distance: Array) -> Array:
 
 
 # With this rule the backward pass needs no distance, so none has to be stored.
-_never_zero.defjvp(lambda is_strict, x, tangents: (_never_zero(is_strict, *x), *tangents))
+_never_zero.defjvp(lambda is_strict, x, tangents: (_never_zero(is_strict, x[0]), tangents[0]))
 
 
 @dataclasses.dataclass(eq=False)

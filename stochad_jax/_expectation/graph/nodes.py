@@ -62,6 +62,7 @@ class Doubt(NamedTuple):
     fatal: bool = True  # Otherwise it may be harmless, and earns a warning.
     outputs: slice | None = None  # The outputs that it is about, or None for all.
     only_in_replays: bool = False
+    is_guess: bool = False  # No comparison or jump was seen, but one cannot be ruled out.
 
 
 class Site(NamedTuple):

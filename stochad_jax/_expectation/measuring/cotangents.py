@@ -21,7 +21,9 @@ REPLAY_SHARE, REPLAY_ULPS = 0.1, 1000
 MOST_OVERLOOKED = 5e-4
 
 
-def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Array) -> Array:
+def trigger_cotangents(
+    rule: Rule, batches: Array, payoff: Payoff, recorded: Array, worths: Array
+) -> Array:
     """What the jumps send back to the triggers, by (site, path). NaN if it cannot be known."""
     sites = payoff.graph.sites
     census = take_census(recorded, sites, len(recorded_comparisons(payoff.graph)))
@@ -47,7 +49,7 @@ def trigger_cotangents(rule: Rule, payoff: Payoff, recorded: Array, worths: Arra
     triggers = recorded
     if not all_move:
         triggers, census = jax.tree.map(lambda by_site: by_site[moving], (triggers, census))
-    found = weighted_jumps(rule, [sites[k] for k in moving], triggers, jumps, census)
+    found = weighted_jumps(rule, batches, [sites[k] for k in moving], triggers, jumps, census)
     found = jnp.where(astray, jnp.nan, found)
     return found if all_move else jnp.zeros_like(recorded).at[moving].set(found)
 

@@ -1,5 +1,6 @@
 """Turning measured jumps into cotangents of the triggers, with the estimator's weights."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -20,23 +21,21 @@ from stochad_jax._sample.sample import Sample
 # Paths whose replay is invalid are left out, and the rest count for them. Beyond this share of the
 # weight too little is known, and the gradient is NaN.
 MOST_MISSING = 0.75
-# Ties, as in a running maximum, put a kink in the jump's size at 0 that is too slight to detect. A
-# site tied on more than this share of paths, but not all, gets the windows of this many batches,
-# which are 0.4 times as wide.
-TIED_SHARE, TIED_BATCHES = 0.01, 8
-# The extreme of fewer than this many dates passes for a lognormal, and is not quite one. It gets
-# those windows too.
-FEW_MERGED = 10
-# So does a trigger that jumps with an earlier outcome. It is a mixture, whose parts may end near 0
-# and move at other speeds, which the estimator cannot see.
+# Three kinds of site have faults that are too slight for the estimator to detect. They get the
+# windows of this many batches, which are 0.4 times as wide.
+ROUGH_BATCHES = 8
+# One is tied on more than this share of paths, but not all, as in a running maximum. Its jump has a
+# kink at 0. Another is the extreme of fewer than this many dates, which passes for a lognormal and
+# is not quite one. The third jumps with an earlier outcome, and so is a mixture of triggers.
+TIED_SHARE, FEW_MERGED = 0.01, 10
 
 
 def weighted_jumps(
-    rule: Rule, sites: Sequence[Site], triggers: Array, found: Jumps, census: Census
+    rule: Rule, batches: Array, sites: Sequence[Site], triggers: Array, found: Jumps, census: Census
 ) -> Array:
     """Jump × W(X), by (site, path), for the sites that move."""
     is_rough = np.array([site.is_mixed or 0 < site.merges < FEW_MERGED for site in sites])
-    narrowing = jnp.where(is_rough | (found.partly_tied > TIED_SHARE), TIED_BATCHES, 1)
+    by_site = batches * jnp.where(is_rough | (found.partly_tied > TIED_SHARE), ROUGH_BATCHES, 1)
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]
@@ -44,7 +43,7 @@ def weighted_jumps(
         known = jnp.where(jnp.isfinite(jump), jump, 0)
         matters = jnp.any((known != 0) | jnp.isnan(jump))
         own = jax.tree.map(lambda facts: facts[site], census)
-        weigh = functools.partial(_weights, rule, x, known, narrowing[site], own)
+        weigh = functools.partial(_weights, rule, x, known, by_site[site], own)
         weight = lax.cond(matters, weigh, lambda: 0 * known)
         missing = jnp.where(jnp.isnan(jump), weight, 0)
         whole, lost = jnp.sum(weight), jnp.sum(missing)
@@ -56,7 +55,7 @@ def weighted_jumps(
     return lax.fori_loop(0, len(found.sizes), one_site, found.sizes)
 
 
-def _weights(rule: Rule, x: Array, jump: Array, narrowing: Array, census: Census) -> Array:
+def _weights(rule: Rule, x: Array, jump: Array, batches: Any, census: Census) -> Array:
     estimator = rule.settings.estimator
     if type(estimator) is not Adaptive or x.size < SMALLEST_SAMPLE:
         # Only `Adaptive` knows of point masses. Any other estimator is shown the side that crosses,
@@ -64,7 +63,7 @@ def _weights(rule: Rule, x: Array, jump: Array, narrowing: Array, census: Census
         crosses = ((x > 0) != (census.mass > 0)) & (jnp.abs(x) > ON_BOUNDARY * census.scale)
         mirrored = jnp.where(crosses, jnp.where(jnp.arange(x.size) % 2 == 0, x, -x), jnp.inf)
         has_mass = census.mass != 0
-        return delta(rule, jnp.where(has_mass, mirrored, x), jump) * jnp.where(has_mass, 2, 1)
+        plain = dataclasses.replace(rule, settings=dataclasses.replace(rule.settings, ladder=()))
+        return delta(plain, jnp.where(has_mass, mirrored, x), jump) * jnp.where(has_mass, 2, 1)
     # `Adaptive` accepts a traced number of batches, so all widths share one compiled program.
-    batches: Any = rule.settings.batches * narrowing.astype(x.dtype)
-    return estimator.weight(Sample(x, None, batches), jump)
+    return estimator.weight(Sample(x, None, batches.astype(x.dtype)), jump)

@@ -68,7 +68,7 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
         if vouched_for is None:
             vouched_for = _vouches(path, function)
         if package is None and path.startswith("jax/"):
-            called = function if path.startswith("jax/_src/numpy/") else called
+            called = function if path.startswith(("jax/_src/numpy/", "jax/_src/nn/")) else called
             in_sampler |= path.startswith("jax/_src/random")
         elif package is None:
             package = path.split("/")[1] if path.startswith("stochad_jax/") else ""

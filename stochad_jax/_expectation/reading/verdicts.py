@@ -28,6 +28,13 @@ WITH_POLE = _names("""
 # These can hold many paths at one value.
 STICKING = _names("max min clamp reduce_max reduce_min cummax cummin select_n sort")
 
+# These are continuous, but their slope jumps. So does that of the library functions named next.
+KINKED = STICKING - {"select_n"} | _names("abs top_k reduce_window_max reduce_window_min")
+KINKED_FUNCTIONS = _names("interp relu relu6 leaky_relu selu hard_tanh hard_sigmoid hard_silu")
+# These library functions are smooth, though they are written with such operations.
+SMOOTH_FUNCTIONS = _names("hypot corrcoef sinc")
+WITHOUT_JUMPS = SMOOTH_FUNCTIONS | KINKED_FUNCTIONS
+
 # Continuous in their float inputs. The comparisons in any jaxpr that they hold are still found.
 # A gamma variate is continuous in law, which is what its derivative describes.
 CONTINUOUS = ELEMENTWISE | _names("""
@@ -135,10 +142,12 @@ def doubt_about(name: str) -> Doubt | None:
     if name in FACTORING:
         problem = f"misses any jump in the signs or order of the factors of `{name}` at {{}}"
         cure = f"jnp.linalg.cholesky and jnp.linalg.solve are continuous. {_SILENCE}"
-        return Doubt(problem, cure, fatal=False, outputs=FACTORING[name])
+        return Doubt(problem, cure, fatal=False, outputs=FACTORING[name], is_guess=True)
     if name in OPAQUE or not has_verdict(name):
         problem = f"cannot see inside `{name}` at {{}}, and misses any jump that it has"
-        return Doubt(problem, f"Write any such jump with jax.numpy. {_SILENCE}", fatal=False)
+        return Doubt(
+            problem, f"Write any such jump with jax.numpy. {_SILENCE}", fatal=False, is_guess=True
+        )
     return None
 
 
@@ -176,6 +185,7 @@ REFERENCE = Doubt(
     "cannot replay the mutable reference at {}",
     "Keep the value in an array, and update it with x.at[...].set(...).",
     only_in_replays=True,
+    is_guess=True,
 )
 BATCHED_KEYS = Doubt(
     "cannot replay the draw at {}, because with an 'rbg' key it depends on the other paths",

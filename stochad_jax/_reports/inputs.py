@@ -1,0 +1,144 @@
+"""Parting a price's inputs into what is differentiated, what is data, and what is compiled in."""
+
+import dataclasses
+import itertools
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stochad_jax._reports.layout import Layout
+
+Price = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed:
+    """A value that is compiled in. A program is reused only for an equal `identity`."""
+
+    identity: Any
+    value: Any = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, value: Any, otherwise: Any) -> "Fixed":
+        """Known by its hash, or by `otherwise` if it has none."""
+        try:
+            hash(value)
+        except TypeError:
+            return cls(otherwise, value)
+        return cls((type(value), value), value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pricer:
+    """A price as a function of arrays alone. It is a key to the compiled programs."""
+
+    price: Fixed
+    structure: Any  # That of (params, args).
+    fixed: tuple[Fixed | None, ...]  # By leaf. None stands for the next of the arrays.
+    varies: tuple[bool, ...]  # By array, whether it is differentiated.
+
+    def __call__(self, arrays: list[Any], key: Any) -> Any:
+        given = iter(arrays)
+        leaves = [next(given) if leaf is None else leaf.value for leaf in self.fixed]
+        params, args = jax.tree.unflatten(self.structure, leaves)
+        return self.price.value(params, key, *args)
+
+
+class Inputs:
+    """A price with its `params` and `args`. The leaves of `params` named in `held` stay fixed."""
+
+    def __init__(self, price: Price, params: Any, args: Any, held: Collection[str] = ()) -> None:
+        if not callable(price):
+            raise TypeError(f"price must be a function of (params, key, *args); got {price!r}.")
+        if not isinstance(args, tuple):
+            raise TypeError(
+                f"args must be a tuple, such as args=(strikes,); got {type(args).__name__}."
+            )
+        self._given = (price, params, args)
+        leaves, structure = jax.tree.flatten((params, args))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            raise TypeError(
+                "greeks and check compile `price` themselves. Call them outside jit or vmap."
+            )
+        names = [name or "params" for name in Layout.of(params, ()).leaf_names]
+        arrays, shapes = dict[int, Any](), list[Any]([None] * len(names))
+        self.whole_numbers: list[str] = []
+        for k, leaf in enumerate(leaves):
+            if k < len(names) and names[k] in held:
+                continue
+            if k < len(names) and _is_number(leaf):
+                arrays[k], shapes[k] = _as_floats(names[k], leaf), np.shape(leaf)
+                self.whole_numbers += [names[k]] if np.asarray(leaf).dtype.kind in "iu" else []
+            elif (data := _as_data(leaf)) is not None:
+                arrays[k] = data
+        self.layout = Layout.of(params, shapes)
+        self.names = self.layout.names("params")
+        if not self.names and not held:
+            raise ValueError('params holds no numbers. Pass a pytree such as {"spot": 100.0}.')
+
+        # A leaf that cannot be hashed may change in place, so it is compiled in on every call.
+        fixed = (None if k in arrays else Fixed.of(leaf, object()) for k, leaf in enumerate(leaves))
+        varies = tuple(k < len(names) and shapes[k] is not None for k in arrays)
+        self.pricer = Pricer(Fixed.of(price, id(price)), structure, tuple(fixed), varies)
+        self.arrays = list(arrays.values())
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding of the least precise parameter."""
+        moving = itertools.compress(self.arrays, self.pricer.varies)
+        return max(float(jnp.finfo(array.dtype).eps) for array in moving)
+
+    def whole_numbers_to_blame(self, key: Any) -> list[str]:
+        """The whole numbers in `params` that must be fixed for the price to be traced."""
+
+        def can_be_traced(held: Collection[str]) -> bool:
+            inputs = Inputs(*self._given, held)
+            try:
+                jax.eval_shape(inputs.pricer, inputs.arrays, key)
+            except Exception:
+                return False
+            return True
+
+        whole = self.whole_numbers
+        if not whole or can_be_traced(()) or not can_be_traced(whole):
+            return []
+        return [name for name in whole if not can_be_traced({*whole} - {name})]
+
+
+def _dtype(leaf: Any) -> Any:
+    """The type of an array's entries, or of a number. None for anything else."""
+    if isinstance(leaf, Array):
+        return leaf.dtype
+    is_array = isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
+    return np.asarray(leaf).dtype if is_array and not isinstance(leaf, type) else None
+
+
+def _is_number(leaf: Any) -> bool:
+    is_plain = isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
+    return is_plain or (_dtype(leaf) is not None and jnp.issubdtype(_dtype(leaf), jnp.number))
+
+
+def _as_floats(name: str, leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts instead.")
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        array = array.astype(float)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _as_data(leaf: Any) -> Any:
+    """A leaf that may change without a new compilation. None if it has to be compiled in.
+
+    Python's whole numbers and flags are compiled in, since they may set a shape or choose a branch.
+    """
+    if isinstance(leaf, Array | float):
+        return leaf
+    dtype = None if isinstance(leaf, int) else _dtype(leaf)
+    is_data = dtype is not None and (dtype.kind == "b" or jnp.issubdtype(dtype, jnp.number))
+    return np.asarray(leaf) if is_data else None

@@ -1,0 +1,63 @@
+"""A pytree of arrays, seen as one vector of named numbers."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where the numbers of a vector belong. A leaf with no shape holds none of them."""
+
+    structure: Any
+    leaf_names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...] | None, ...]
+
+    @classmethod
+    def of(cls, tree: Any, shapes: Sequence[tuple[int, ...] | None]) -> "Layout":
+        named, structure = jax.tree.flatten_with_path(tree)
+        return cls(structure, tuple(name_of(path) for path, _ in named), tuple(shapes))
+
+    def names(self, root: str = "") -> list[str]:
+        """A name for each number. A tree that is a single number is called `root`."""
+        return [
+            f"{name}{list(index) if index else ''}" or root
+            for name, shape in zip(self.leaf_names, self.shapes, strict=True)
+            if shape is not None
+            for index in np.ndindex(shape)
+        ]
+
+
+def name_of(path: Sequence[Any]) -> str:
+    return jax.tree_util.keystr(tuple(path), simple=True, separator=".")
+
+
+def nested(array: np.ndarray, layouts: Sequence[Layout], axis: int = 0) -> Any:
+    """An array with one axis for each layout from `axis` on, as `jax.hessian` would nest it."""
+    if not layouts:
+        return array[()]
+    leaves, start = list[Any](), 0
+    for shape in layouts[0].shapes:
+        if shape is None:
+            leaves.append(None)
+            continue
+        part = array.take(range(start, start := start + math.prod(shape)), axis)
+        part = part.reshape(array.shape[:axis] + shape + array.shape[axis + 1 :])
+        leaves.append(nested(part, layouts[1:], axis + len(shape)))
+    return jax.tree.unflatten(layouts[0].structure, leaves)
+
+
+def as_plain_data(tree: Any) -> Any:
+    """A pytree of arrays as dicts, lists and floats. What is not finite becomes None."""
+    if tree is None:
+        return None
+    if isinstance(tree, np.ndarray | float):
+        return np.where(np.isfinite(tree), np.asarray(tree, object), np.array(None)).tolist()
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    if type(tree) in (list, tuple):
+        return [as_plain_data(child) for _, child in children]
+    return {name_of(path): as_plain_data(child) for path, child in children}

@@ -1,0 +1,113 @@
+"""The result of `greeks`: figures nested like their pytrees, and the same as rows."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from stochad_jax._reports.layout import Layout, as_plain_data, nested
+from stochad_jax._reports.table import Table, Tabular, to_precision
+from stochad_jax._reports.widths import Estimates
+
+
+class GreeksRow(NamedTuple):
+    """One figure of a report."""
+
+    output: str
+    name: str
+    estimate: float
+    error: float
+
+
+class ByBatch(NamedTuple):
+    """A report's figures, each with the batches along a new first axis."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Greeks(Tabular):
+    """The result of `greeks`, in NumPy float64. It prints as a table that fits on a screen.
+
+    Attributes:
+        value: The mean price, shaped like the result of `price`. `value_error` is its standard
+            error.
+        gradient: Nested like the result of `jax.jacrev`, as is `gradient_error`. A leaf of `params`
+            that is held fixed gets None.
+        hessian: Nested like the result of `jax.hessian`, as is `hessian_error`. Both are None
+            unless `second_order` was set.
+        batches: The number of batches behind each figure.
+        rows: One named tuple for each figure, ready for `pandas.DataFrame`. Its `output` names the
+            trade, and is empty if `price` returns one number. Its `name` is "value", or such as
+            "d/d spot" or "d²/d spot²". Then come the `estimate` and its standard `error`.
+        by_batch: Its `value`, `gradient` and `hessian` have the batches along a new first axis, and
+            their means are the figures above. To get the error of a sum of figures, add them batch
+            by batch, and divide the standard deviation of the sums by √batches.
+    """
+
+    value: Any
+    value_error: Any
+    gradient: Any
+    gradient_error: Any
+    hessian: Any
+    hessian_error: Any
+    batches: int
+    rows: tuple[GreeksRow, ...]
+    by_batch: ByBatch
+    _notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, their errors and `batches`, ready for `json.dumps`. NaN becomes None."""
+        names = (f"{name}{suffix}" for name in ByBatch._fields for suffix in ("", "_error"))
+        return {name: as_plain_data(getattr(self, name)) for name in names} | {
+            "batches": self.batches
+        }
+
+    def _table(self) -> Table:
+        rows = [
+            (label(output, name), to_precision(estimate, error), to_precision(error, error))
+            for output, name, estimate, error in self.rows
+        ]
+        title = f"Greeks from {self.batches:,} batches"
+        table = Table(title, ("", "estimate", "standard error"), rows, self._notes)
+        return table.shortened([0] * len(rows), "pandas.DataFrame(report.rows) has them all.")
+
+
+def report_of(
+    by_order: Sequence[Estimates], outputs: Layout, params: Layout, notes: Sequence[str]
+) -> Greeks:
+    """The report on the values, gradients and perhaps Hessians, each by (output, parameters)."""
+    nest = [functools.partial(nested, layouts=[outputs, *[params] * k]) for k in range(3)]
+    fields: dict[str, Any] = {"hessian": None, "hessian_error": None}
+    by_batch: dict[str, Any] = {"hessian": None}
+    for order, (name, found) in enumerate(zip(ByBatch._fields, by_order, strict=False)):
+        fields |= {name: nest[order](found.mean), f"{name}_error": nest[order](found.error)}
+        by_batch[name] = nest[order](found.by_batch, axis=1)
+    for name in ("value", "value_error"):
+        fields[name] = jax.tree.map(lambda x: x if x.ndim else float(x), fields[name])
+    rows = tuple(
+        GreeksRow(output, name, *(float(x[k][index]) for x in by_order[len(index)][:2]))
+        for k, output in enumerate(outputs.names())
+        for name, index in figures(params.names("params"), len(by_order) - 1)
+    )
+    batches = len(by_order[0].by_batch)
+    return Greeks(
+        **fields, batches=batches, rows=rows, by_batch=ByBatch(**by_batch), _notes=tuple(notes)
+    )
+
+
+def figures(names: Sequence[str], order: int) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The name of each figure of one output, and the positions of its parameters."""
+    yield "value", ()
+    yield from ((f"d/d {name}", (k,)) for k, name in enumerate(names))
+    for i, j in itertools.combinations_with_replacement(range(len(names) if order == 2 else 0), 2):
+        yield f"d²/d {names[i]}" + ("²" if i == j else f" d {names[j]}"), (i, j)
+
+
+def label(output: str, name: str) -> str:
+    return f"{output}: {name}" if output else name

@@ -1,0 +1,70 @@
+"""Tracing a price once, to get both a function of one vector and a survey of its code."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.subsets import merged, split
+from stochad_jax._expectation.survey import Survey, survey
+from stochad_jax._reports.inputs import Pricer
+from stochad_jax._reports.layout import Layout
+from stochad_jax._sample.axes import FEWEST_IMPLICIT_PATHS
+
+# All of a price's outputs as one vector, from all of its parameters as another.
+Flat = Callable[[Array], Array]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What tracing has shown. A compiled function returns it on later calls too."""
+
+    outputs: Layout
+    survey: Survey
+
+
+def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array, Facts]:
+    """The price on this key as a flat function, and the vector at which it is wanted."""
+
+    def as_floats(arrays: list[Array], key: Array) -> Any:
+        return jax.tree.map(_as_float, pricer(arrays, key))
+
+    jaxpr, shapes = jax.make_jaxpr(as_floats, return_shape=True)(arrays, key)
+    outputs = Layout.of(shapes, [leaf.shape for leaf in jax.tree.leaves(shapes)])
+    facts = Facts(outputs, survey(jaxpr, pricer.varies))
+    _check_outputs(facts)
+    moving, data = split(arrays, pricer.varies)
+    at, unravel = ravel_pytree(moving)
+
+    def flat(vector: Array) -> Array:
+        return ravel_pytree(jaxprs.evaluate(jaxpr, [*merged(unravel(vector), data), key]))[0]
+
+    return flat, at, facts
+
+
+def _as_float(leaf: Any) -> Array:
+    if not isinstance(leaf, Array | np.ndarray | np.number | float | int) or jnp.iscomplexobj(leaf):
+        raise TypeError(
+            f"price must return real numbers, each the mean over its paths; got {leaf!r}."
+        )
+    return jnp.asarray(leaf, jnp.result_type(leaf, 0.0))
+
+
+def _check_outputs(facts: Facts) -> None:
+    shapes = [shape for shape in facts.outputs.shapes if shape is not None]
+    if not any(map(np.prod, shapes)):
+        raise TypeError("price returned no numbers. Return the mean over its paths.")
+    for shape in shapes:
+        if any(n >= FEWEST_IMPLICIT_PATHS and n in facts.survey.draws for n in shape):
+            raise TypeError(
+                f"price must return the mean over its paths, but its result of shape {shape} is as "
+                "long as its random numbers. If it does hold one figure for each trade, take a "
+                "number of paths that differs from the number of trades."
+            )

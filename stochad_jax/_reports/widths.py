@@ -1,0 +1,86 @@
+"""Choosing how wide `Adaptive`'s windows are, for each figure and from all batches together.
+
+An average of batches has less noise than one batch, and the same bias. So each batch is measured on
+a *ladder* of ever narrower windows. The *rungs* share their paths, so the gaps between them show
+bias well. A figure's *position* on the ladder may lie between two rungs, and then blends them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochad_jax._estimators.adaptive.narrowing import BATCH_EXPONENT
+from stochad_jax._reports.batches import mean_and_error
+
+# For B batches, the windows are B to minus these powers times those of one batch. For 32 that is 1,
+# 0.71, 0.35 and 0.125. The first rung mainly shows the bias of the second, which usually suffices.
+POWERS = (0.0, 0.1, 0.3, 0.6)
+# The widest position, by the order of the derivative. The noise of a second derivative grows much
+# faster as the windows narrow. Sobol points leave so little noise that they start further down.
+START, SOBOL_START = (1.0, 1.0, 0.65), 2.0
+# A rung goes from accepted to refused as its gap from a narrower one grows over this range of
+# standard errors. The widest rung is also refused over the second range, by its gap from the next.
+REFUSED, WIDEST_REFUSED = (3.0, 4.5), (1.0, 2.5)
+# A rung's bias is taken to be this share of its gap from the wider one before it. That lies between
+# the shares for a bias that falls like width⁴ and like width². Over this range of the rung's own
+# standard errors, such a bias refuses it too.
+BIAS_SHARE, BIAS_REFUSED = 0.55, (1.5, 3.0)
+# The histogram's bins leave a bias of up to this share of a figure, by order, at any width.
+BINNING_BIAS = (1e-4, 1e-4, 1e-3)
+
+
+class Estimates(NamedTuple):
+    """Some figures. The error holds both their noise and the bias that is left."""
+
+    mean: np.ndarray
+    error: np.ndarray
+    by_batch: np.ndarray
+
+
+def ladder(batches: int) -> tuple[float, ...]:
+    """The rungs, each as the number of batches for which `Adaptive` would take its windows."""
+    return tuple(float(batches) ** (power / BATCH_EXPONENT) for power in POWERS)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def choose(by_rung: np.ndarray, order: int, is_sobol: bool) -> Estimates:
+    """Estimate derivatives of one order, from their values by (batch, rung, ...)."""
+    rungs, noise = len(POWERS), mean_and_error(by_rung)[1]
+    gaps = {
+        (wide, narrow): mean_and_error(by_rung[:, wide] - by_rung[:, narrow])
+        for narrow in range(rungs)
+        for wide in range(narrow)
+    }
+    evidence = {pair: np.abs(gap) / error for pair, (gap, error) in gaps.items()}
+    # The part of each step's gap that its own noise does not explain.
+    neighbours = (gaps[k, k + 1] for k in range(rungs - 1))
+    steps = [np.sqrt(np.fmax(gap**2 - error**2, 0)) for gap, error in neighbours]
+    bias = [(1 + BIAS_SHARE) * steps[0], *(BIAS_SHARE * step for step in steps)]
+
+    def refusal(k: int) -> np.ndarray:
+        disagrees = _ramp(np.fmax.reduce([evidence[k, j] for j in range(k + 1, rungs)]), REFUSED)
+        own = (
+            _ramp(bias[k] / noise[k], BIAS_REFUSED) if k else _ramp(evidence[0, 1], WIDEST_REFUSED)
+        )
+        return np.maximum(disagrees, own)
+
+    start = SOBOL_START if is_sobol else START[order]
+    position, moving_on = start + (max(start, 1) - start) * refusal(0), 1.0
+    for k in range(max(int(start), 1), rungs - 1):
+        moving_on = moving_on * refusal(k)
+        position = position + moving_on * np.maximum(k + 1 - position, 1)
+
+    shares = [np.maximum(1 - np.abs(position - k), 0) for k in range(rungs)]
+    by_batch = sum(np.where(share > 0, share * by_rung[:, k], 0) for k, share in enumerate(shares))
+    # A figure that no window touches must come out as it went in, with no error added.
+    moved = np.fmax.reduce(np.abs(by_rung - by_rung[:, :1]), axis=(0, 1))
+    by_batch = np.where(moved > 0, by_batch, by_rung[:, 0])
+    mean, error = mean_and_error(by_batch)
+    left = sum(share * one for share, one in zip(shares, bias, strict=True))
+    binning = np.fmin(BINNING_BIAS[order] * np.abs(mean), moved)
+    return Estimates(mean, np.sqrt(error**2 + left**2 + binning**2), by_batch)
+
+
+def _ramp(x: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    """From 0 at the first end to 1 at the second. 0 for NaN."""
+    return np.nan_to_num(np.interp(x, ends, (0, 1)))

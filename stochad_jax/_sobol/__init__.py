@@ -1,0 +1,1 @@
+"""Scrambled Sobol points. Arrays here have the paths last, where the compiler vectorises them."""
