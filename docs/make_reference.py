@@ -11,10 +11,32 @@ from stochad_jax import finance, plot, study
 
 PAGE = Path(__file__).with_name("api.md")
 MODULES = {"sj": stochad_jax, "finance": finance, "study": study, "plot": plot}
-WITH_RESULT_TYPE = (stochad_jax.greeks, stochad_jax.check, stochad_jax.diagnose)
+# Each title with its names. A name with no prefix is the type that the function before it returns.
+GROUPS = {
+    "Jumps": "sj.indicator sj.where sj.first_hit sj.dirac",
+    "Kinks, extremes and quantiles": "sj.maximum sj.minimum sj.relu sj.abs sj.max sj.min "
+    "sj.quantile",
+    "Unchanged payoffs": "sj.expectation",
+    "Risk reports and checks": "sj.greeks Greeks sj.check Check sj.diagnose Diagnosis "
+    "sj.DerivativeWarning",
+    "Paths": "sj.sobol_normal finance.black_scholes_paths",
+    "Contracts": "finance.vanilla finance.cash_digital finance.asset_digital "
+    "finance.barrier_option finance.range_accrual finance.autocallable",
+    "Closed forms and other methods": "finance.vanilla_price finance.cash_digital_price "
+    "finance.asset_digital_price finance.central_difference finance.likelihood_ratio_delta",
+    "Estimators": "sj.options sj.Adaptive sj.Regression sj.DiscreteDelta sj.Constant sj.Estimator "
+    "sj.Sample",
+    "Pictures": "plot.ladder plot.diagnosis plot.density_regression plot.delta_against_width "
+    "plot.delta_distributions",
+    "The paper's experiments": "study.compare study.paper_tables study.width_sweep study.Digital "
+    "study.Comparison",
+}
+OVERVIEWS = {"Contracts": finance._payoffs, "Pictures": plot, "The paper's experiments": study}
 INTRODUCTION = """# API reference
 
-`python docs/make_reference.py` writes this page from the docstrings. The examples assume:
+`python docs/make_reference.py` writes this page from the docstrings. Trigger, jump, adjoint,
+window and spread are defined in [Getting started](getting-started.md#five-words). `sj.__version__`
+holds the version. The examples assume:
 
 ```python
 import jax
@@ -58,14 +80,21 @@ def markdown(thing: object) -> str:
 
 
 def reference() -> str:
-    parts = [INTRODUCTION]
-    for alias, module in MODULES.items():
-        parts += [f"## `{module.__name__}`", markdown(module)]
-        for name in module.__all__:
-            thing = getattr(module, name)
-            parts += [f"### `{alias}.{name}`", f"`{name}({signature(thing)})`", markdown(thing)]
-            if thing in WITH_RESULT_TYPE:
-                parts.append(markdown(inspect.signature(thing).return_annotation))
+    listed = {name for names in GROUPS.values() for name in names.split()}
+    public = {f"{alias}.{name}" for alias, module in MODULES.items() for name in module.__all__}
+    if missing := public - listed:
+        raise ValueError(f"Add {sorted(missing)} to GROUPS in docs/make_reference.py.")
+
+    parts, thing = [INTRODUCTION], None
+    for title, names in GROUPS.items():
+        parts += [f"## {title}", *([markdown(OVERVIEWS[title])] if title in OVERVIEWS else [])]
+        for name in names.split():
+            alias, _, own = name.rpartition(".")
+            if alias:
+                thing = getattr(MODULES[alias], own)
+                parts += [f"### `{name}`", f"`{own}({signature(thing)})`", markdown(thing)]
+            else:
+                parts += [f"### `{name}`", markdown(inspect.signature(thing).return_annotation)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -12,7 +12,7 @@ from typing import NoReturn
 import numpy as np
 from tqdm import tqdm
 
-from stochad_jax import study
+from stochad_jax import __version__, study
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,7 +20,16 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see --help)\n")
 
 
-def _number(kind: type, wanted: str, holds: Callable[[float], bool]) -> Callable[[str], float]:
+def _whole(text: str) -> int:
+    """A whole number, which may be written as 1e5."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+def _number(
+    kind: Callable[[str], float], wanted: str, holds: Callable[[float], bool]
+) -> Callable[[str], float]:
     def parse(text: str) -> float:
         try:
             value = kind(text)
@@ -47,17 +56,31 @@ def _parser() -> _Parser:
     positive = _number(float, "a positive number", lambda value: value > 0)
     not_negative = _number(float, "a number, 0 or more", lambda value: value >= 0)
     real = _number(float, "a number", lambda _: True)
-    kinds = (positive, positive, real, not_negative, not_negative)
-    for field, kind in zip(dataclasses.fields(study.Digital), kinds, strict=True):
-        parser.add_argument(f"--{field.name}", type=kind, help=f"default: {field.default}")
-    for flag, least, default in [
-        ("--paths", 2, "200000"),
-        ("--experiments", 1, "100, or 10000 for the tables"),
-        ("--seed", 0, "0"),
+    meanings = [
+        (positive, "today's price of the underlying"),
+        (positive, "the digital pays 1 if the final price is above this"),
+        (real, "the interest rate, continuously compounded: 0.05 is 5%%"),
+        (not_negative, "the yearly volatility: 0.5 is 50%%"),
+        (not_negative, "the time to expiry, in years"),
+    ]
+    for field, (kind, meaning) in zip(dataclasses.fields(study.Digital), meanings, strict=True):
+        parser.add_argument(
+            f"--{field.name}", type=kind, help=f"{meaning} (default: {field.default})"
+        )
+    for flag, least, meaning in [
+        ("--paths", 2, "the paths in each experiment, such as 100000 or 1e5 (default: 200000)"),
+        (
+            "--experiments",
+            1,
+            "how often each method runs on new paths, to measure its bias and noise (default: 100, "
+            "or 10000 for the tables)",
+        ),
+        ("--seed", 0, "the same seed gives the same random numbers (default: 0)"),
     ]:
         wanted = f"a whole number from {least} to {2**31 - 1}"
-        whole = _number(int, wanted, range(least, 2**31).__contains__)
-        parser.add_argument(flag, type=whole, help=f"default: {default}")
+        whole = _number(_whole, wanted, range(least, 2**31).__contains__)
+        parser.add_argument(flag, type=whole, help=meaning)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     return parser
 

@@ -2,12 +2,13 @@ import json
 
 import pytest
 
+import stochad_jax as sj
 from stochad_jax.__main__ import main
 from tests.support import DELTA
 
 
 def test_the_main_job_prints_every_method_beside_the_exact_delta(capsys):
-    assert main(["--paths", "20000", "--experiments", "30"]) == 0
+    assert main(["--paths", "2e4", "--experiments", "30"]) == 0
     assert "0.7361" in capsys.readouterr().out
     assert main(["--paths", "20000", "--experiments", "30", "--seed", "1", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
@@ -33,10 +34,26 @@ def test_the_tables_stand_beside_the_published_figures(capsys):
 
 @pytest.mark.parametrize(
     "flags",
-    ["--spot -1", "--volatility nan", "--paths 1", "--seed x", "--bogus", "tables --strike 2"],
+    [
+        "--spot -1",
+        "--volatility nan",
+        "--paths 1",
+        "--paths 2.5",
+        "--paths inf",
+        "--seed x",
+        "--bogus",
+        "tables --strike 2",
+    ],
 )
 def test_a_bad_flag_gets_one_line(flags, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(flags.split())
     (line,) = capsys.readouterr().err.splitlines()
     assert next(word for word in flags.split() if word.startswith("--")) in line
+
+
+@pytest.mark.parametrize(("flag", "text"), [("--version", sj.__version__), ("--help", "is 5%")])
+def test_it_says_what_it_is(flag, text, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([flag])
+    assert text in " ".join(capsys.readouterr().out.split())

@@ -15,7 +15,10 @@ import stochad_jax as sj
 from stochad_jax import finance
 from tests.support import ROOT
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
 EXAMPLES = {
     name: blocks
     for name, path in PAGES.items()
@@ -28,7 +31,9 @@ LAYERS = [
 ]
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=[] if p == "README.md" else pytest.mark.slow) for p in EXAMPLES]
+)
 def test_a_pages_examples_run_and_print_what_they_say(page, capsys):
     source = "\n".join(EXAMPLES[page])
     with jax.numpy_rank_promotion("allow"):
@@ -47,7 +52,7 @@ def test_a_docstrings_example(name):
 
 def test_the_api_reference_is_current():
     written = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]()
-    assert PAGES["api.md"].read_text("utf-8") == written, "Run python docs/make_reference.py"
+    assert PAGES["docs/api.md"].read_text("utf-8") == written, "Run python docs/make_reference.py"
 
 
 def test_links_lead_to_files():
@@ -64,7 +69,7 @@ def test_imports_point_down_the_layers():
             if isinstance(node, ast.ImportFrom):
                 assert not node.module.startswith("jax._"), path
                 if node.module.startswith("stochad_jax"):
-                    layer = f"{node.module}.{node.names[0].name}".split(".")[1]
+                    layer = f"{node.module}.{node.names[-1].name}".split(".")[1]
                     assert LAYERS.index(layer) <= own, (path, node.module)
 
 

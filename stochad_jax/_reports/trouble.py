@@ -59,7 +59,8 @@ def warn_of_numbers(
         cause = why_no_price(inputs, key) if broken[0].any() else why_no_derivative(found)
         count = np.count_nonzero(np.any(broken, axis=0))
         _warn(f"{count} of {len(values)} batches gave NaN or infinity. {cause}")
-    elif np.all(values == values[0]):
+    # Sobol points may well put the same number of paths beyond a strike in every batch.
+    elif all(np.all(part == part[0]) for part in by_order[: 2 if found.uses_sobol else 1]):
         _warn(
             "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
             "from the key that `price` is given, and enough of them to reach the payoff."

@@ -130,7 +130,7 @@ def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
 
 
 def _is_staircase(call: CustomCall) -> bool:
-    """Whether the parameters reach a call's results, but only through comparisons."""
+    """Whether a call is flat between its jumps: the parameters reach it only by comparisons."""
     (body,) = call.graphs
     compares = any(isinstance(n, Comparison) and _varies(n.inputs) for n in body.everything())
     return compares and not _varies(body.outputs)

@@ -1,0 +1,42 @@
+site_name: stochad-jax
+site_dir: build/site
+theme: readthedocs
+strict: true
+hooks: [docs/site_hooks.py]
+exclude_docs: |
+  /*.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Overview: index.md
+  - getting-started.md
+  - Recipes:
+      - All recipes: recipes/README.md
+      - recipes/book.md
+      - recipes/theta.md
+      - recipes/correlation.md
+      - recipes/local-volatility.md
+      - recipes/sobol.md
+      - recipes/continuous-barrier.md
+      - recipes/heston.md
+      - recipes/bermudan.md
+      - recipes/snowball.md
+      - recipes/jump-intensity.md
+      - recipes/value-at-risk.md
+      - recipes/calibration.md
+      - recipes/delta-labels.md
+  - Guides:
+      - choosing.md
+      - expectation: expectation.md
+      - reports.md
+      - pitfalls.md
+      - devices.md
+  - Reference:
+      - api.md
+      - method.md
+      - benchmarks.md
+      - contributing.md
