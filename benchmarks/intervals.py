@@ -88,13 +88,20 @@ def through_expectation() -> Iterator[list[str]]:
         mean = sj.expectation(lambda spot, z: spot * jnp.exp(-0.075 + 0.5 * z) > 1.05)
         return jnp.exp(-0.05) * mean(spot, jax.random.normal(key, (PATHS,)))
 
-    def knock_out(spot: Array, key: Array) -> Array:
+    def knock_out(spot: Array, key: Array, paths: int = PATHS // 4) -> Array:
         mean = sj.expectation(spellings.KNOCK_OUT["`all`"])
-        return mean(spot, jax.random.normal(key, (PATHS // 4, 25)))
+        return mean(spot, jax.random.normal(key, (paths, 25)))
 
     exact = CONTRACTS["up-out-25"].exact
     yield coverage("digital", plain_digital, 1.0, DIGITAL, 300)
     yield coverage("up-out-25, 2,500 paths", knock_out, 100, [exact["delta"], exact["gamma"]], 200)
+    yield coverage(
+        "the same, 10,000 paths",
+        functools.partial(knock_out, paths=PATHS),
+        100,
+        [exact["delta"]],
+        200,
+    )
 
 
 def on_sobol_points() -> Iterator[list[str]]:

@@ -42,8 +42,9 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
     run: Callable[..., Array] = functools.partial(jitted, method, uncrossed, axis, skips_zeros)
     if rule.axes.axis_name is None:
         run = _with_lean_vmap(run, skips_zeros)
-    arrays = (*lax.stop_gradient((x, adjoint)), purpose, rule.settings.traced_batches())
-    return rule.axes.with_name_bound(run, *arrays)
+    paths = (1 if axis is None else x.shape[axis]) * (rule.axes.named_size or 1)
+    batches = rule.settings.traced_batches(paths) if rule.settings.uses_ladder else None
+    return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose, batches)
 
 
 def _with_lean_vmap(function: Callable[..., Array], skips_zeros: bool) -> Callable[..., Array]:

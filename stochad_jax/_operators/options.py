@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive import Adaptive
+from stochad_jax._estimators.adaptive.narrowing import as_more_batches
 from stochad_jax._estimators.protocol import Estimator
 
 RUNG_AXIS = "stochad_jax rungs"
@@ -29,16 +30,22 @@ class Settings:
     ladder: tuple[float, ...] = ()
 
     @property
-    def rungs(self) -> tuple[float, ...]:
-        """The numbers of batches for which this estimator's windows are wanted."""
-        return self.ladder if self.ladder and self.estimator == Adaptive() else (self.batches,)
+    def uses_ladder(self) -> bool:
+        return bool(self.ladder) and self.estimator == Adaptive()
 
-    def traced_batches(self) -> Array | None:
-        """The current one of the `rungs`. None if that is simply `batches`."""
-        if self.rungs == (self.batches,):
-            return None
-        rungs = jnp.array(self.rungs, jnp.float32)
-        return rungs[lax.axis_index(RUNG_AXIS) if len(rungs) > 1 else 0]
+    def rungs(self, paths: int) -> tuple[float, ...]:
+        """The numbers of batches for which the windows of a sample of this size are wanted."""
+        if not self.uses_ladder:
+            return (self.batches,)
+        return tuple(rung * as_more_batches(paths, self.batches) for rung in self.ladder)
+
+    def this_rung(self) -> Array | int:
+        """The index of the rung that is being computed."""
+        return lax.axis_index(RUNG_AXIS) if self.uses_ladder and len(self.ladder) > 1 else 0
+
+    def traced_batches(self, paths: int) -> Array:
+        """The current one of the `rungs`."""
+        return jnp.array(self.rungs(paths), jnp.float32)[self.this_rung()]
 
 
 # JAX makes this context part of its cache keys, so a change of settings retraces jitted code.

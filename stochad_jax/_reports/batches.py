@@ -35,14 +35,15 @@ def run_batches(
     inputs: Inputs,
     key: Array,
     batches: int,
-    ladder: tuple[float, ...],
+    ladder: tuple[float, ...] = (),
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
 ) -> tuple[tuple[np.ndarray, ...], Facts]:
     """`measure` on each batch, as float64 arrays with (batch, rung) as new first axes.
 
-    The rungs are those of the `ladder`, which is as in `Settings`. Batch k uses the k-th of
-    `jax.random.split(key, batches)` wherever it runs, and each device holds one batch at a time.
+    The rungs are those of the `ladder`, which is as in `Settings`. With none there is one rung.
+    Batch k uses the k-th of `jax.random.split(key, batches)` wherever it runs, and each device
+    holds one batch at a time.
     """
     if progress is not None and not callable(progress):
         raise TypeError("progress wraps the loop over batches. Pass progress=tqdm.auto.tqdm.")
@@ -127,7 +128,8 @@ def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Arr
                 lambda: measured(job.ladder), axis_name=RUNG_AXIS, axis_size=len(job.ladder)
             )
             return mapped()
-    return jax.tree.map(lambda *by_rung: jnp.stack(by_rung), *(measured((r,)) for r in job.ladder))
+    one_by_one = [measured((rung,)) for rung in job.ladder] or [measured(())]
+    return jax.tree.map(lambda *by_rung: jnp.stack(by_rung), *one_by_one)
 
 
 def mean_and_error(by_batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -120,7 +120,7 @@ def check(
     """
     check_count("batches", batches, 2)
     inputs, measure = Inputs(price, params, args), _second_order if second_order else _first_order
-    found, facts = run_batches(measure, inputs, key, batches, (batches,))
+    found, facts = run_batches(measure, inputs, key, batches)
     bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
     # Fewer batches give a rougher standard error. This widens the limit about as Student's t does.
     limit = LIMIT * max(1.0, np.exp(6.5 / (batches - 1) - 6.5 / 31))

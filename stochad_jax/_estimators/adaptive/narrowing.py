@@ -10,11 +10,20 @@ REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
 # density, or the shape of a sparse adjoint, that the average would show as bias. That is cautious,
 # so `greeks` tries several widths, which it asks for as other numbers of batches.
 BATCH_EXPONENT = 0.45
+# In a batch of fewer paths than this, the tests that choose the windows overlook more bias. So
+# `greeks` narrows them by this power of its share of that number, down to this power of B.
+SMALL_BATCH, SMALL_EXPONENT, SMALLEST_POWER = 8000, 0.3, -0.15
 
 
 def for_batches(batches: Any) -> Any:
     """The factor on a window, for an average of this many samples. That number may be traced."""
     return batches**-BATCH_EXPONENT
+
+
+def as_more_batches(paths: int, batches: int) -> float:
+    """The factor on a number of batches that narrows the windows of small ones. Otherwise 1."""
+    narrowing = max(min(paths / SMALL_BATCH, 1) ** SMALL_EXPONENT, batches**SMALLEST_POWER)
+    return narrowing ** (-1 / BATCH_EXPONENT)
 
 
 def for_paths(paths: int) -> float:

@@ -18,7 +18,6 @@ from stochad_jax._expectation.graph.nodes import Flags
 from stochad_jax._expectation.reading import authors, verdicts
 from stochad_jax._expectation.subsets import split
 from stochad_jax._operators.durable import durable
-from stochad_jax._operators.options import RUNG_AXIS
 
 
 def differentiable_gradient(
@@ -77,12 +76,11 @@ def _with_inputs(
 
     def change(direction: list[Any]) -> list[Any]:
         by_rung = _one_direction_at_a_time(gradient, inputs, shares, direction)
-        rung = lax.axis_index(RUNG_AXIS) if has_ladder else 0
-        return jax.tree.map(lambda x: x[rung], by_rung)
+        return jax.tree.map(lambda x: x[settings.this_rung()], by_rung)
 
     # `greeks` needs forward mode only, and the call below would repeat the search for each rung.
-    has_ladder = len(gradient.rule.settings.rungs) > 1
-    if has_ladder:
+    settings = gradient.rule.settings
+    if settings.uses_ladder and len(settings.ladder) > 1:
         return change(direction)
     # Differences are not linear in form, so JAX cannot transpose them for reverse mode. This call
     # declares them to be a symmetric linear map. It never applies the first function.

@@ -64,7 +64,7 @@ def hessian_times(
     smallest = SMALLEST_ULPS * epsilon * size_along(inputs, unit)
     largest = jnp.maximum(largest, 2 * smallest)
     # An average of batches has less noise and the same bias, so its step narrows as its windows do.
-    rungs = np.array(gradient.rule.settings.rungs, np.float32)
+    rungs = np.array(gradient.rule.settings.rungs(paths), np.float32)
     wanted = 1 + np.minimum(np.ceil(-np.log2(for_batches(rungs))), MOST_EXTRA).astype(np.int32)
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.

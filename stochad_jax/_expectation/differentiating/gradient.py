@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.events.finder import find_sites
@@ -55,9 +54,7 @@ class Gradient:
 
     def at_this_rung(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
         """`whole`, compiled, with the windows that the settings ask for."""
-        settings = self.rule.settings
-        traced = settings.traced_batches()
-        batches = np.float32(settings.batches) if traced is None else traced
+        batches = self.rule.settings.traced_batches(len(inputs[-1]))
         if not in_book.value:
             return self._compiled(inputs, shares, batches)
         nothing = jax.tree.map(jnp.zeros_like, split(inputs, self.varies)[0])
