@@ -97,7 +97,7 @@ def test_the_widths_narrow_for_a_figure_that_shows_bias_and_not_for_one_that_doe
     coverage, error = chosen([0, 0, 0, 0])
     assert coverage > 0.93
     assert error < 1.3
-    for bias in ([3, 0.8, 0, 0], [20, 5, 0.3, 0], [40, 30, 15, 0]):
+    for bias in ([3, 0.8, 0, 0], [20, 5, 0.3, 0], [12, 2, 1.3, 0], [40, 30, 15, 0]):
         assert chosen(bias)[0] > 0.9
         assert np.mean(np.abs(noise[:, 0].mean(axis=0) + bias[0]) < 1.96) < 0.5
 

@@ -55,7 +55,11 @@ def choose(by_rung: np.ndarray, order: int, is_sobol: bool) -> Estimates:
     # The part of each step's gap that its own noise does not explain.
     neighbours = (gaps[k, k + 1] for k in range(rungs - 1))
     steps = [np.sqrt(np.fmax(gap**2 - error**2, 0)) for gap, error in neighbours]
-    bias = [(1 + BIAS_SHARE) * steps[0], *(BIAS_SHARE * step for step in steps)]
+    bias = [(1 + BIAS_SHARE) * steps[0], BIAS_SHARE * steps[0]]
+    for k in range(2, rungs):
+        # A large bias may fall slowly once it is small, as that of many dates' triggers does.
+        by_square = float(len(by_rung)) ** (2 * (POWERS[k - 1] - POWERS[k]))
+        bias.append(np.maximum(BIAS_SHARE * steps[k - 1], by_square * bias[-1]))
 
     def refusal(k: int) -> np.ndarray:
         disagrees = _ramp(np.fmax.reduce([evidence[k, j] for j in range(k + 1, rungs)]), REFUSED)
