@@ -11,6 +11,10 @@ from numpy.testing import assert_allclose
 import stochad_jax as sj
 from benchmarks import plain_payoffs
 from stochad_jax import finance
+from stochad_jax._expectation.events.finder import find_sites
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.nodes import Traits
+from stochad_jax._expectation.reading.reader import read
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, standard_errors
 
 Z = normals(20_000, 3)
@@ -87,6 +91,20 @@ PAYOFFS = {
     "a root that starts at 1": lambda x: jnp.where(x[0] > 0, 1 + x[0] ** 1.5, 0.0),
     "continuous": lambda x: jnp.where(x[0] > 0, x[0], 0) + norm.cdf(x[1]) + jnp.sort(x)[1],
     "interp": lambda x: jnp.interp(x[0], jnp.array([-1.0, 0.0, 1.0]), jnp.array([0.0, 2.0, 3.0])),
+    "interp with a repeated knot": lambda x: (
+        jnp.interp(x[0], KNOTS, jnp.array([0, 1, 3, 2.0])) ** 2
+    ),
+    "interp with steps at its ends": lambda x: jnp.prod(
+        jnp.interp(x[:2], jnp.array([-0.5, -0.5, 0.5, 0.5, 0.5]), jnp.array([1, 2, 1, 9, 4.0]))
+    ),
+    "interp with knots that move": lambda x: jnp.interp(x[0], KNOTS - x[1], jnp.arange(4.0)),
+    "interp behind a guard": lambda x: jnp.where(
+        x[0] > -0.5, jnp.interp(x[0], KNOTS, jnp.arange(4.0)), 0
+    ),
+    "interp with a value beyond": lambda x: jnp.interp(x[0], KNOTS, KNOTS, right=4.0),
+    "the slope of interp": lambda x: jax.grad(jnp.interp)(
+        x[0], jnp.array([0, 3.0]), jnp.array([0, 3.0])
+    ),
 }
 
 
@@ -105,6 +123,17 @@ def test_against_the_likelihood_ratio(name):
 
     ours, ratio = over_seeds(both, 50_000, 3).T
     assert_unbiased(ours, ratio.mean(), ratio.std() / len(ratio) ** 0.5)
+
+
+def test_a_look_up_in_a_table_has_one_site():
+    def payoff(t, z):
+        return lax.scan(lambda x, z: (x + z * jnp.interp(x, KNOTS, KNOTS + 2), None), t, z)[0]
+
+    jaxpr, constants = jaxprs.with_constants_as_inputs(jax.make_jaxpr(payoff)(0.0, Z[0]))
+    traits = [*(Traits() for _ in constants), Traits(varies=True), Traits(noisy=True)]
+    graph = read(jaxpr, traits)
+    assert find_sites(graph, [True]) == []
+    assert len(graph.sites) == len(Z[0])
 
 
 def test_a_root_in_an_untaken_branch_stays_finite():

@@ -136,6 +136,16 @@ def test_right_code_gets_no_warning(name):
     assert [str(one.message) for one in messages(RIGHT[name], second_order=True)] == []
 
 
+@pytest.mark.parametrize("shape", [(50, 252), (10, 2000)])
+def test_a_jump_is_reported_in_a_batch_with_more_dates_than_paths(shape):
+    def price(spot, key):
+        final = spot * jnp.exp(0.01 * jax.random.normal(key, shape).sum(axis=1))
+        return jnp.mean(final * (final > 1))
+
+    with pytest.warns(sj.DerivativeWarning, match="misses the jump"):
+        sj.greeks(price, 1.0, KEY, batches=2)
+
+
 def worst_of_put(lowest):
     def price(spots, key):
         s = spots[None] * jnp.exp(0.2 * jax.random.normal(key, (10_000, 2)))

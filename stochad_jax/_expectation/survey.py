@@ -9,10 +9,13 @@ from stochad_jax._expectation.events.finder import find_sites, is_surveyed
 from stochad_jax._expectation.events.messages import message
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import CustomCall, Scan
-from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Traits, Value
+from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Traits
 from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Comparison
-from stochad_jax._expectation.reading import operations, verdicts
+from stochad_jax._expectation.reading import doubts, operations, verdicts
 from stochad_jax._expectation.reading.reader import read
+
+# A shorter axis of the random draws is taken to hold assets or dates, and not paths.
+FEWEST_PATHS = 8
 
 
 class Survey(NamedTuple):
@@ -40,27 +43,32 @@ def survey(jaxpr: jaxprs.Jaxpr, varies: Flags) -> Survey:
 def _surveyed(graph: Graph) -> Survey:
     used = [True] * len(graph.outputs)
     jumps = {
-        line: "" if doubt is verdicts.MANY_FIXED else doubt.cure
+        line: "" if doubt is doubts.MANY_FIXED else doubt.cure
         for doubt, line in find_sites(graph, used, survey=True)
         if not (doubt.only_in_replays or doubt.is_guess)
     }
     shapes = [node.outputs[0].aval.shape for node in graph.everything() if _is_draw(node)]
-    # What is far shorter than the draws works on averages, as a solver for an implied volatility
-    # does. An average is next to never close enough to a boundary for a jump to count.
+    # Code that is far smaller than the random draws works on averages, as a solver for an implied
+    # volatility does. An average is next to never close enough to a boundary for a jump to count.
     fewest = min(SMALLEST_SAMPLE, max(map(math.prod, shapes), default=1))
-    by_path = [node for node, entries in _live_nodes(graph, used) if entries >= fewest]
+    draws = frozenset(length for shape in shapes for length in shape)
+    by_path = [
+        node
+        for node, entries in _live_nodes(graph, used)
+        if entries >= fewest or _has_axis_in(node, draws)
+    ]
     jumps = dict.fromkeys((node.origin.line for node in by_path if _jumps(node)), "") | jumps
     kinks = dict.fromkeys(node.origin.line for node in by_path if _has_kink(node))
     payoffs, packages = _payoffs(graph), {node.origin.package for node in graph.everything()}
-    doubts = [message(f) for one in payoffs for f in find_sites(one, [True] * len(one.outputs))]
+    messages = [message(f) for one in payoffs for f in find_sites(one, [True] * len(one.outputs))]
     return Survey(
         jumps=tuple(jumps.items()),
         kinks=tuple(line for line in kinks if line not in jumps),
         uses_expectation=bool(payoffs),
-        doubts=tuple(doubts),
+        doubts=tuple(messages),
         uses_operators="_operators" in packages,
         uses_sobol="_sobol" in packages,
-        draws=frozenset(length for shape in shapes for length in shape),
+        draws=draws,
     )
 
 
@@ -75,14 +83,19 @@ def _live_nodes(graph: Graph, used: Flags, turns: int = 1) -> Iterator[tuple[Nod
     for node in graph.nodes:
         outputs = [value in live for value in node.outputs]
         if any(outputs) and not node.origin.package:
-            yield node, turns * max(map(_size, (*node.inputs, *node.outputs)))
+            yield node, turns * max(map(math.prod, _shapes(node)))
             inner_turns = turns * (node.length if isinstance(node, Scan) else 1)
             for inner, flags in zip(node.graphs, node.uses(outputs)[1], strict=True):
                 yield from _live_nodes(inner, flags, inner_turns)
 
 
-def _size(value: Value) -> int:
-    return math.prod(getattr(value.aval, "shape", ()))
+def _shapes(node: Node) -> list[tuple[int, ...]]:
+    return [getattr(value.aval, "shape", ()) for value in (*node.inputs, *node.outputs)]
+
+
+def _has_axis_in(node: Node, draws: frozenset[int]) -> bool:
+    """Whether a node runs along an axis of the random draws that is long enough to hold paths."""
+    return any(n >= FEWEST_PATHS and n in draws for shape in _shapes(node) for n in shape)
 
 
 def _jumps(node: Node) -> bool:

@@ -33,6 +33,13 @@ class Settings:
     def uses_ladder(self) -> bool:
         return bool(self.ladder) and self.estimator == Adaptive()
 
+    @property
+    def maps_over_rungs(self) -> bool:
+        return self.uses_ladder and len(self.ladder) > 1
+
+    def without_ladder(self) -> "Settings":
+        return dataclasses.replace(self, ladder=())
+
     def rungs(self, paths: int) -> tuple[float, ...]:
         """The numbers of batches for which the windows of a sample of this size are wanted."""
         if not self.uses_ladder:
@@ -41,7 +48,7 @@ class Settings:
 
     def this_rung(self) -> Array | int:
         """The index of the rung that is being computed."""
-        return lax.axis_index(RUNG_AXIS) if self.uses_ladder and len(self.ladder) > 1 else 0
+        return lax.axis_index(RUNG_AXIS) if self.maps_over_rungs else 0
 
     def traced_batches(self, paths: int) -> Array:
         """The current one of the `rungs`."""

@@ -15,7 +15,7 @@ from stochad_jax._expectation.differentiating.gradient import Gradient
 from stochad_jax._expectation.events.finder import Finding
 from stochad_jax._expectation.events.messages import report
 from stochad_jax._expectation.graph.nodes import Flags
-from stochad_jax._expectation.reading import authors, verdicts
+from stochad_jax._expectation.reading import authors, doubts
 from stochad_jax._expectation.subsets import split
 from stochad_jax._operators.durable import durable
 
@@ -66,7 +66,7 @@ def _with_inputs(
             "expectation has no second derivative in a complex number. Pass its two parts instead."
         )
     stopped = [
-        Finding(verdicts.STOPPED, node.origin.line)
+        Finding(doubts.STOPPED, node.origin.line)
         for graph in gradient.stages
         for node in graph.everything()
         if node.name == "stop_gradient" and node.inputs[0].traits.varies
@@ -80,7 +80,7 @@ def _with_inputs(
 
     # `greeks` needs forward mode only, and the call below would repeat the search for each rung.
     settings = gradient.rule.settings
-    if settings.uses_ladder and len(settings.ladder) > 1:
+    if settings.maps_over_rungs:
         return change(direction)
     # Differences are not linear in form, so JAX cannot transpose them for reverse mode. This call
     # declares them to be a symmetric linear map. It never applies the first function.

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.differentiating.gradient import Gradient, worth
 from stochad_jax._expectation.graph.nodes import Run
-from stochad_jax._expectation.measuring.units import find_units
+from stochad_jax._expectation.measuring.units import find_units, finite_mean
 from stochad_jax._operators.delta import widened
 
 # The step moves a typical trigger by this share of its mean distance from its mean.
@@ -52,9 +52,11 @@ def first_step(
 
     def trial(_: Array, step: Array) -> Array:
         here, there = lax.map(watched, jnp.stack([0 * step, TRIAL_SHARE * step]))
-        scatter = _mean(jnp.abs(here - _mean(here)[None]))
-        is_random = scatter > LEAST_SCATTER * _mean(jnp.abs(here))
-        rates = jnp.nan_to_num(jnp.where(is_random, _mean(jnp.abs(there - here)) / scatter, 0))
+        scatter = finite_mean(jnp.abs(here - finite_mean(here)[None]))
+        is_random = scatter > LEAST_SCATTER * finite_mean(jnp.abs(here))
+        rates = jnp.nan_to_num(
+            jnp.where(is_random, finite_mean(jnp.abs(there - here)) / scatter, 0)
+        )
         # Triggers count by how fast they move, so that those which do not move have no say.
         of_payoff, of_triggers = rates[0], jnp.sum(rates[1:] ** 2) / rates[1:].sum()
         rate = jnp.where(
@@ -80,7 +82,3 @@ def moved(inputs: list[Array], direction: list[Array | None], step: Array) -> li
     """The inputs after a step along a direction."""
     pairs = zip(inputs, direction, strict=True)
     return [x if v is None else (x + step * v).astype(x.dtype) for x, v in pairs]
-
-
-def _mean(by_path: Array) -> Array:
-    return jnp.nanmean(jnp.where(jnp.isfinite(by_path), by_path, jnp.nan), axis=0)

@@ -15,7 +15,7 @@ from stochad_jax._expectation.graph.sites import (
     NanTest,
     recorded_comparisons,
 )
-from stochad_jax._expectation.reading import verdicts
+from stochad_jax._expectation.reading import doubts, verdicts
 
 
 class Finding(NamedTuple):
@@ -114,16 +114,16 @@ def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
             inside = list(node.graphs[0].everything())
             # A loop may not end on trial inputs, and a callback must not be shown them.
             if any(isinstance(n, While) or n.name in verdicts.CALLBACKS for n in inside):
-                setting = setting._replace(unmeasured=verdicts.IN_SOLVER)
+                setting = setting._replace(unmeasured=doubts.IN_SOLVER)
             elif not has_slope(node):
                 node.keeps_rule = False
             elif any(isinstance(n, Scan) for n in inside):  # A bisection, perhaps.
-                setting = setting._replace(unmeasured=verdicts.IN_SOLVER)
+                setting = setting._replace(unmeasured=doubts.IN_SOLVER)
             else:
                 return []
     elif not isinstance(node, Scan) and not setting.unmeasured:
         is_bare_loop = isinstance(node, While) and not setting.under_rule
-        doubt = verdicts.bare_loop(node.origin) if is_bare_loop else verdicts.IN_SOLVER
+        doubt = doubts.bare_loop(node.origin) if is_bare_loop else doubts.IN_SOLVER
         setting = setting._replace(unmeasured=doubt)
     pairs = zip(node.graphs, node.uses(used)[1], strict=True)
     return [finding for graph, flags in pairs for finding in _visit(graph, flags, setting)]

@@ -62,11 +62,11 @@ def _guarded_by(
             continue  # A count or an index takes whole values, and it is the other side that moves.
         chain = chain_from(operand, producers, users)
         branches = _branches(comparison, chain, choosers, users, producers)
-        if not _has_domain(branches):
-            # A pin on an array of which only some dates are compared would have every replay read
-            # all the dates again. Only a function's domain is worth that.
-            chain = {v: links for v, links in chain.items() if v.aval.size <= operand.aval.size}
-            branches = branches and _branches(comparison, chain, choosers, users, producers)
+        # A pin on an array of which only some dates are compared would have every replay read all
+        # the dates again. That is only worth it to keep a function's argument in its domain.
+        compared = {v: links for v, links in chain.items() if v.aval.size <= operand.aval.size}
+        if branches and len(compared) < len(chain) and not _has_domain(branches):
+            chain, branches = compared, _branches(comparison, compared, choosers, users, producers)
         if branches:
             return position, chain, branches
     return 0, {}, []

@@ -11,7 +11,7 @@ from stochad_jax._expectation.measuring.census import take_census
 from stochad_jax._expectation.measuring.payoff import Payoff
 from stochad_jax._expectation.measuring.replays import measure_jumps
 from stochad_jax._expectation.measuring.weights import weighted_jumps
-from stochad_jax._expectation.reading import verdicts
+from stochad_jax._expectation.reading import doubts, verdicts
 from stochad_jax._operators.rule import Rule
 
 # A replay with nothing flipped may miss the recorded payoffs by this share of their scatter, as
@@ -28,7 +28,7 @@ def trigger_cotangents(
     sites = payoff.graph.sites
     census = take_census(recorded, sites, len(recorded_comparisons(payoff.graph)))
     tests = np.flatnonzero([site.is_nan_test for site in sites])
-    warn_when_run(verdicts.NAN_REPLACED, [sites[k].line for k in tests], ~census.never_nan[tests])
+    warn_when_run(doubts.NAN_REPLACED, [sites[k].line for k in tests], ~census.never_nan[tests])
     moving = np.flatnonzero([site.moves for site in sites])
     if not moving.size:
         return jnp.zeros_like(recorded)
@@ -36,14 +36,14 @@ def trigger_cotangents(
     jumps = measure_jumps(payoff, recorded, census)
     probed = np.flatnonzero([sites[k].may_be_unbounded for k in moving])
     lines = [sites[k].line for k in moving[probed]]
-    warn_when_run(verdicts.UNBOUNDED, lines, jumps.unbounded[probed])
+    warn_when_run(doubts.UNBOUNDED, lines, jumps.unbounded[probed])
     if any(site.pinned for site in sites) and len(recorded_comparisons(payoff.graph)) > 1:
         lines = [sites[k].line for k in moving]
-        warn_when_run(verdicts.HIDDEN_PRODUCT, lines, jumps.overlooked > MOST_OVERLOOKED)
+        warn_when_run(doubts.HIDDEN_PRODUCT, lines, jumps.overlooked > MOST_OVERLOOKED)
 
     astray = _went_astray(jumps.unflipped, worths)
     lines = [node.origin.line for node in payoff.graph.everything() if node.name in verdicts.OPAQUE]
-    warn_when_run(verdicts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
+    warn_when_run(doubts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
 
     all_move = len(moving) == len(sites)
     triggers = recorded

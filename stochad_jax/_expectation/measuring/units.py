@@ -33,8 +33,13 @@ def find_units(stages: Stages, shared: Sequence[Array], noise: Sequence[Array]) 
         return jnp.concatenate(stages.run(shared, path, Run("gauge"))[0][1])
 
     found = jnp.abs(jax.vmap(distances)([leaf[:PILOT_PATHS] for leaf in noise]))
-    sizes = jnp.nanmean(jnp.where(jnp.isfinite(found), found, jnp.nan), axis=0)
+    sizes = finite_mean(found)
     return _relative_to_the_middle(jnp.log(jnp.where(sizes > 0, sizes, jnp.nan)))
+
+
+def finite_mean(by_path: Array) -> Array:
+    """The mean along axis 0 of the entries that are finite."""
+    return jnp.nanmean(jnp.where(jnp.isfinite(by_path), by_path, jnp.nan), axis=0)
 
 
 def _relative_to_the_middle(logs: Array) -> Array:

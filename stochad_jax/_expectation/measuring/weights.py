@@ -34,8 +34,10 @@ def weighted_jumps(
     rule: Rule, batches: Array, sites: Sequence[Site], triggers: Array, found: Jumps, census: Census
 ) -> Array:
     """Jump × W(X), by (site, path), for the sites that move."""
-    is_rough = np.array([site.is_mixed or 0 < site.merges < FEW_MERGED for site in sites])
-    by_site = batches * jnp.where(is_rough | (found.partly_tied > TIED_SHARE), ROUGH_BATCHES, 1)
+    is_mixed = np.array([site.is_mixed for site in sites]) & (census.crossed.sum() > 1)
+    has_few_dates = np.array([0 < site.merges < FEW_MERGED for site in sites])
+    is_rough = is_mixed | has_few_dates | (found.partly_tied > TIED_SHARE)
+    by_site = batches * jnp.where(is_rough, ROUGH_BATCHES, 1)
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]
@@ -63,7 +65,7 @@ def _weights(rule: Rule, x: Array, jump: Array, batches: Any, census: Census) ->
         crosses = ((x > 0) != (census.mass > 0)) & (jnp.abs(x) > ON_BOUNDARY * census.scale)
         mirrored = jnp.where(crosses, jnp.where(jnp.arange(x.size) % 2 == 0, x, -x), jnp.inf)
         has_mass = census.mass != 0
-        plain = dataclasses.replace(rule, settings=dataclasses.replace(rule.settings, ladder=()))
+        plain = dataclasses.replace(rule, settings=rule.settings.without_ladder())
         return delta(plain, jnp.where(has_mass, mirrored, x), jump) * jnp.where(has_mass, 2, 1)
     # `Adaptive` accepts a traced number of batches, so all widths share one compiled program.
     return estimator.weight(Sample(x, None, batches.astype(x.dtype)), jump)

@@ -12,7 +12,7 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation
 from stochad_jax._expectation.graph.nodes import Doubt, Node, Origin, Traits, Value
 from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison, NanTest
-from stochad_jax._expectation.reading import verdicts
+from stochad_jax._expectation.reading import doubts, verdicts
 from stochad_jax._expectation.reading.rewrites import REWRITES
 from stochad_jax._sample.axes import FEWEST_IMPLICIT_PATHS
 
@@ -90,11 +90,11 @@ def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: 
 def _doubt_about_replays(name: str, inputs: list[Value], in_branch: bool) -> Doubt | None:
     traits = combined(inputs)
     if name in verdicts.STATEFUL:  # Both branches of a cond run, and so both would write.
-        return verdicts.REFERENCE._replace(only_in_replays=not in_branch)
+        return doubts.REFERENCE._replace(only_in_replays=not in_branch)
     has_rbg_key = any("rbg" in str(getattr(value.aval, "dtype", "")) for value in inputs)
     if traits.noisy and (name == "rng_bit_generator" or (has_rbg_key and name == "random_bits")):
-        return verdicts.BATCHED_KEYS
-    return verdicts.IMPURE_CALLBACK if name == "io_callback" and traits.flips else None
+        return doubts.BATCHED_KEYS
+    return doubts.IMPURE_CALLBACK if name == "io_callback" and traits.flips else None
 
 
 def _doubt_about_jumps(
@@ -102,12 +102,12 @@ def _doubt_about_jumps(
 ) -> Doubt | None:
     name = jaxprs.operation(equation)[0]
     if name in REWRITES:  # It has not been rewritten. A complex sign jumps only at one point.
-        return None if all(map(jaxprs.is_float, outputs)) else verdicts.unmeasurable(name)
+        return None if all(map(jaxprs.is_float, outputs)) else doubts.unmeasurable(name)
     if name == "sort":
         keys = combined(inputs[: equation.params["num_keys"]])
         if not (keys.varies and keys.noisy):
             return None
-    return verdicts.doubt_about(name)
+    return doubts.doubt_about(name)
 
 
 def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node:
@@ -123,10 +123,10 @@ def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node
         return NanTest(equation, origin, inputs, both) if is_watched else plain
     if not traits.noisy:  # It has the same outcome on all paths, for all parameters nearby.
         if traits.varies and math.prod(shape) >= FEWEST_IMPLICIT_PATHS:
-            return Comparison(equation, origin, inputs, both, verdicts.MANY_FIXED)
+            return Comparison(equation, origin, inputs, both, doubts.MANY_FIXED)
         return plain
     outcome.traits = outcome.traits._replace(flips=traits.flips or traits.varies)
-    doubt = verdicts.LOW_PRECISION if traits.coarse and traits.varies else None
+    doubt = doubts.LOW_PRECISION if traits.coarse and traits.varies else None
     return Comparison(equation, origin, inputs, both, doubt)
 
 

@@ -13,7 +13,7 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
-from stochad_jax._expectation.reading import authors, operations, verdicts
+from stochad_jax._expectation.reading import authors, interpolation, operations, verdicts
 from stochad_jax._expectation.reading.rewrites import REWRITES, by_signs
 
 
@@ -85,6 +85,8 @@ class _Reader:
         if name in verdicts.SIDE_EFFECTS and not equation.outvars:
             return []
         if name in verdicts.CALLS:
+            if not place.origin.vouched_for and interpolation.is_plain_look_up(equation, inputs):
+                return self._look_up(equation, inputs, place)
             return self.inline(jaxprs.body(equation), inputs, place)
         if name == "cond":
             return self._cond(equation, inputs, place)
@@ -127,6 +129,13 @@ class _Reader:
         self.nodes.append(node)
         self._producers.update(dict.fromkeys(node.outputs, node))
         return node.outputs[: len(node.equation.outvars)]
+
+    def _look_up(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        """Only the comparison in `with_step` can become a site."""
+        trusted = place._replace(origin=place.origin._replace(vouched_for=True), rewritten=True)
+        found = self.inline(jaxprs.body(equation), inputs, trusted)
+        parts = self._traced(interpolation.without_step, [*inputs, *found], trusted)
+        return self._traced(interpolation.with_step, [inputs[0], *parts], place)
 
     def _cond(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
         """All branches run, as under vmap, so that every site has a trigger on every path."""
