@@ -1,8 +1,9 @@
 """Array idioms that compile to little code.
 
 The adaptive estimator is compiled once for every indicator in a program, and people wait for that.
-The wait goes with the number of kernels. A short `jnp.sum` or `jnp.cumsum` becomes two to five of
-them, a matrix product one at most, and several reductions taken `together` exactly one.
+The wait grows with the number of *kernels*, which are the loops that XLA compiles one by one. A
+short `jnp.sum` or `jnp.cumsum` becomes two to five of them, a matrix product one at most, and
+several reductions that are taken `together` exactly one.
 """
 
 from collections.abc import Callable

@@ -33,10 +33,10 @@ def in_one_piece(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def fenced(sums: jax.Array, like: jax.Array) -> jax.Array:
-    """`sums`, kept out of the kernels that use them, also in the transposed computation.
+    """`sums`, computed apart from the code that uses them, also in the backward pass.
 
-    On a CPU, jaxlib 0.10.2 gives wrong numbers for a sum that is broadcast into another sum within
-    one kernel. Such kernels end at a select, if the compiler cannot see what it will choose. So
-    this tests the numbers in `like`, of the same shape, for something that always holds.
+    On a CPU, jaxlib 0.10.2 gives wrong numbers if it compiles a sum, its broadcast and a second sum
+    into one loop. It does not join operations across a `where` whose condition it cannot foresee.
+    So this tests the numbers in `like`, which has the same shape, for something that always holds.
     """
     return jnp.where((like >= -jnp.inf) | jnp.isnan(like), sums, 0)

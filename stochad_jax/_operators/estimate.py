@@ -18,8 +18,9 @@ from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.axes import map_triggers
 from stochad_jax._sample.sample import Sample
 
-# Up to this size a trigger is stored before the estimator reads it. That costs one more pass, but
-# no arithmetic of the user's enters the estimator's kernels, so all indicators can share them.
+# Up to this size a trigger is written to memory before the estimator reads it. That costs one more
+# pass over the paths. But it keeps the user's arithmetic out of the estimator's compiled code, so
+# that all indicators can share that code.
 SHORT_SAMPLE = 2**17
 # Newer JAX can have the compiler optimise a function once, and copy it to its callers afterwards.
 # JAX 0.12.1 then fails on sharded paths, so it is asked only where there is one device.
@@ -48,9 +49,11 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
 
 
 def _with_lean_vmap(function: Callable[..., Array], skips_zeros: bool) -> Callable[..., Array]:
-    """`function`, which keeps its compiled form under the vmap of length 1 in `jax.hessian`.
+    """`function`, with its own rule for `vmap`.
 
-    A vmap over trades would turn the test for zeros into a select, so they take turns instead.
+    `jax.hessian` in one parameter makes a vmap of length 1. That is left out, so that the program
+    which is already compiled can be used. Under a vmap over trades the test for a zero adjoint
+    would save nothing, since both branches would run. So the trades are run one after another.
     """
     mapped = jax.custom_batching.custom_vmap(lambda *args: function(*args))
 

@@ -102,7 +102,7 @@ def clearly_below(x: Array, leader: Array) -> Array:
 def lead_change(rule: Rule, leader: Array, runner_up: Array, leader_is_first: Array) -> Array:
     """The stand-in for δ(leader − runner-up). A runner-up of −∞ means that there is none."""
     gap = widened(jnp.where(runner_up > -jnp.inf, leader - runner_up, jnp.inf))
-    # With the entries in a fixed order the gap takes both signs, as any other trigger does.
+    # Subtracting the entries in a fixed order gives the gap both signs, as other triggers have.
     return gap_delta(rule, jnp.where(leader_is_first, gap, -gap)).astype(leader.dtype)
 
 
@@ -145,7 +145,7 @@ def _is_leader_jvp(rule: Rule, axis: int, primals: tuple, tangents: tuple) -> tu
     second = _index_of_largest(axis, others)
     runner_up = jnp.take_along_axis(others, second, axis)
     delta = lead_change(rule, *(v.squeeze(axis) for v in (leader, runner_up, first < second)))
-    # As the gap opens, weight moves from the runner-up to the leader.
+    # Where the gap passes 0, the derivative of the maximum passes from one entry to the other.
     swap = _is_at(axis, x, first).astype(x.dtype) - _is_at(axis, x, second).astype(x.dtype)
     opening = fenced(jnp.sum(swap * dx, axis), like=delta)
     return _leads(rule, axis, x), swap * jnp.expand_dims(delta * opening, axis)

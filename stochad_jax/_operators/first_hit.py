@@ -100,7 +100,7 @@ def _leader_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Arr
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _gain(rule: Rule, leader: Array, runner_up: Array, leader_is_first: Array) -> Array:
-    """0, with the derivative of the leader's share in the maximum."""
+    """0, with the derivative of 1{leader > runner-up}, which is δ of the gap between them."""
     return jnp.zeros_like(leader)
 
 

@@ -137,7 +137,8 @@ def _reverse_step(rule: Rule, x: Array) -> Array:
 
 def _reverse_step_forward(rule: Rule, x: Array) -> tuple[Array, Array]:
     rule.path_axis(x)  # Raises here, where the traceback still shows the user's call.
-    # A second derivative differentiates this pass, and must find the jump in it too.
+    # A second derivative differentiates this forward pass too, so the step must have a derivative
+    # here.
     return forward_step(rule.for_higher_order(), x), x
 
 
@@ -146,7 +147,7 @@ def _reverse_step_backward(rule: Rule, x: Array, cotangent: Array) -> tuple[Arra
 
 
 def jump_cotangent(rule: Rule, x: Array, adjoint: Array) -> Array:
-    """A·W(x): what a jump of size A sends back to its trigger."""
+    """A·W(x): the derivative of the result in the trigger, for a jump of size A."""
     adjoint = widened(adjoint)
     return _weighted(adjoint, delta(rule, widened(x), adjoint)).astype(x.dtype)
 
@@ -170,7 +171,7 @@ def _exact_select(step: Array, a: Array, b: Array) -> Array:
 def _select_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     step, a, b = primals
     d_step, d_a, d_b = tangents
-    # `moved` is 0, but carries the step's derivative into second derivatives.
+    # `moved` has the value 0 and the derivative of the step. Only a second derivative sees it.
     moved = step - lax.stop_gradient(step)
     tangent = jnp.where(step > 0, d_a, d_b) + (a - b) * d_step + moved * (d_a - d_b)
     return select(step, a, b), tangent

@@ -23,10 +23,11 @@ class Settings:
     estimator: Estimator = dataclasses.field(default_factory=Adaptive)
     forward_mode: bool = False
     one_path: bool = False  # Set by `expectation`, which measures the jumps itself.
-    # The rest are set by `greeks` and `check`.
+    # `greeks` and `check` set the next two fields.
     batches: int = 1  # See `Sample.batches`.
-    # `Adaptive()` instead takes the windows for each of these numbers of batches. If there are
-    # several, a vmap named `RUNG_AXIS` runs over them.
+    # `greeks` tries several widths of window, which are the *rungs* of this ladder. Each is given
+    # as the number of batches for which `Adaptive()` would choose that width. If there are several
+    # rungs, a vmap named `RUNG_AXIS` runs over them.
     ladder: tuple[float, ...] = ()
 
     @property
@@ -51,14 +52,16 @@ class Settings:
         return lax.axis_index(RUNG_AXIS) if self.maps_over_rungs else 0
 
     def traced_batches(self, paths: int) -> Array:
-        """The current one of the `rungs`."""
+        """The number of batches that stands for the rung that is being computed."""
         return jnp.array(self.rungs(paths), jnp.float32)[self.this_rung()]
 
 
 # JAX makes this context part of its cache keys, so a change of settings retraces jitted code.
 _context = jax.make_user_context(default_value=Settings())
-# True while each backward pass is for one trade of a book. Most adjoints are then 0, and are worth
-# testing for that. It is read when a backward rule runs, since a book shows only once it is traced.
+# True while each backward pass is for one trade of a book. The adjoints of all other trades are
+# then 0, so it pays to test for that and skip the estimator. This is not a field of `Settings`,
+# because a price is only known to be a book after it has been traced. So it is read later, when a
+# backward rule runs.
 in_book = jax.make_user_context(default_value=False)
 
 

@@ -20,7 +20,7 @@ from stochad_jax._sample.sample import Sample
 # Paths within this many units in the last place of the quantile lie on it. They are a point mass
 # if there are this many of them, and this many times as many as on the next values to either side.
 SAME_ULPS, MASS_PATHS, MASS_RATIO = 4, 10, 5
-# With fewer paths than this beyond the quantile, no fit reaches it.
+# With fewer paths than this beyond the quantile, a regression around it cannot be trusted.
 FEWEST_BEYOND = 5
 
 
@@ -111,7 +111,7 @@ def _shares_and_sparsity(rule: Rule, x: Array, found: Array) -> tuple[Array, Arr
     def one_level(value: Array) -> tuple[Array, Array]:
         offset = rows - value[..., None]
         trigger = offset[..., 0] if axis is None else jnp.moveaxis(offset, -1, axis)
-        # The quantile is the trigger of a jump whose size is the same on every path.
+        # These are the weights for the trigger x − quantile, with a jump of 1 on every path.
         weights = _paths_last(axis, delta(rule, trigger, jnp.ones_like(trigger)))
         total = sample.sum(weights)[..., None]
 

@@ -24,7 +24,8 @@ class Rule:
 
     settings: Settings
     axes: PathAxes
-    crossed: bool = False  # Only a higher derivative, where δ meets another δ, uses this rule.
+    # True inside a higher derivative, where this δ may be multiplied by that of another trigger.
+    crossed: bool = False
 
     @classmethod
     def of(

@@ -1,7 +1,9 @@
 """`where`, for two branches that are known to have no jumps of their own.
 
-A second derivative holds δ(x) times the slope of a branch. `where` must use a very narrow window
-for that δ, in case the slope holds another δ. Here it gets the wide one of the first derivative.
+A second derivative of `where` contains δ(x) times the derivative of a branch. In general that
+derivative may contain another δ, and two of them can only be told apart with very narrow, noisy
+windows. Continuous branches contain none, so here δ(x) keeps the wide window of the first
+derivative.
 """
 
 import functools
@@ -40,7 +42,7 @@ def _switch(rule: Rule, x: Array, a: Array, b: Array) -> Array:
 
 def _forward(rule: Rule, x: Array, a: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
     rule.path_axis(x)  # Raises here, where the traceback still shows the user's call.
-    # The result may meet other jumps, so its own δ keeps the narrow window.
+    # Later code may multiply the result by other jumps, so the result keeps the narrow window.
     return select(forward_step(rule.for_higher_order(), x).astype(a.dtype), a, b), (x, a - b)
 
 

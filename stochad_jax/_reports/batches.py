@@ -113,7 +113,11 @@ def _round(job: _Job, arrays: list[Array], keys: Array) -> tuple[tuple[Array, ..
 
 
 def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Array, ...], Facts]:
-    """Under a vmap, all that does not depend on the windows is computed and compiled only once."""
+    """`job.measure` for each rung of the ladder.
+
+    The rungs run under a vmap, so that whatever does not depend on the windows is computed and
+    compiled only once.
+    """
 
     def measured(ladder: tuple[float, ...]) -> tuple[tuple[Array, ...], Facts]:
         with changed_settings(ladder=ladder):
@@ -122,7 +126,8 @@ def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Arr
                 return job.measure(price, at), facts
 
     if len(job.ladder) > 1:
-        # Some backward rules cannot be mapped, such as a callback's. Any other error comes again.
+        # Some backward rules, such as a callback's, fail under a vmap. The rungs then run one by
+        # one. Any other error is raised again there, so none is lost.
         with contextlib.suppress(Exception):
             mapped = jax.vmap(
                 lambda: measured(job.ladder), axis_name=RUNG_AXIS, axis_size=len(job.ladder)

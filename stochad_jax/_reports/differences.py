@@ -61,7 +61,8 @@ def judge(
         expected = np.maximum(noise[k:], noise[k] * BUMP_RATIO ** (np.arange(len(BUMPS) - k) / 2))
         if np.any(np.abs(means[k:] - means[k]) > limit * expected + ROUNDING * abs(means[k])):
             continue
-        # Bias falls like bump², so the next larger bump shows it eightfold. Allow for twice that.
+        # Bias falls like bump², so the gap from the next larger bump is eight times this bump's
+        # bias. Allow for twice that bias.
         bias = abs(means[k - 1] - means[k]) / 4
         total = np.sqrt(max(errors[k], errors[k - 1]) ** 2 + bias**2)
         if total < error:

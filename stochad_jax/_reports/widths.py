@@ -15,15 +15,17 @@ from stochad_jax._reports.batches import mean_and_error
 # For B batches, the windows are B to minus these powers times those of one batch. For 32 that is 1,
 # 0.71, 0.35 and 0.125. The first rung mainly shows the bias of the second, which usually suffices.
 POWERS = (0.0, 0.1, 0.3, 0.6)
-# The widest position, by the order of the derivative. The noise of a second derivative grows much
-# faster as the windows narrow. Sobol points leave so little noise that they start further down.
+# The widest position that may be chosen, for the value, the gradient and the Hessian. A Hessian
+# starts wider, because its noise grows much faster as the windows narrow. Sobol points leave so
+# little noise that they start at a narrower rung.
 START, SOBOL_START = (1.0, 1.0, 0.65), 2.0
-# A rung goes from accepted to refused as its gap from a narrower one grows over this range of
-# standard errors. The widest rung is also refused over the second range, by its gap from the next.
+# A rung is accepted if its gap from every narrower rung is less than the first of these numbers of
+# standard errors, refused beyond the second, and refused in part between them. The widest rung is
+# also judged by its gap from the next one, on the second, stricter range.
 REFUSED, WIDEST_REFUSED = (3.0, 4.5), (1.0, 2.5)
-# A rung's bias is taken to be this share of its gap from the wider one before it. That lies between
-# the shares for a bias that falls like width⁴ and like width². Over this range of the rung's own
-# standard errors, such a bias refuses it too.
+# A rung's bias is taken to be this share of its gap from the wider rung before it. The share lies
+# between those for a bias that falls like width⁴ and like width². A rung is also refused, in part
+# or wholly, if that bias is within or beyond this range of its own standard errors.
 BIAS_SHARE, BIAS_REFUSED = 0.55, (1.5, 3.0)
 # The histogram's bins leave a bias of up to this share of a figure, by order, at any width.
 BINNING_BIAS = (1e-4, 1e-4, 1e-3)
@@ -57,7 +59,8 @@ def choose(by_rung: np.ndarray, order: int, is_sobol: bool) -> Estimates:
     steps = [np.sqrt(np.fmax(gap**2 - error**2, 0)) for gap, error in neighbours]
     bias = [(1 + BIAS_SHARE) * steps[0], BIAS_SHARE * steps[0]]
     for k in range(2, rungs):
-        # A large bias may fall slowly once it is small, as that of many dates' triggers does.
+        # Bias may fall more slowly on narrow windows, as it does with an indicator for each date.
+        # So it is never taken to fall faster than the square of the width.
         by_square = float(len(by_rung)) ** (2 * (POWERS[k - 1] - POWERS[k]))
         bias.append(np.maximum(BIAS_SHARE * steps[k - 1], by_square * bias[-1]))
 

@@ -22,8 +22,8 @@ def normal_points(key: Array, dimensions: np.ndarray, paths: int) -> Array:
         digits = _scrambled(seeds, reversed_points(dimensions.ravel(), paths))
         return normal_of(reversed_bits(digits))
 
-    # The test always holds. It keeps this work in a kernel of its own, because on a CPU it is not
-    # vectorised in one that also rearranges its result.
+    # This condition is always true. It makes XLA compile the work on its own. On a CPU the work
+    # would not be vectorised if it were compiled together with the transposition that follows.
     nothing = jax.eval_shape(drawn)
     normals = lax.cond(seeds.ravel()[0] | 1 > 0, drawn, lambda: jnp.zeros_like(nothing))
     return normals.reshape(*dimensions.shape, -1)[..., :paths]

@@ -69,7 +69,8 @@ def by_period_and_asset(
         has_vector = any(value.ndim == 1 for value in market)
         width = max(table.shape[-1] for table in readings[0])
         has_assets = has_vector or is_correlated or width > 1
-        # Columns alone do not say whether there is an axis of assets. Three axes do.
+        # A table with one column may be for one asset or for all. Normals with three axes settle
+        # that there is an axis of assets.
         has_assets |= len(normals) == 3 and any(value.ndim == 2 for value in market)
         assets = width if has_vector or width > 1 else normals[-1] if has_assets and normals else 1
         if fits(readings[0], dates + (assets,) * has_assets, assets):

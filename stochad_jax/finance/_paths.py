@@ -91,13 +91,16 @@ def _diffusion(times: Array, sigma: Array, normals: Array) -> Array:
     missing = _missing_move(times - drawn_until, is_new)[None, :, None]
     if sigma.shape[1] == 1:
         return sigma * (jnp.cumsum(steps, axis=1) + missing)
-    # The next period has another volatility, and so cannot stand in for the one of length 0.
+    # The next period has another volatility, so its move cannot replace that of the empty period.
     return jnp.cumsum(sigma * steps + missing, axis=1)
 
 
 @jax.custom_jvp
 def _missing_move(length: Array, is_new: Array) -> Array:
-    """0, with a derivative of NaN at a period of length 0, unless it is at rest or goes unread."""
+    """0, with a derivative of NaN in the length of a period that has length 0.
+
+    The derivative stays 0 if that length does not move, or if the payoff does not read that date.
+    """
     return jnp.zeros_like(length)
 
 

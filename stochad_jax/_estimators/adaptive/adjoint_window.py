@@ -1,9 +1,9 @@
-"""Choosing the projection's window from the adjoint A: as wide as A stays simple.
+"""Choosing the projection's window from the adjoint A: as wide as a polynomial can follow A.
 
-Agreement between windows is not enough here. The biases of a barrier's many dates add up while
-their noise cancels, so a bias far too small to see on one date can swamp the sum. The window is
-therefore tied to the length over which A changes, which each date does show clearly.
-All lengths are in the histogram's units.
+It is not enough that a wide window agrees with narrower ones. With an indicator for each date of a
+barrier, the biases of the dates add up while their noise cancels. So a bias that is far too small
+to see on one date can swamp the sum. The window is therefore set by the distance over which A
+changes, which each date does show clearly. All lengths are in the histogram's units.
 """
 
 import jax.numpy as jnp
@@ -17,17 +17,20 @@ from stochad_jax._lean import combine, like, together
 
 # Means of |A| count as different only beyond this many standard errors.
 MEAN_ERRORS = 2.0
-# Those errors are unreliable with fewer effective paths than this, so the evidence fades there.
+# Those standard errors are unreliable if fewer paths than this have a sizeable A. The differences
+# between the means then count for less.
 TRUSTED_PATHS = 40
 # A quartic follows A over this multiple of the range in which |A| changes by a factor e.
 QUARTIC_REACH = 2.4
-# Biases add up where A changes far faster than the trigger spreads, which is the mark of one among
-# many dates. From this many spreads on, the reach grows in proportion, by up to this factor.
+# An A that changes over far less than a spread is typical of one date among many, whose biases add
+# up. An A that changes slowly can take a wider window. So from this many spreads on, the window
+# grows in proportion to its width, by up to this factor.
 LONE_TRIGGER, LONE_GAIN = 0.55, 1.5
 # A parabola fails where its mean squared residual per cell, in standard errors, exceeds this.
 # A step or kink in A shows up so, and the window then stops this share of the way to it.
 MISFIT_LIMIT, MISFIT_REACH = 4.0, 0.75
-# Even an A without noise is granted this relative noise, so that harmless misfit is let through.
+# An A without noise is treated as if it had this relative noise, so that a slight misfit does not
+# narrow the window.
 NOISE_FLOOR = 0.1
 
 # Each (window, cell) pair, with the cells below 0 first. `_DEPTH` counts cells in from the edge.

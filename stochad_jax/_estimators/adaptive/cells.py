@@ -1,4 +1,7 @@
-"""The coarser bins on which the adjoint is judged. Each one's outer edge is a candidate window."""
+"""The *cells*: groups of neighbouring bins, within which the adjoint is averaged.
+
+The outer edge of each cell is one of the candidates for the half-width of the window.
+"""
 
 from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES
 from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE

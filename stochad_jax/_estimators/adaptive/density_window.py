@@ -1,7 +1,8 @@
 """Choosing among the density fits: the widest window that agrees with all narrower ones.
 
-This is Lepski's rule with soft edges. Every choice is continuous in the sample, so rounding or a
-different order of paths cannot flip it.
+This is Lepski's rule, except that a window near the limit is accepted in part. The fits form a
+*ladder*, whose *rungs* run from the widest window to the narrowest. Every choice is continuous in
+the sample, so rounding or a different order of paths cannot flip it.
 """
 
 import math
@@ -18,22 +19,25 @@ from stochad_jax._lean import combine, like, together
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. A false alarm costs more the further down the ladder it sends us, hence the second term.
 BASE, DEPTH, DISTANCE = 2.4, 0.75, 0.3
-# The squared gaps in the slope and in the density are added, the latter with this weight. A cliff
-# to one side, as a running maximum has at the spot, biases neighbouring rungs' densities alike,
-# and shows first in their slopes.
+# Two rungs are compared by the squared gap between their slopes, plus this share of that between
+# their densities. The slopes matter because a sudden end of the density to one side, as a running
+# maximum has at the spot, gives neighbouring rungs the same bias in the density. It shows first in
+# their slopes.
 DENSITY_EVIDENCE = 0.7
 # A rung goes from accepted to rejected as its disagreement goes from 0.7 to 1.3 times the limit.
 SOFTNESS = 0.3
 # Bias that is just too small to be seen still exceeds the noise, so step this many rungs further.
 DENSITY_MARGIN, SLOPE_MARGIN = 1.0, 1.5
-# Wide windows all see most of the sample, so they agree with each other whatever their bias. They
-# are only trusted if the trigger passes for a lognormal. As the number of rungs that it fails grows
-# over this range, the density moves down to this rung, whose window is a third of a spread.
+# Wide windows all contain most of the sample, so they agree with each other whatever their bias.
+# They are only trusted if the trigger looks lognormal. As the number of rungs that the lognormal
+# fit loses grows from the first number to the second, the density is read further down, at last on
+# this rung. Its window is a third of a spread.
 DOUBT_FROM, DOUBT_TO, LOCAL_RUNG = 0.5, 2.0, 5.0
-# Curvature of fewer standard errors than this is dropped. That fit has the noise of a window
-# 1.7 times as wide.
+# If the curvature of log φ is less than this many standard errors, a straight line is fitted
+# instead. That has as little noise as a curved fit with a window 1.7 times as wide.
 FLAT_CURVATURE, FLAT_GAIN = 2.0, 0.7
-# The coordinates are averaged with weights (effective width)⁴, so the smoother one prevails.
+# The fits in the two coordinates are averaged with the weights (effective width)⁴, which favours
+# the coordinate in which the density is smoother.
 PREFERENCE = 4
 
 _RUNG = np.arange(RUNGS)
@@ -79,7 +83,8 @@ def choose_density(ladder: Ladder, batches: int | Array) -> DensityChoice:
     slope = combine(ladder.slope, _EXTRAPOLATION)
     effective_width = ladder.width * (1 + FLAT_GAIN * flat)
 
-    # Each figure of the choice is read at a rung of its own, along with the width that weighs it.
+    # Each field of `DensityChoice` is read at a rung of its own, and so is the width that sets its
+    # weight.
     by_figure = [
         [DENSITY_MARGIN, SLOPE_MARGIN, DENSITY_MARGIN, DENSITY_MARGIN],
         [LOCAL_RUNG, 0, LOCAL_RUNG, 0],

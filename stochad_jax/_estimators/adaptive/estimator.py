@@ -13,7 +13,8 @@ from stochad_jax._estimators.adaptive.projection import apply_row
 from stochad_jax._estimators.discrete_delta import box_weight
 from stochad_jax._sample.sample import Sample
 
-# A sample below this size cannot carry a fit. A plain box this wide stays right on average.
+# A smaller sample is too small for a fit. It gets a plain box of this width, in deviations, which
+# is noisy but has little bias.
 SMALLEST_SAMPLE, BOX_WIDTH = 100, 0.4
 
 
@@ -57,7 +58,7 @@ class Adaptive:
 def weights_for(
     purpose: Purpose | Array, estimator: Adaptive, sample: Sample, adjoint: Array | None
 ) -> Array:
-    """The result of the method that `purpose` names. If it is traced, all share a program."""
+    """The result of the method that `purpose` names. If that is traced, one program serves all."""
     fit = fit_sample(sample, adjoint, estimator.width, purpose)
     weights = apply_row(fit.row, sample.x * (1 / (fit.half_width * fit.unit)))
     return jnp.where((sample.x >= fit.left_out[0]) & (sample.x <= fit.left_out[1]), 0, weights)

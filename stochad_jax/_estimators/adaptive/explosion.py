@@ -1,9 +1,10 @@
 """Keeping the projection's window clear of an adjoint A that explodes away from the jump.
 
-A formula that is only meant for one side of a barrier can be huge on the other, on too few paths
-for any test of its mean. Leaving such paths out would be biased if they were merely rare, with one
-exception: outside the window's *core*, its inner 27%, the quartic's weights add up to 0. So a
-window may retreat to its core whenever the rest would only add noise.
+A formula that is only meant for one side of a barrier can be huge on the other side, on too few
+paths for any test of its mean to notice. Leaving out such paths one by one would give a bias if
+they are merely rare. But the window has a *core*, its inner 27%, outside which the weights of the
+quartic fit add up to 0. So the window can *retreat*, that is, shrink to its core, whenever the
+outer part would only add noise.
 """
 
 import jax.numpy as jnp
@@ -18,8 +19,9 @@ CORE_CELLS = 7.5
 # A window begins to retreat where its ΣA² is this many times the core's. For a steady A that
 # ratio is under 4. The core must hold this many paths, and twice as many for a whole retreat.
 EXPLOSION, CORE_PATHS = 30.0, 48.0
-# A sparse A may leave the core nearly empty by chance, and retreating then is biased. So the values
-# that matter must also be this much larger than those in the core, and 1 more for a whole retreat.
+# If A is 0 on most paths, the core may hold few other values by chance, and a retreat would then
+# give a bias. So the large values in the window must also be this many times those in the core. For
+# a whole retreat the factor is larger by 1.
 GROWTH = 1.5
 # The largest values may lie in the core itself. So a window also retreats where its ΣA² is this
 # many times that of the core's own core, if its large values are this much larger on one side of 0.

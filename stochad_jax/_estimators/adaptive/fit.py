@@ -20,25 +20,31 @@ from stochad_jax._estimators.small_systems import solve
 from stochad_jax._lean import like, once
 from stochad_jax._sample.sample import Sample
 
-# The projection's half-widths, in spreads. With the adjoint in view a quartic goes up to WIDEST.
-# Without it, a parabola over BLIND stays unbiased on daily barriers. Where two δ meet, a line over
-# CROSS keeps clear of the other trigger's window down to a corridor a twentieth of a spread wide.
+# The half-widths of the projection's window, in spreads. If the adjoint is known, a quartic is
+# fitted over up to WIDEST. If it is not known, a parabola is fitted over BLIND, which is narrow
+# enough to have no bias on daily barriers. Where the δ of two triggers are multiplied, a line is
+# fitted over CROSS. That keeps the two windows apart, as long as the levels are at least a
+# twentieth of a spread apart.
 WIDEST, BLIND, CROSS = 1.75, 0.06, 0.015
 QUARTIC, PARABOLA, LINE = 5, 3, 2
-# The trigger's speed is never seen. It may turn sharply wherever the density does, so the window
-# stays within this many density windows, and this share of the way to an end of the support.
+# The estimator never sees the trigger's speed ∂X/∂θ, which may change sharply wherever the density
+# does. So the window is at most this many times that of the density, and reaches at most this share
+# of the way to an end of the trigger's range.
 DENSITY_REACH, EDGE_REACH = 6.0, 0.75
-# A lognormal trigger's speed in its volatility holds a logarithm, whose pole the skew locates. The
-# window stays within this share of the way there.
+# The derivative of a lognormal trigger in its volatility contains the logarithm of the price, which
+# is infinite at a price of 0. The skew shows where that lies, and the window reaches at most this
+# share of the way there.
 POLE_REACH = 0.5
-# A fit's slope is biased sooner than its value, so it gets this share of the reach.
+# The slope of a fit has more bias than its value, so its window is only this share as wide.
 SLOPE_SHARE = 0.7
-# Beside a point mass one parabola to one side gives both the projection and the density. It weighs
-# its far end more, so it gets this share of the reach, but it needs a wider window in the blind.
+# Beside a point mass, one parabola is fitted to one side of 0, and gives both the projection and
+# the density. Such a fit depends more on its far end, so its window is only this share as wide. It
+# is also noisier, so the second number replaces BLIND.
 ONE_SIDED_REACH, ONE_SIDED_BLIND = 0.4, 0.2
 # Paths within this share of the histogram's unit are taken to be in the mass.
 MASS_WIDTH = 2.0**-10
-# A sparse window grows, up to one spread, and spans at least this many values of a rounded trigger.
+# A window with too few paths is widened, up to one spread. It also spans at least this many of the
+# distinct values of a rounded trigger.
 FEWEST_VALUES = 3
 
 
@@ -73,7 +79,8 @@ def fit_sample(
         counts = once(kept[:, None] * binned.counts)
         if binned.adjoint is not None:
             binned = binned._replace(adjoint=kept[:, None, None] * binned.adjoint)
-        # The windows for one side are those of its mirror image.
+        # If only one side is used, the windows are chosen as if the other side were its mirror
+        # image.
         mirrored = once(jnp.where(one_sided, counts[:1] + counts[1:], counts))
         shape = outline(binned._replace(counts=mirrored))
         choice = choose_density(fit_ladder(mirrored, shape), sample.batches)

@@ -1,4 +1,4 @@
-"""The part of the record around the jump, in units that the sample sets for itself."""
+"""The bins of the record that lie around the jump, in a unit of length taken from the sample."""
 
 from typing import NamedTuple
 

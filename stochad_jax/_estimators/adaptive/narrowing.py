@@ -4,14 +4,17 @@ from typing import Any
 
 from stochad_jax._sample.sample import Sample
 
-# Beyond this many paths, windows that no test chooses shrink like paths^(-1/9).
+# Beyond this many paths, the windows that are not chosen by a statistical test shrink like
+# paths^(-1/9).
 REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
-# An average of B batches gets all windows B^-0.45 times as wide. One batch misses an edge in the
-# density, or the shape of a sparse adjoint, that the average would show as bias. That is cautious,
-# so `greeks` tries several widths, which it asks for as other numbers of batches.
+# For an average of B batches, all windows are B^-0.45 times as wide. A single batch is too small to
+# show an edge in the density, or the shape of an adjoint that is mostly 0, and the average would
+# keep the bias from those. This rule is cautious, so `greeks` also tries wider windows. It asks for
+# each width by giving another number of batches.
 BATCH_EXPONENT = 0.45
-# In a batch of fewer paths than this, the tests that choose the windows overlook more bias. So
-# `greeks` narrows them by this power of its share of that number, down to this power of B.
+# In a batch with fewer than SMALL_BATCH paths, the tests that choose the windows overlook more
+# bias. So `greeks` multiplies the windows by (paths / SMALL_BATCH)^SMALL_EXPONENT, but by no less
+# than B^SMALLEST_POWER.
 SMALL_BATCH, SMALL_EXPONENT, SMALLEST_POWER = 8000, 0.3, -0.15
 
 
@@ -21,7 +24,7 @@ def for_batches(batches: Any) -> Any:
 
 
 def as_more_batches(paths: int, batches: int) -> float:
-    """The factor on a number of batches that narrows the windows of small ones. Otherwise 1."""
+    """The narrowing for a small batch, as a factor on the number of batches. 1 for a large one."""
     narrowing = max(min(paths / SMALL_BATCH, 1) ** SMALL_EXPONENT, batches**SMALLEST_POWER)
     return narrowing ** (-1 / BATCH_EXPONENT)
 

@@ -12,24 +12,28 @@ from stochad_jax._lean import combine, like, once, together
 
 # The distance between a normal's 10% and 90% quantiles, in deviations.
 DECILE_RANGE = 2.563
-# For a lognormal with its pole at γ, (low − γ)·(high − γ) is the same for every pair of opposite
-# quantiles. Weights that sum to 0 turn that into one equation for γ; several pairs cut its noise.
+# Take a lognormal that is shifted to start at γ. The product (low − γ)·(high − γ) is the same for
+# every pair of opposite quantiles, such as those at 2% and 98%. A sum of these products, with
+# weights that add up to 0, is therefore 0. That gives γ. Several pairs make it less noisy.
 SKEW_LEVELS = np.array([0.02, 0.06, 0.25, 0.4])
 SKEW_WEIGHTS = np.array([1.0, 1.5, -1.5, -1.0])
-# A bin with this share of the paths, and far more than its neighbours, holds parked paths.
+# A bin holds *parked* paths if it has this share of the sample, and this many times as many paths
+# as its neighbours. These are finished paths that the payoff has given one fixed trigger.
 SPIKE_SHARE, SPIKE_RATIO = 0.05, 4.0
-# The quantile at this level marks an end of the support, on a side with this many paths.
+# The quantile at this level is taken for the end of the trigger's range, if that side of 0 has at
+# least this many paths.
 EDGE_LEVEL, EDGE_PATHS = 1e-6, 200
 # A gap around 0 of up to this many spreads is put down to rounding, and smoothed over.
 WIDEST_ROUNDING = 0.1
-# No length is smaller: a Gaussian window of this deviation holds some 40 paths or more.
+# The least spread or window. A Gaussian window of this deviation holds some 40 paths or more.
 SHORTEST = 1 / 8
 
 _LEVELS = np.concatenate([[0.1, EDGE_LEVEL], SKEW_LEVELS])
 _LEVELS = np.stack([_LEVELS, 1 - _LEVELS], axis=1)
 _OUTWARDS = np.array([-1.0, 1.0])
 _LENGTHS = np.outer(_OUTWARDS, np.diff(OUTER_EDGES, prepend=0.0))
-# From the paths on each side, this gives those between 0 and each quantile, counted outwards.
+# Multiplied by the numbers of paths below and above 0, this gives the number between 0 and each
+# quantile.
 _BETWEEN = np.multiply.outer(np.stack([_LEVELS - 1, _LEVELS]), _OUTWARDS)
 _IN_EARLIER_OCTAVE = np.arange(BINS)[:, None] < np.arange(0, BINS + 1, BINS_PER_OCTAVE)
 

@@ -15,17 +15,18 @@ from stochad_jax._lean import combine, together
 
 # Paths are a point mass if they number this many, plus this many times those just beyond them.
 MASS_PATHS, MASS_RATIO = 8, 3
-# Rounding may put a mass beside 0. It is then an octave that outnumbers this many further ones, and
-# lies this many octaves nearer to 0 than most paths do.
+# Rounding may put a mass just beside 0. It then shows as an octave of |x| with far more paths than
+# this many octaves beyond it, which lies this many octaves nearer to 0 than most paths do.
 BESIDE_OCTAVES, ROUNDING_OCTAVES = 4, 10
-# Unlike a narrow density, it takes few values: two of its paths share a bin with this chance.
+# A mass takes only a few distinct values, which tells it from a narrow peak of the density. Two of
+# its paths must share a bin with at least this chance.
 SAME_BIN = 0.05
 
 _OCTAVE = np.arange(OCTAVES)
 _OUTWARDS = _OCTAVE[:, None] - _OCTAVE[None]
 _IS_FINITE = (_OCTAVE % (OCTAVES - 1) > 0)[:, None]  # Neither 0 nor ±inf.
-# For each octave: those within its outer edge, those just beyond, and those far beyond less
-# the others beyond.
+# Three sums for each octave: the paths within its outer edge, the paths just beyond it, and the
+# paths far beyond it less the other paths beyond it.
 _NEIGHBOURS = _IS_FINITE * np.concatenate(
     [
         _OUTWARDS <= 0,

@@ -1,7 +1,8 @@
-"""The passes over the paths: sums by sign and magnitude, over nearly the whole range of floats.
+"""Binning the paths by the sign and size of their trigger, over nearly the whole range of floats.
 
-A path's bin is read from the bits of its float, so bins widen geometrically away from 0, and
-outliers and units do not matter.
+An *octave* is a range of |x| from some value to twice that value. A path's bin is read from the
+bits of its float, and each octave has the same number of bins. So bins widen geometrically away
+from 0, and neither outliers nor units matter.
 """
 
 import math
@@ -18,8 +19,8 @@ from stochad_jax._sample.sample import Sample, for_binning
 # With 32 bins to an octave, moving each path to the centre of its bin changes a fit by about 1e-5.
 BIN_BITS = 5
 BINS_PER_OCTAVE = 2**BIN_BITS
-# The octaves recorded, of which HEADROOM lie above the largest finite |x|. The others reach down
-# to a trigger of ordinary size from beside the largest float32.
+# The number of octaves recorded, and how many of them lie above the largest finite |x|. The rest
+# are enough to resolve triggers of ordinary size, even if one path is near the largest float32.
 OCTAVES, HEADROOM = 168, 15
 # A CPU reads a long sample in chunks that stay in its cache. Accelerators prefer long chunks.
 CPU_CHUNK, ACCELERATOR_CHUNK, FEWEST_CHUNKS = 2**15, 2**21, 8
@@ -40,7 +41,8 @@ class Record(NamedTuple):
     """
 
     sums: Array
-    phase: Array  # NaN if the sample holds a NaN.
+    # The factor from a power of 2 to the edge of an octave. NaN if the sample holds a NaN.
+    phase: Array
     lowest: Array
 
     def edge(self, octave: Array) -> Array:
@@ -64,8 +66,8 @@ def record(sample: Sample, adjoint: Array | None) -> Record:
     least = _bits(jnp.full_like(x, info.tiny, shape=()))
     local = _fold(enlarge, (least,) * (1 if adjoint is None else 2), x, adjoint)
     largest, *largest_adjoint = (sample.max(bits[None]) for bits in local)
-    # Tying the edges to the largest |x| makes them scale with the sample. The last factor keeps
-    # that path itself clear of an edge.
+    # The edges of the bins are set by the largest |x|, so that a change of units moves no path to
+    # another bin. The last factor keeps that largest path itself off an edge.
     mantissa = 1 + (largest & (2**info.nmant - 1)).astype(x.dtype) * 2.0**-info.nmant
     phase = mantissa * (1 + 0.5 / BINS_PER_OCTAVE)
     lowest = (largest >> info.nmant).astype(jnp.int32) + HEADROOM - OCTAVES

@@ -53,7 +53,8 @@ def _with_inputs(
     gradient: Gradient, inputs: list[Array], shares: list[Array], tangents: list[Any]
 ) -> list[Any]:
     """How the gradient changes with the inputs."""
-    # A 0 that depends on the tangents, since JAX transposes the call below only if all inputs do.
+    # JAX can only transpose the call below if all its inputs depend on the tangents. So the inputs
+    # that do not move get a 0 that formally does.
     zero = next(filter(_is_moved, tangents)).ravel()[:0].sum().real
     direction = [
         (tangent if _is_moved(tangent) else jnp.broadcast_to(zero, x.shape)).astype(x.dtype)
@@ -78,7 +79,8 @@ def _with_inputs(
         by_rung = _one_direction_at_a_time(gradient, inputs, shares, direction)
         return jax.tree.map(lambda x: x[settings.this_rung()], by_rung)
 
-    # `greeks` needs forward mode only, and the call below would repeat the search for each rung.
+    # `greeks` needs forward mode only. It skips the call below, which would repeat the search for a
+    # step on each rung.
     settings = gradient.rule.settings
     if settings.maps_over_rungs:
         return change(direction)

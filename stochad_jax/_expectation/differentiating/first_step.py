@@ -11,12 +11,14 @@ from stochad_jax._operators.delta import widened
 
 # The step moves a typical trigger by this share of its mean distance from its mean.
 REACH = 0.7
-# That is judged on this many paths, by a trial step which is this share of the last estimate.
+# The speed of the triggers is judged on this many paths, with a trial step that is this share of
+# the current estimate of the step. The estimate is improved this many times.
 PILOT_PATHS, TRIAL_SHARE, TRIALS = 2048, 1 / 16, 4
 # The first estimate is this share of the parameters' size, or of 1 if that is larger. It stands if
 # nothing moves. A trial changes it by this factor at most.
 FIRST_GUESS, LARGEST_CHANGE = 0.125, 1000.0
-# Beside triggers that move, the payoff may move this many times as far. Much of that is smooth.
+# If some triggers move, the payoff may move this many times as far as they do, because much of its
+# movement is smooth.
 PAYOFF_REACH = 8.0
 # What scatters by less than this share of its size is the same on all paths, as a price today is.
 LEAST_SCATTER = 1e-4
@@ -57,7 +59,8 @@ def first_step(
         rates = jnp.nan_to_num(
             jnp.where(is_random, finite_mean(jnp.abs(there - here)) / scatter, 0)
         )
-        # Triggers count by how fast they move, so that those which do not move have no say.
+        # Average the triggers' rates with the rates themselves as weights, so that triggers which
+        # do not move are ignored.
         of_payoff, of_triggers = rates[0], jnp.sum(rates[1:] ** 2) / rates[1:].sum()
         rate = jnp.where(
             of_triggers > 0, jnp.maximum(of_triggers, of_payoff / PAYOFF_REACH), of_payoff

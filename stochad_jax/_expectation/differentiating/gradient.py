@@ -1,4 +1,4 @@
-"""The gradient of a mean: the pathwise derivative, plus what the jumps send to their triggers."""
+"""The gradient of a mean: the pathwise derivative, plus jump × W(X) × ∂X/∂θ for each site."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -107,7 +107,7 @@ class Gradient:
 
 
 def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:
-    """One path's part in what is being differentiated."""
+    """The *worth* of one path: its part in the number that is being differentiated."""
     total = jnp.zeros((), jnp.float32)
     for share, output in zip(shares, outputs, strict=True):
         total += widened(jnp.sum(share * jnp.asarray(output, share.dtype)).real)

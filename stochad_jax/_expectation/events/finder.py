@@ -117,7 +117,8 @@ def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
                 setting = setting._replace(unmeasured=doubts.IN_SOLVER)
             elif not has_slope(node):
                 node.keeps_rule = False
-            elif any(isinstance(n, Scan) for n in inside):  # A bisection, perhaps.
+            # It may be a solver, such as a bisection.
+            elif any(isinstance(n, Scan) for n in inside):
                 setting = setting._replace(unmeasured=doubts.IN_SOLVER)
             else:
                 return []

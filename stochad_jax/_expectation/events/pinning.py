@@ -10,8 +10,9 @@ from stochad_jax._expectation.graph.pins import Pin
 from stochad_jax._expectation.graph.sites import Comparison
 from stochad_jax._expectation.reading.verdicts import WITH_DOMAIN, WITH_POLE
 
-# An outcome is followed through this many operations, in search of a branch that it chooses. A pin
-# doubles the replays, and an outcome that travels further is a flag rather than a guard.
+# The outcome of a comparison is followed through at most this many operations, in search of a
+# branch that it chooses. Pins double the number of replays, and an outcome that is used later than
+# this is seldom there to protect a branch from a bad argument.
 OUTCOME_REACH = 16
 
 _ROOTS = {"sqrt", "cbrt", "pow"}

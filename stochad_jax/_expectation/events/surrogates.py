@@ -1,4 +1,8 @@
-"""Telling whether the custom rule of a staircase function already stands in for its jumps."""
+"""Telling whether the user's own derivative rule already stands in for a function's jumps.
+
+That is so if the function is flat between its jumps and the rule still gives it a derivative, as a
+straight-through estimator does. Measuring the jumps too would count them twice.
+"""
 
 from typing import Any
 

@@ -16,9 +16,10 @@ from stochad_jax._expectation.graph.sites import COMPARISONS
 
 @dataclasses.dataclass(eq=False)
 class Margin(Node):
-    """The margin of a comparison. It is never 0 or NaN, so that its negative is that of `not`.
+    """The margin of a comparison. It is never 0 or NaN, so its negative is the margin of `not`.
 
-    To gauge, it reports its distances. Otherwise it divides them by `Run.units`, if there are any.
+    A run to *gauge* the sizes of the margins has it report its distances from the boundary. Other
+    runs divide them by `Run.units`, if there are any.
     """
 
     @property

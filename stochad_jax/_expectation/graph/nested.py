@@ -96,7 +96,7 @@ class Scan(Node):
             carry, (stacked, reports) = lax.scan(
                 turn, list(inputs[carries]), scanned, self.length, self.equation.params["reverse"]
             )
-        else:  # Decisions that hand nothing from turn to turn are faster side by side.
+        else:  # Turns that carry nothing from one to the next run faster under a vmap.
             carry, (stacked, reports) = jax.vmap(turn)([], scanned)
         flat = [lax.collapse(report, 0, 2) for report in reports if report.size]
         return [*carry, *stacked], flat

@@ -48,7 +48,7 @@ class Origin(NamedTuple):
     """Where an operation was written."""
 
     line: str = "an unknown line"  # The innermost line of the user's that led to it.
-    vouched_for: bool = False  # It is part of a library function that is known to be continuous.
+    vouched_for: bool = False  # It is part of a library function that is trusted to be continuous.
     called: str = ""  # The JAX function that the author called.
     package: str = ""  # The part of this package that wrote it, if any.
     in_sampler: bool = False  # It is part of a function in `jax.random`.
@@ -69,7 +69,8 @@ class Site(NamedTuple):
     """What is known about a site before the paths are run."""
 
     line: str
-    moves: bool  # It has a jump of its own. Otherwise it is recorded only to find ties.
+    # Its trigger moves with the parameters. Otherwise it is recorded only to find ties.
+    moves: bool
     is_equality: bool = False
     is_nan_test: bool = False
     may_be_nan: bool = False

@@ -42,12 +42,15 @@ SAME_SHARE, SAME_ULPS, TIE_ULPS = 0.01, 1000, 4
 class Comparison(Node):
     """A comparison of floats. Its second output is the command that it has carried out.
 
-    Its *source* is the value whose rescaling it compares: S, for log(S) > log(K) or S / K > 1.
-    To record, it reports its triggers. To replay, it takes the recorded triggers, a command, and
-    the flipped source's distance from its boundary, and reports its new triggers. To drift, it
-    takes the recorded triggers and keeps their outcomes. It then reports its new triggers, their
-    rounding, and the same two for its source.
-    The source and the other inputs of the `links` to it follow the two operands.
+    Its *source* is the value that it compares after rescaling it: S, for log(S) > log(K) or for S /
+    K > 1. Its inputs are the two operands, then the source, and then the other inputs of the
+    `links` that lead to the source.
+
+    What it takes and reports depends on the purpose of the run. To *record*, it reports its
+    triggers. To *replay*, it takes the recorded triggers, a command, and the distance of the
+    flipped site's source from its boundary, and it reports its new triggers. To *drift* is to run
+    the path at other parameters with every outcome kept as it was recorded. It then reports its new
+    triggers and their rounding, and the same two for its source.
     """
 
     site: Site | None = None  # None if it is not recorded.
@@ -102,12 +105,12 @@ class Comparison(Node):
         command: Array,
         same_size: Array,
     ) -> Result:
-        # An earlier flip may have changed the trigger. A command then lapses, unless the trigger
-        # has come to lie on the boundary, or as far from it as the flipped one.
+        # An earlier flip in this replay may have changed the trigger. The command is then ignored,
+        # unless the trigger now lies on the boundary, or exactly as far from it as the flipped one.
         slack = SAME_SHARE * jnp.abs(recorded) + SAME_ULPS * rounding
         changed = ~(jnp.abs(now - recorded) <= slack) | jnp.isinf(recorded)
         obeys = (command != FREE) & (~changed | (jnp.abs(now) <= slack) | same_size)
-        # A price that is frozen by the flip, and tested again, crosses along with it.
+        # If the flip freezes a price and this site tests that price again, it must be flipped too.
         follows = (command == FREE) & changed & same_size
         is_positive = jnp.where(obeys, (recorded > 0) == (command > 0), now < 0)
         forced = (obeys | follows) & jnp.isfinite(now)

@@ -15,13 +15,14 @@ from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._lean import together
 from stochad_jax._sample.sample import Sample
 
-# Lengths are in multiples of a site's scale. A point mass lies within this of the boundary.
+# A point mass is on the boundary if it lies within this share of the site's `scale`.
 ON_BOUNDARY = 1e-4
 # An equality holds by chance, through rounding, on less than this share of the paths.
 CHANCE_EQUALITY = 1e-3
-# Two sites are twins if they split the paths alike, but for this many that rounding may misplace,
-# as judged from this many random sums. On a path at this distance from one's boundary, the other's
-# trigger must also be no more than this many times as large.
+# Two sites are *twins* if they have the same boundary, perhaps in other units. They must have the
+# same outcome on all but MISPLACED_PATHS paths, which is judged from SIGNATURES sums of the
+# outcomes with random signs. And on a path at the distance PROBE from the boundary of one, the
+# trigger of the other must be at most PROBE_RATIO times as large.
 MISPLACED_PATHS, SIGNATURES, PROBE, PROBE_RATIO = 4, 8, 1e-3, 30
 # One trigger is a multiple of another on some paths, if their ratio is the same to this many units
 # in the last place for this many neighbours among the first paths.
@@ -38,7 +39,9 @@ class Census(NamedTuple):
     mass: Array  # 1 or −1 if a point mass on the boundary counts as positive or not, else 0.
     never_nan: Array  # For a test for NaN, that its outcome is the same on all paths.
     twin: Array  # The site whose trigger stands for this one's in ties. Usually itself.
-    multiples: Array | None  # By other site, what it is a multiple of this one by, or else NaN.
+    # For each other site, the factor from this site's trigger to that one's, or NaN if there is
+    # none.
+    multiples: Array | None
 
 
 def take_census(triggers: Array, sites: Sequence[Site], comparisons: int) -> Census:

@@ -24,7 +24,7 @@ MOST_OVERLOOKED = 5e-4
 def trigger_cotangents(
     rule: Rule, batches: Array, payoff: Payoff, recorded: Array, worths: Array
 ) -> Array:
-    """What the jumps send back to the triggers, by (site, path). NaN if it cannot be known."""
+    """Jump × W(X) by (site, path), which is the cotangent of each trigger. NaN if it is unknown."""
     sites = payoff.graph.sites
     census = take_census(recorded, sites, len(recorded_comparisons(payoff.graph)))
     tests = np.flatnonzero([site.is_nan_test for site in sites])

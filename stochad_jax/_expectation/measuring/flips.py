@@ -10,20 +10,23 @@ from stochad_jax._expectation.measuring import ties
 from stochad_jax._expectation.measuring.census import ON_BOUNDARY, Census
 from stochad_jax._expectation.measuring.payoff import Chunk
 
-# The replays of one site: after its flip, before it, before it with its pin only slightly on the
-# way, and after it exactly on the boundary.
+# The four kinds of replay of one site: after its flip; before its flip; before it, with its pinned
+# value moved only a little of the way to the boundary; and after it, with that value exactly on the
+# boundary.
 AFTER, BEFORE, SLIGHTLY, EXACTLY = KINDS = range(4)
 _STRENGTHS = np.array([1, 1, commands.SLIGHT, commands.EXACT])
 
-# What other replays say of a site on a path, as bits. One that is *absorbed* has no jump of its
-# own, since another's holds it. It is *overlooked* if that loses a further boundary of its own.
+# The replays of other sites leave these notes on a site, as bits for each path. It has *landed* if
+# another site's pin has taken it to its boundary. It is *absorbed* if the jump of that other site
+# already includes its own. It is *overlooked* if it is absorbed, and yet has a second boundary,
+# whose jump is then lost.
 LANDED, ABSORBED, OVERLOOKED = 1, 2, 4
-# A pin has taken another site to its boundary too, if it leaves this share of its trigger.
+# A site has landed if the pin leaves less than this share of its trigger.
 LANDING_SHARE = 1e-3
-# The pinned value drives that trigger, if they shrink by the same share to within this factor.
+# The pinned value *drives* that trigger if both shrink by the same share, to within this factor.
 DRIVEN_WITHIN = 4.0
-# There is a further boundary if the trigger is within the first share of its scale from crossing,
-# while the pinned one is beyond the second.
+# A site has a second boundary if its trigger is within NEAR times its scale of 0 on a path where
+# the pinned trigger is more than FAR times its own scale away.
 NEAR, FAR = 0.01, 0.5
 # A merged site no longer sees the values that were compared. Its rounding is taken to be this many
 # units in the last place of its scale.

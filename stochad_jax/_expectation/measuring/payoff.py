@@ -38,7 +38,7 @@ class Chunk(NamedTuple):
     triggers: Array  # By (site, path), as they were recorded.
 
     def at_rest(self) -> Array:
-        """By (site, kind, path), what the sites report of a drift to where they are."""
+        """By (site, kind, path), what the sites report in a drift to unchanged parameters."""
         payoff = self.payoff
 
         def one_path(handed: Sequence[Array], recorded: Array) -> Array:

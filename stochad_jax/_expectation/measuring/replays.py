@@ -37,7 +37,8 @@ def measure_jumps(payoff: Payoff, triggers: Array, census: Census) -> Jumps:
     def one_chunk(k: Array, whole: Jumps) -> Jumps:
         first = jnp.minimum(k * length, paths - length)
         x = lax.dynamic_slice_in_dim(triggers, first, length, axis=1)
-        x = jnp.where(jnp.isnan(x), -jnp.inf, x)  # It is in an untaken branch, or spoils the mean.
+        # A NaN trigger is either in an untaken branch, or makes the mean NaN anyway.
+        x = jnp.where(jnp.isnan(x), -jnp.inf, x)
         found = _measure_chunk(Chunk(payoff, first, x), census, probes=k == 0)
         return Jumps(
             lax.dynamic_update_slice_in_dim(whole.sizes, found.sizes, first, axis=1),
@@ -48,7 +49,8 @@ def measure_jumps(payoff: Payoff, triggers: Array, census: Census) -> Jumps:
         )
 
     moving = sum(site.moves for site in sites)
-    table = triggers[:moving]  # It is overwritten, and unlike new zeros it keeps the paths' mesh.
+    # Its values are overwritten. Unlike a new array of zeros, it is sharded as the paths are.
+    table = triggers[:moving]
     nothing = jnp.zeros(moving, table.dtype)
     start = Jumps(table, table[0], nothing > 0, nothing, nothing)
     return lax.fori_loop(0, chunks, one_chunk, start)
@@ -63,7 +65,8 @@ def _measure_chunk(chunk: Chunk, census: Census, probes: Array) -> Jumps:
     has_before = pinned | order.follows
     by_kind = [census.crossed, has_before, has_before & ready.can_absorb, probed & probes]
     wanted = (jnp.stack(by_kind, axis=1) & census.crossed[:, None])[moving]
-    # The first replay flips nothing. All share one compiled body, and so its rounding.
+    # The first replay flips nothing. All replays run the same compiled code, so rounding cancels in
+    # their differences.
     wanted = jnp.concatenate([np.array([flips.KINDS]) == AFTER, wanted])
     worths, notes = _run_replays(ready, jnp.append(-1, moving), wanted)
 
@@ -93,7 +96,8 @@ def _run_replays(ready: Flips, owners: Array, wanted: Array) -> tuple[Array, Arr
     def stored(worths: Array, worth: Array, k: Array) -> Array:
         return lax.dynamic_update_slice(worths, worth[None, None], (kinds[k], rows[k], 0))
 
-    # Each result is stored a turn late. In one kernel with its store, a replay is not vectorised.
+    # Each result is stored in the next turn of the loop. XLA does not vectorise a replay that is
+    # compiled together with the storing of its result.
     def one_replay(state: tuple) -> tuple:
         k, worths, last, notes = state
         worth, now, command = ready.run(owners[rows[k]], kinds[k])

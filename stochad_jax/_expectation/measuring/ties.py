@@ -90,8 +90,9 @@ def find_ties(
     def in_order() -> Order:
         drifted = drift()
         keys, later = _distances_later(triggers, key, census, drifted, at_rest)
-        # A site with a point mass is measured from one side, where it must flip first. So it flips
-        # last from the other side, and the other sites always find it in the same state.
+        # A site with a point mass is measured only on paths from the side without the mass, and
+        # there it must flip first. On paths from the other side it therefore flips last, so that
+        # the other sites always find it in the same state.
         later = jnp.where(mass == 0, later, jnp.where(with_mass, jnp.inf, -jnp.inf))
         return _order(keys, later, TIE_ULPS * drifted[:, 1], moves)
 
@@ -127,8 +128,8 @@ def _distances_later(
     later = jnp.where(triggers > 0, drifted[:, 0], -drifted[:, 0])
     if at_rest is None:
         return key, later
-    # Speeds in other units cannot be compared. Such twins take a fixed order after the rest, which
-    # is reversed for a path that comes from the other side.
+    # The speeds of triggers in different units cannot be compared. So such twins flip after the
+    # other sites, in a fixed order, which is reversed on a path that comes from the other side.
     differs = jnp.abs(key - jnp.abs(triggers)) > 0
     in_other_units = jnp.mean(differs, axis=1, keepdims=True) > OTHER_UNITS
     place = _LAST * (1 + jnp.arange(len(key), dtype=key.dtype))[:, None]
@@ -144,7 +145,8 @@ def _order(key: Array, later: Array, rounding: Array, moves: Array) -> Order:
     def count(group: Array, other: Array) -> tuple[Array, None]:
         return group + (key == key[other][None]), None
 
-    # This may run for every pair of sites. Two tallies in one integer make it a single kernel.
+    # This may run for every pair of sites. It keeps two counts in one integer, so that XLA compiles
+    # it as a single loop.
     def meet(tallies: Array, other: Array) -> Array:
         gap = later - later[other][None]
         alike = jnp.abs(gap) <= rounding + rounding[other][None]

@@ -18,15 +18,17 @@ from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.sample import Sample
 
-# Paths whose replay is invalid are left out, and the rest count for them. Beyond this share of the
-# weight too little is known, and the gradient is NaN.
+# Paths whose replay gives NaN are left out, and the weights of the others are scaled up to make up
+# for them. If they hold more than this share of the weight, too little is known, and the gradient
+# is NaN.
 MOST_MISSING = 0.75
-# Three kinds of site have faults that are too slight for the estimator to detect. They get the
-# windows of this many batches, which are 0.4 times as wide.
+# Three kinds of site cause a bias that is too slight for the estimator to detect. They get the
+# windows for this many batches, which are 0.4 times as wide.
 ROUGH_BATCHES = 8
-# One is tied on more than this share of paths, but not all, as in a running maximum. Its jump has a
-# kink at 0. Another is the extreme of fewer than this many dates, which passes for a lognormal and
-# is not quite one. The third jumps with an earlier outcome, and so is a mixture of triggers.
+# The first kind is tied with other sites on more than this share of the paths, but not on all, as
+# in a running maximum. Its jump has a kink at 0. The second is the extreme of fewer than this many
+# dates, which looks lognormal to the estimator and is not quite so. The third has a trigger that
+# jumps with the outcome of an earlier site, so that its distribution is a mixture.
 TIED_SHARE, FEW_MERGED = 0.01, 10
 
 
@@ -41,7 +43,8 @@ def weighted_jumps(
 
     def one_site(site: Array, table: Array) -> Array:
         jump = table[site]
-        x = jnp.where(jnp.isinf(jump), jnp.inf, triggers[site])  # That covers every NaN.
+        # Every NaN trigger has an infinite jump.
+        x = jnp.where(jnp.isinf(jump), jnp.inf, triggers[site])
         known = jnp.where(jnp.isfinite(jump), jump, 0)
         matters = jnp.any((known != 0) | jnp.isnan(jump))
         own = jax.tree.map(lambda facts: facts[site], census)

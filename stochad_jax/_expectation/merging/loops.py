@@ -1,6 +1,8 @@
 """Following flags through a scan, which then carries their margins too.
 
-The terms of each carry are guessed from its start, and corrected until one turn gives them back.
+The values that a carried flag can take, its terms, are not known until the body has been read. So
+they are guessed from the carry's first value, and the guess is corrected until one turn of the loop
+gives the same terms back.
 """
 
 import dataclasses
@@ -127,7 +129,8 @@ class _Turn:
         if len(guess) == 1:
             self.inner.define(inside, Flag.of(guess[0]))
         elif len(guess) == 2:
-            # Its margin depends on itself, so the traits of all that the body reads stand in.
+            # The traits of this margin depend on the margin itself, through the turn before. Those
+            # of all the body's inputs together cover them.
             traits = functools.reduce(Traits.joined, (value.traits for _, value in self.inputs))
             traits = traits._replace(varies=True, coarse=False)
             event = Event(

@@ -49,13 +49,15 @@ def _mergeable(graph: Graph, used: Flags) -> set[Node]:
     flipped = values_after(graph, can_flip)
     for node in found:
         node.is_mixed = not flipped.isdisjoint(node.inputs)
-    # A comparison of single numbers outside a scan is merged only if its line has many, as that of
-    # a Python loop does. Others may be one boundary in several units, which no margin can follow.
+    # A comparison of single numbers outside a scan is merged only if the same line of code made
+    # many of them, as a Python loop does. Comparisons on different lines may test one boundary in
+    # different units, and the least of their margins would then be wrong.
     outermost = set(graph.nodes)
     single = [node for node in found if node in outermost and node.outputs[0].aval.size == 1]
     repeats = collections.Counter(node.origin.line for node in single)
     found |= {node: False for node in single if repeats[node.origin.line] < FEWEST_MERGED}
-    # Only a comparison's own site can tell that a flip has sent it a NaN.
+    # A flip may turn an operand into NaN. That is only noticed if the comparison keeps its own
+    # site.
     return {
         node
         for node, is_plain in found.items()
@@ -73,7 +75,7 @@ def _jumping(graph: Graph, used: Flags) -> Iterator[tuple[Comparison, bool]]:
         if not isinstance(node, Comparison) or isinstance(node, NanTest):
             continue
         if node.outputs[0] in live and any(value.traits.varies for value in node.inputs):
-            # The proof would not see through the margins that may come to read this outcome.
+            # Prove this now, because the proof would fail once margins also read this outcome.
             node.is_continuous = is_continuous(node, producers, users, outputs, live)
             if not node.is_continuous:
                 is_order = node.name not in EQUALITIES and not node.doubt

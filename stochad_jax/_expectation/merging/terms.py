@@ -1,4 +1,8 @@
-"""Arithmetic on what a flag is worth in one case: a number, a lower bound, or some other value."""
+"""Arithmetic on *terms*. A term is the value that a flag takes for one set of outcomes.
+
+It is a known number, a positive number of which only a lower bound is known, or some other value of
+the graph.
+"""
 
 import operator
 from collections.abc import Callable, Iterable, Sequence

@@ -1,7 +1,9 @@
 """One pass through a graph, which follows its flags and notes where each has to be *cut*.
 
-A flag is cut where something other than logic reads it. An event that is cut gets one site if it
-deserves that. Otherwise its parts are cut. From there on it is a gate.
+A flag is cut, and followed no further, where something other than logic reads it, as a product with
+the option's payoff does. An event that is cut gets one site if it merges enough comparisons.
+Otherwise the events that it is made of are cut in its place. Later code treats a cut event as a
+gate.
 """
 
 import collections
