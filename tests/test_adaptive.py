@@ -66,6 +66,7 @@ def test_a_fixed_wide_window_fails_on_the_corridor():
         assert standard_errors(over_seeds(lambda z: delta(1.0, z), 1, PATHS), case.delta) > 10
 
 
+@pytest.mark.slow
 def test_the_speed_of_a_skewed_trigger_is_followed():
     def vega(z):
         return jax.grad(lambda s: sj.indicator(jnp.exp(s * z) - 0.3).mean())(1.5)
@@ -74,6 +75,7 @@ def test_the_speed_of_a_skewed_trigger_is_followed():
     assert_unbiased(over_seeds(vega, PATHS), stats.norm.pdf(d) * d / 1.5, precision=0.01)
 
 
+@pytest.mark.slow
 def test_antithetic_sobol_and_importance_weights():
     def sobol(seed):
         return stats.norm.ppf(stats.qmc.Sobol(1, seed=seed).random(2**17)[:PATHS, 0] + 2.0**-31)
@@ -110,6 +112,7 @@ def test_awkward_triggers_give_the_right_slope(x, share):
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.slow
 def test_half_precision(dtype):
     def price(t):
         return sj.indicator((Z + 1 + t).astype(dtype) - 1).astype(jnp.float32).sum()
@@ -117,6 +120,7 @@ def test_half_precision(dtype):
     assert jax.grad(price)(0.0) / PATHS == pytest.approx(NORMAL_DENSITY, abs=4 * ERROR)
 
 
+@pytest.mark.slow
 def test_thirty_million_float32_paths():
     z = jax.random.normal(jax.random.key(0), (30_000_000,), jnp.float32)
     assert slope(z) == pytest.approx(NORMAL_DENSITY, abs=4 * ERROR / 300**0.5)
@@ -133,6 +137,7 @@ def test_a_jump_just_outside_the_support_gives_next_to_nothing():
     assert abs(slope(jax.scipy.stats.norm.cdf(Z) + 0.02, ONES)) < 1e-3
 
 
+@pytest.mark.slow
 def test_paths_held_at_zero_do_not_count():
     def gradients(trigger):
         gradient = jax.grad(lambda t, z: sj.indicator(trigger(z + t)).mean())
@@ -144,6 +149,7 @@ def test_paths_held_at_zero_do_not_count():
     assert not gradients(lambda x: -jax.nn.relu(x)).any()
 
 
+@pytest.mark.slow
 def test_a_jump_of_size_zero_adds_nothing():
     def delta(z):
         return jax.grad(lambda t: jnp.mean((z + t) * sj.indicator(z + t)))(0.0)
@@ -151,12 +157,14 @@ def test_a_jump_of_size_zero_adds_nothing():
     assert_unbiased(over_seeds(delta, PATHS), 0.5, precision=0.005)
 
 
+@pytest.mark.slow
 def test_a_far_tail_is_right_on_average():
     found = over_seeds(lambda z: slope(z - 3.3), 20_000, seeds=300)
     assert_unbiased(found, stats.norm.pdf(3.3), precision=0.1)
 
 
 @pytest.mark.parametrize("paths", [20, 100])
+@pytest.mark.slow
 def test_a_tiny_sample_is_right_on_average(paths):
     found = over_seeds(lambda z: slope(z - 0.5, axis=0), paths, seeds=400)
     assert_unbiased(found, stats.norm.pdf(0.5), precision=0.15)
@@ -189,6 +197,7 @@ def complement_slope(x, weights):
     return jax.grad(lambda t: jnp.mean(weights * (1 - sj.indicator(-(x + t)))))(0.0)
 
 
+@pytest.mark.slow
 def test_a_fixed_width_is_linear_in_the_adjoint():
     first, second = (Z > 0.05) * 1.0, jnp.exp(Z)
     fixed = sj.Adaptive(width=0.4)
@@ -196,6 +205,7 @@ def test_a_fixed_width_is_linear_in_the_adjoint():
     assert_allclose(slope(Z, first + second, estimator=fixed), parts, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_window_retreats_from_large_values_and_not_from_a_core_that_is_empty_by_chance():
     x = np.linspace(-16, 16, 2001)
 
@@ -210,6 +220,7 @@ def test_a_window_retreats_from_large_values_and_not_from_a_core_that_is_empty_b
     assert factor(1 + 100.0 * rare) < 0.3
 
 
+@pytest.mark.slow
 def test_a_continuous_barrier_whose_jump_explodes_on_the_dead_side():
     def delta(z, step):
         def price(spot):
@@ -240,6 +251,7 @@ def test_a_continuous_barrier_whose_jump_explodes_on_the_dead_side():
         pytest.param(lambda z, e: jnp.exp(2 * e - 2), 0.06, id="merely heavy-tailed"),
     ],
 )
+@pytest.mark.slow
 def test_huge_jumps_give_neither_outliers_nor_bias(size, error):
     samples = (normals(2, PATHS, seed=seed) for seed in range(200))
     found = np.array([slope(z, size(z, e)) for z, e in samples]) / NORMAL_DENSITY
@@ -247,6 +259,7 @@ def test_huge_jumps_give_neither_outliers_nor_bias(size, error):
     assert rmse(found, 1.0) < error
 
 
+@pytest.mark.slow
 def test_importance_weights_leave_no_bias_in_the_digital():
     # The shift puts the jump where a fit that misreads the lognormal's shape passes unnoticed,
     # unless its slope is tested too.
@@ -257,6 +270,7 @@ def test_importance_weights_leave_no_bias_in_the_digital():
     assert_unbiased(over_seeds(delta, 200_000, seeds=400), DELTA, precision=0.001)
 
 
+@pytest.mark.slow
 def test_a_gradient_and_a_hessian_outside_jit_compile_the_estimator_once(caplog):
     z = normals(1234)
     with jax.log_compiles():
@@ -290,6 +304,7 @@ def test_a_floor_that_counts_as_positive_gives_no_jump():
     assert jax.grad(lambda t: sj.indicator(jnp.maximum(Z + t, 1e-7)).mean())(0.0) == 0
 
 
+@pytest.mark.slow
 def test_a_bin_on_the_pole_of_a_fit_gives_no_nan():
     def price(t, key):
         return sj.indicator(jax.random.uniform(key, (2000,)) + t - 0.05).mean()

@@ -86,6 +86,7 @@ def test_each_trade_gets_its_own_greeks(book):
     assert np.all(report.hessian_error < 0.1)
 
 
+@pytest.mark.slow
 def test_new_data_needs_no_new_trace_and_gives_new_greeks():
     def book(spot, key, strikes, scale):
         traces.append(spot)
@@ -101,6 +102,7 @@ def test_new_data_needs_no_new_trace_and_gives_new_greeks():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_trade_with_a_notional_of_zero_keeps_its_cross_derivative():
     def book(params, key):
         paid = digitals(params["spot"], key, np.float32([1.05, 1.1]))
@@ -113,6 +115,7 @@ def test_a_trade_with_a_notional_of_zero_keeps_its_cross_derivative():
     assert np.all(error < 0.01)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_square_of_the_trades():
     def memory(jacobian, trades):
         strikes = jnp.linspace(0.5, 2, trades)

@@ -19,12 +19,14 @@ def test_the_main_job_prints_every_method_beside_the_exact_delta(capsys):
         assert abs(row["bias"]) < 4 * row["deviation"] / 30**0.5
 
 
+@pytest.mark.slow
 def test_zero_maturity_and_one_experiment_give_valid_json(capsys):
     main(["--maturity", "0", "--spot", "1.05", "--paths", "10", "--experiments", "1", "--json"])
     for row in json.loads(capsys.readouterr().out)["methods"].values():
         assert row == {"delta": 0, "bias": 0, "deviation": None}
 
 
+@pytest.mark.slow
 def test_the_tables_stand_beside_the_published_figures(capsys):
     main(["tables", "--paths", "2000", "--experiments", "2"])
     output = capsys.readouterr().out

@@ -53,6 +53,7 @@ def by_the_terms(path, call_level, protection, coupon_level, memory, watched):
 
 @pytest.mark.parametrize("coupon_level", [None, 0.75, 1.0])
 @pytest.mark.parametrize("last_level", [0.75, 1.125])
+@pytest.mark.slow
 def test_a_note_pays_what_its_terms_say(coupon_level, last_level):
     daily = on_ticks(1, 200, 12, 2)
     paths, levels = daily[:, 1::2], [np.inf, 1.125, 1, 1, 0.875, last_level]
@@ -142,6 +143,7 @@ def test_greeks_match_quadrature_and_beat_a_bump_of_one_point(name):
     assert np.all(rmse(found[:, :3], exact[:3]) * [1, 1, 2] < rmse(found[:, 5:], exact[:3]))
 
 
+@pytest.mark.slow
 def test_a_barrier_in_forward_mode_and_on_a_strip_of_strikes():
     case, z = CASES["up-out-25"], normals(5000, 25)
 
@@ -157,6 +159,7 @@ def test_a_barrier_in_forward_mode_and_on_a_strip_of_strikes():
     assert_allclose(strip[1], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_note_under_expectation():
     case = CASES["autocallable"]
 

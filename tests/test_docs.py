@@ -44,6 +44,7 @@ def test_a_pages_examples_run_and_print_what_they_say(page, capsys):
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__])
+@pytest.mark.slow
 def test_a_docstrings_example(name):
     names = {"jax": jax, "jnp": jnp, "sj": sj, "finance": finance}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)

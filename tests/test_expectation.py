@@ -26,7 +26,13 @@ def plain_mean(payoff):
     return lambda params, z: jax.vmap(payoff, (None, 0))(params, z).mean(axis=0)
 
 
-@pytest.mark.parametrize("payoff", plain_payoffs.DELTAS, ids=lambda f: f.__name__)
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        pytest.param(payoff, id=payoff.__name__, marks=pytest.mark.slow if k else ())
+        for k, payoff in enumerate(plain_payoffs.DELTAS)
+    ],
+)
 def test_reference_payoffs(payoff):
     def found(z):
         return [jax.value_and_grad(mean(payoff))(1.0, z) for mean in (sj.expectation, plain_mean)]
@@ -183,6 +189,7 @@ def test_operators_and_payoffs_count_each_jump_once(estimator):
         assert_allclose(jax.jit(jax.grad(sj.expectation(linear)))(1.0, Z), expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_custom_rules_still_apply_and_a_surrogate_is_not_doubled():
     @jax.custom_vjp
     def doubled_slope(x):
@@ -246,6 +253,7 @@ def test_pytrees_vector_outputs_closures_and_transforms():
         assert_allclose(jax.jacfwd(prices)(0.0, 1.0), expected[0][0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_noise_that_depends_on_the_parameters():
     mean = sj.expectation(lambda _, x: x > 0, estimator=BOX)
     found = jax.grad(lambda t: mean(None, Z[:, 0] + t))(0.0)
@@ -299,6 +307,7 @@ def test_misuse_is_named():
         sj.expectation(mean)(0.0, Z[None])
 
 
+@pytest.mark.slow
 def test_inside_greeks_and_check():
     def price(t, key):
         cube = sj.expectation(lambda t, z: sj.indicator(z + t) ** 3)

@@ -72,6 +72,7 @@ UPDATES = {
 
 @pytest.mark.parametrize("loop", [scanned, looped])
 @pytest.mark.parametrize("name", UPDATES)
+@pytest.mark.slow
 def test_a_flag_in_a_loop(name, loop):
     def payoff(t, z):
         return 1.0 * loop(*UPDATES[name], t + 0.3 * jnp.cumsum(z))
@@ -156,6 +157,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_what_is_merged_and_what_is_not(name):
     function, jumps = FUNCTIONS[name]
 
@@ -166,6 +168,7 @@ def test_what_is_merged_and_what_is_not(name):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_merging_never_changes_what_random_logic_gives(seed):
     draw = random.Random(seed)
     forms = [
@@ -224,6 +227,7 @@ def test_spellings_agree_and_are_as_precise(contract):
     assert found.std() < 1.3 * expert.std()
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_dates():
     def memory(dates):
         gradient = jax.jit(

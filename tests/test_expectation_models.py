@@ -206,6 +206,7 @@ def test_a_random_payoffs_hessian_against_the_likelihood_ratio(seed):
     assert found.gap < random_payoffs.LIMIT, random_payoffs.source(seed)
 
 
+@pytest.mark.slow
 def test_plain_autodiff_fails_on_random_payoffs():
     def plain(payoff):
         return lambda params, z: jax.vmap(payoff, (None, 0))(params, z).mean()

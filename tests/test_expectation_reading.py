@@ -66,6 +66,7 @@ MEASURED = {
 
 
 @pytest.mark.parametrize("name", MEASURED)
+@pytest.mark.slow
 def test_a_hidden_comparison_is_measured(name):
     function, slope = MEASURED[name]
     expected = sj.dirac(Z, estimator=BOX).mean() + (slope or 0) * np.mean(Z > 0)
@@ -111,6 +112,7 @@ CONTINUOUS = {
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.slow
 def test_continuous_code_gets_its_pathwise_derivative_without_a_word(name):
     function, z = CONTINUOUS[name], Z[:1000]
     expected = jax.jit(jax.vmap(jax.grad(function)))(z).mean()
@@ -127,6 +129,7 @@ def test_the_modulus_of_a_fourier_coefficient():
     assert jax.grad(sj.expectation(payoff))(0.0, z) == pytest.approx(-0.955, abs=4 * 0.5 / 632)
 
 
+@pytest.mark.slow
 def test_a_complex_payoff():
     mean = sj.expectation(lambda t, z: jnp.where(z + t > 0, 1 + 2j, 0), estimator=BOX)
     found = jax.jacrev(lambda t: jnp.stack([mean(t, Z).real, mean(t, Z).imag]))(0.0)
@@ -201,6 +204,7 @@ def test_what_cannot_be_measured_is_refused_with_the_users_line(name):
         gradient(function)(0.0, Z)
 
 
+@pytest.mark.slow
 def test_the_cure_for_a_test_of_convergence_works():
     def quiet(f, y):
         return lax.while_loop(
@@ -212,6 +216,7 @@ def test_the_cure_for_a_test_of_convergence_works():
 
 
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_keys_whose_draws_depend_on_the_other_paths_are_refused(kind):
     keys = jax.random.split(jax.random.key(0, impl=kind), 2000)
     with pytest.raises(NotImplementedError, match=r"test_expectation_reading.py:\d+.*default keys"):
@@ -263,6 +268,7 @@ def checked(payoff, after=lambda t, mean: mean):
         return sj.check(price, 0.0, jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_check_names_the_real_cause_under_expectation():
     result = checked(lambda t, z: jnp.arctan(1 / (z + t)) + (z + t > 1))
     assert not result.ok

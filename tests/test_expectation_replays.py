@@ -50,6 +50,7 @@ def test_a_flip_stays_in_the_domain_of_a_root(name):
 
 
 @pytest.mark.parametrize("name", POSITIVE_PARTS)
+@pytest.mark.slow
 def test_continuous_code_adds_no_noise(name):
     mean = sj.expectation(lambda t, z: POSITIVE_PARTS[name](t, z[0]), estimator=BOX)
     assert_allclose(jax.jit(jax.grad(mean))(0.0, Z), np.mean(Z[:, 0] > 0), rtol=1e-4)
@@ -65,6 +66,7 @@ def test_a_guard_that_no_pin_reaches_gives_no_false_jump():
     assert_unbiased(gradients(payoff, 2), stats.norm.expect(lambda x: x * paid(x)))
 
 
+@pytest.mark.slow
 def test_a_jump_without_bound_warns():
     def payoff(t, z):
         return jnp.where(z[0] + t > 0, jnp.log(z[0] + t), 0)
@@ -74,6 +76,7 @@ def test_a_jump_without_bound_warns():
         jax.effects_barrier()
 
 
+@pytest.mark.slow
 def test_a_flip_fires_no_assertion_and_no_callback():
     seen = []
 
@@ -101,6 +104,7 @@ def test_an_assertion_that_fails_on_a_real_path_still_fires():
         mean(0.0, Z)
 
 
+@pytest.mark.slow
 def test_a_path_that_cannot_be_run_again_gives_nan_and_says_why():
     random = np.random.default_rng(0)
 
@@ -274,6 +278,7 @@ def test_a_barrier_keeps_its_jump_under_jit(closest):
 
 
 @pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.slow
 def test_extremes_have_jaxs_own_derivative_where_that_is_right(reverse):
     weights = normals(3, 4, seed=1)
 

@@ -51,6 +51,7 @@ KINKS = {
 
 
 @pytest.mark.parametrize("name", KINKS)
+@pytest.mark.slow
 def test_a_kink(name):
     payoff, exact = KINKS[name]
     assert_unbiased(over_seeds(jax.hessian(sj.expectation(payoff)), 0.0), exact)
@@ -58,6 +59,7 @@ def test_a_kink(name):
         assert jax.hessian(lambda t: payoff(t, Z).mean())(0.0) == 0
 
 
+@pytest.mark.slow
 def test_a_smooth_payoff_gets_the_pathwise_hessian():
     def payoff(p, z):
         return jnp.exp(p["a"] * z) * jnp.sin(p["b"][0] + p["b"][1] * z)
@@ -86,6 +88,7 @@ def test_gamma_vanna_and_volga_are_ahead_of_bumps(name):
     [jax.hessian, lambda f: jax.jacrev(jax.jacrev(f)), lambda f: jax.jacrev(jax.jacfwd(f))],
     ids=["hessian", "reverse twice", "reverse over forward"],
 )
+@pytest.mark.slow
 def test_every_order_of_transforms_with_a_discount_outside(second, jit):
     """The price is e^(−r)·E[max(z + t, 0)], and its Hessian in (t, r) has a closed form."""
 
@@ -104,6 +107,7 @@ def test_a_cross_derivative_by_grad_of_grad():
     assert found == pytest.approx(NORMAL_DENSITY, abs=0.02)
 
 
+@pytest.mark.slow
 def test_parameters_that_reach_the_payoff_through_its_noise():
     def price(spot):
         return sj.expectation(lambda _, s: jnp.maximum(s - 1, 0))(None, spot * jnp.exp(0.2 * Z))
@@ -112,6 +116,7 @@ def test_parameters_that_reach_the_payoff_through_its_noise():
         assert jax.jit(second(price))(1.0) == pytest.approx(NORMAL_DENSITY / 0.2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_several_outputs_under_vmap_with_paths_that_do_not_fill_the_groups():
     mean = sj.expectation(lambda t, z: jnp.maximum(z + t - jnp.arange(2.0), 0))
     found = jax.jit(jax.vmap(jax.hessian(mean), (0, None)))(jnp.arange(2.0), Z[:49_999])
@@ -149,6 +154,7 @@ def test_steps_stay_inside_a_parameters_range():
     assert found == pytest.approx(-1500 * (1 + Z.mean().item()), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_date_at_time_0_does_not_shrink_the_step():
     def accrual(spot, z):
         return jnp.sum(spot * jnp.exp(jnp.array([0, 0.2]) * z) > 0.7)
@@ -159,6 +165,7 @@ def test_a_date_at_time_0_does_not_shrink_the_step():
     assert found == pytest.approx(exact, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_stopped_value_warns_at_second_order_only():
     mean = sj.expectation(lambda t, z: t * lax.stop_gradient(t + z) + jax.nn.softplus(t + z))
     jax.grad(mean)(0.0, Z)
@@ -184,6 +191,7 @@ def compilations():
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.hessian])
+@pytest.mark.slow
 def test_a_second_call_outside_jit_does_not_compile(derivative):
     def payoff(t, z):
         total = lax.scan(lambda total, move: (total + move, None), t, z)[0]

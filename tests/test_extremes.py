@@ -22,6 +22,7 @@ MARKET = np.array([100.0, 0.2], np.float32)
 
 @pytest.mark.parametrize(("ours", "plain"), PAIRS)
 @pytest.mark.parametrize("axis", [0, -1, 2, (0, 3), (1, 2), None])
+@pytest.mark.slow
 def test_the_value_and_first_derivative_are_those_of_the_extreme_entry(ours, plain, axis):
     x = normals(3, 4, 1, 5)
 
@@ -70,6 +71,7 @@ def test_the_gamma_vanna_and_volga_of_a_barrier():
     assert standard_errors((ours - without_kinks)[:, 1, 1], 0) > 4
 
 
+@pytest.mark.slow
 def test_the_cross_gamma_of_a_worst_of_digital():
     def cross_gamma(least):
         def price(spots, z):
@@ -143,6 +145,7 @@ def by_min(x):
 
 
 @pytest.mark.parametrize("way", [jax.jit(plain), in_scan, by_path, among_others, by_min])
+@pytest.mark.slow
 def test_one_sample_gives_one_second_derivative(way):
     with sj.options(estimator=BOX):
         expected = jax.hessian(curvature(plain))(0.0)
@@ -154,6 +157,7 @@ def test_one_sample_gives_one_second_derivative(way):
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_a_hessian_in_many_spots_is_the_same_under_jit(outer):
     def price(spots, z):
         worst = sj.min(spots[None] * jnp.exp(0.2 * z), 1)
@@ -164,6 +168,7 @@ def test_a_hessian_in_many_spots_is_the_same_under_jit(outer):
         assert_allclose(jax.jit(hessian)(*arguments), hessian(*arguments), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_copies_and_infinities_hide_no_kink():
     def padded(x):
         return plain(jnp.pad(x, ((0, 0), (1, 1)), constant_values=-jnp.inf))
@@ -196,6 +201,7 @@ def test_first_hit_marks_the_first_positive_date():
     assert_array_equal(sj.first_hit(jnp.array([-1, jnp.nan, 1]), 0), [0, np.nan, np.nan])
 
 
+@pytest.mark.slow
 def test_first_hit_to_second_order_on_independent_dates():
     levels, pays = jnp.array([0.5, 1.0, 0.0]), jnp.array([1.0, 3.0, -2.0])
 
@@ -216,6 +222,7 @@ def test_first_hit_to_second_order_on_independent_dates():
     assert np.all(found.std(axis=0) < 0.1 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_under_expectation_a_payoff_need_not_be_linear():
     def payoff(t, z):
         first = jnp.sum(sj.first_hit(z + t, 0) * jnp.array([1.0, 2.0])) ** 2

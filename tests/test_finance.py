@@ -50,6 +50,7 @@ def test_closed_forms_match_quantlib(product, put):
 
 
 @pytest.mark.parametrize(("volatility", "maturity"), [(0.0, 2.0), (0.3, 0.0), (0.0, 0.0)])
+@pytest.mark.slow
 def test_a_certain_outcome_has_defined_results(volatility, maturity):
     discount, z = np.exp(-0.05 * maturity), normals(10)
     market = (2.0, 1.0, 0.05, volatility, maturity)
@@ -68,6 +69,7 @@ def test_a_certain_outcome_has_defined_results(volatility, maturity):
     assert delta == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_paths_have_the_right_means_and_covariances():
     times, volatility = np.array([0.25, 1.0]), np.array([0.2, 0.4])
     correlation = np.array([[1, -0.6], [-0.6, 1]])
@@ -106,6 +108,7 @@ def test_bad_market_data_is_named(change, message):
 
 
 @pytest.mark.parametrize("shape", [(3,), (3, 1)])
+@pytest.mark.slow
 def test_bucketed_vegas_and_rhos_match_the_closed_form(shape):
     times = jnp.array([0.25, 1.0, 1.5])
     curves = {"rate": [0.01, 0.03, 0.05], "volatility": [0.4, 0.2, 0.3], "dividend": [0.1, 0, 0.02]}
@@ -127,6 +130,7 @@ def test_bucketed_vegas_and_rhos_match_the_closed_form(shape):
     assert_unbiased(found, np.stack([*jax.grad(exact)(curves).values()]))
 
 
+@pytest.mark.slow
 def test_a_vector_means_assets_wherever_it_can_and_a_table_means_periods():
     z, market = normals(5, 2, 2), {"spot": 1.0, "rate": 0.03, "times": [0.5, 1.0]}
 
@@ -145,6 +149,7 @@ def test_a_vector_means_assets_wherever_it_can_and_a_table_means_periods():
         paths(normals(5, 2, 3), [0.1, 0.4], correlation=0.5)
 
 
+@pytest.mark.slow
 def test_a_period_of_length_zero_with_a_volatility_of_its_own_gives_a_theta_of_nan():
     def price(shift):
         times = jnp.array([0.0, 1.0]) + shift
@@ -225,6 +230,7 @@ def test_when_the_rebate_is_paid():
         pays(kind="down-and-out", discount=jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_a_range_accrual_is_a_strip_of_digitals():
     times = jnp.array([0.25, 0.5, 1.0])
 
@@ -286,6 +292,7 @@ def call_on(times, z, date=-1, strike=100):
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_a_period_of_length_zero_gives_a_right_theta_or_nan(derivative):
     grids = [
         lambda t: jnp.array([0.0, 0.5, 1.0]) + t,

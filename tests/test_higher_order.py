@@ -66,6 +66,7 @@ def test_gamma_of_a_narrow_corridor_whose_windows_could_overlap():
     assert_unbiased(found, float(exact), precision=0.3)
 
 
+@pytest.mark.slow
 def test_cross_derivative_of_two_indicators_in_a_scan():
     def price(t, z):
         x = jnp.stack([z[0], 0.6 * z[0] + 0.8 * z[1]]) + t[:, None]
@@ -124,6 +125,7 @@ def test_second_derivatives_agree_and_fourth_raise_under_transforms(operator, se
         jax.eval_shape(second(second(wrapped)), 1.0)
 
 
+@pytest.mark.slow
 def test_mixed_derivative_in_a_scan_whose_trigger_depends_on_the_outer_variable_only():
     def price(size, t):
         def both(z):
@@ -163,6 +165,7 @@ def test_what_is_not_estimated_raises(estimator):
         (sj.abs, jnp.abs, 2),
     ],
 )
+@pytest.mark.slow
 def test_kinks(ours, plain, kink):
     x = jnp.array([-jnp.inf, -2.0, 0.0, 3.0, jnp.inf])
     for found, expected in zip(
@@ -176,6 +179,7 @@ def test_kinks(ours, plain, kink):
 
 
 @pytest.mark.parametrize("estimator", [sj.Adaptive(width=0.2), PAPER, sj.DiscreteDelta()])
+@pytest.mark.slow
 def test_forward_mode_matches_reverse_on_unchanged_jitted_code(estimator):
     price = jax.jit(lambda spot: digital(spot, Z, estimator=estimator))
     reverse = jax.grad(price)(1.0)
@@ -186,6 +190,7 @@ def test_forward_mode_matches_reverse_on_unchanged_jitted_code(estimator):
         jax.jacfwd(digital)(1.0, Z, estimator=estimator)
 
 
+@pytest.mark.slow
 def test_default_forward_mode_with_a_random_jump():
     def price(t, z):
         return jnp.mean(sj.indicator(z[0] + t) * jnp.exp(z[0] + z[1] / 2))

@@ -97,6 +97,7 @@ KINKS = {
 
 
 @pytest.mark.parametrize("name", KINKS)
+@pytest.mark.slow
 def test_a_plain_kink_warns_at_second_order_only(name):
     assert messages(KINKS[name]) == []
     (caught,) = messages(KINKS[name], second_order=True)
@@ -132,6 +133,7 @@ RIGHT = {
 
 
 @pytest.mark.parametrize("name", RIGHT)
+@pytest.mark.slow
 def test_right_code_gets_no_warning(name):
     assert [str(one.message) for one in messages(RIGHT[name], second_order=True)] == []
 
@@ -180,6 +182,7 @@ def basket(params, key):
         ({"correlation": 0.5, "times": np.array([-0.1, 1.0])}, "must rise from 0", "in the past"),
     ],
 )
+@pytest.mark.slow
 def test_an_input_out_of_range_is_named_as_the_cause_of_nan(params, cause, guess):
     with pytest.warns(sj.DerivativeWarning, match=cause):
         report = sj.greeks(basket, params, KEY)

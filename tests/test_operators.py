@@ -132,6 +132,7 @@ def test_a_bad_estimator_is_refused():
         slope(normals(2000), estimator=Mutable())
 
 
+@pytest.mark.slow
 def test_an_argument_beats_options_which_nest_and_retrace():
     z = normals(2000)
     jitted = jax.jit(slope)

@@ -26,6 +26,7 @@ def test_the_density_figure_shows_the_estimators_own_fit(ax):
     )
 
 
+@pytest.mark.slow
 def test_the_delta_figures_show_every_experiment(ax):
     sweep = study.width_sweep([0.05, 0.5], paths=2000, experiments=5)
     plot.delta_against_width(sweep, ax=ax)
@@ -46,6 +47,7 @@ def test_the_delta_figures_show_every_experiment(ax):
         (jnp.full(20_000, jnp.nan), "NaN"),
     ],
 )
+@pytest.mark.slow
 def test_the_diagnosis_shows_its_warnings(x, title, ax):
     assert title in plot.diagnosis(sj.diagnose(x), ax=ax).get_title()
 

@@ -40,6 +40,7 @@ def test_value_at_risk_and_expected_shortfall():
     assert np.all(gradients(jnp.quantile).std(axis=0) > 20 * found.std(axis=0))
 
 
+@pytest.mark.slow
 def test_a_skewed_loss_and_the_level_itself():
     def at_risk(p, z):
         return sj.quantile(jnp.exp(loss(p[0], z) / 2), p[1])
@@ -50,6 +51,7 @@ def test_a_skewed_loss_and_the_level_itself():
     assert_unbiased(found, exact, precision=0.02)
 
 
+@pytest.mark.slow
 def test_on_a_point_mass_or_at_the_end_it_moves_with_the_paths_there():
     @jax.jit
     def gradient(cap, q):
@@ -76,6 +78,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_one_sample_gives_one_gradient_and_no_second_derivative(way):
     with sj.options(estimator=sj.Regression(0.3)):
         assert_allclose(WAYS[way](1.0), plain(1.0), rtol=1e-5)
@@ -86,6 +89,7 @@ def test_one_sample_gives_one_gradient_and_no_second_derivative(way):
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_shortfalls_of_several_books_are_the_same_under_jit(derivative):
     def shortfalls(weights, z):
         losses = weights[:, :1] * z[:1] + weights[:, 1:] * z[1:]
@@ -97,6 +101,7 @@ def test_shortfalls_of_several_books_are_the_same_under_jit(derivative):
         assert_allclose(jax.jit(jacobian)(weights, Z), jacobian(weights, Z), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_nan_spoils_the_value_and_the_gradient():
     found = jax.value_and_grad(lambda w: sj.quantile(loss(w).at[0].set(jnp.nan), 0.5))(1.0)
     assert np.isnan(found).all()

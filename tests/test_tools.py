@@ -23,6 +23,7 @@ def polynomial(params, key):
     return noise * (params["a"] ** 2 * params["b"][0][0, 1] + params["b"][0].sum() ** 2)
 
 
+@pytest.mark.slow
 def test_greeks_is_the_mean_and_standard_error_of_the_batches_in_jaxs_layout():
     params = {"a": 3.0, "b": [jnp.array([[1.0, 2.0, 0.5]])]}
     report = sj.greeks(polynomial, params | {"a": 3}, KEY, batches=5, second_order=True)
@@ -179,6 +180,7 @@ def test_check_accepts_right_gradients(step, units):
     assert [row.name for row in result.rows] == ["notional", "spot", "unused"]
 
 
+@pytest.mark.slow
 def test_check_accepts_a_jump_on_a_scale_far_below_the_parameter():
     def price(spot, key):
         return sj.indicator(spot + jax.random.normal(key, (20_000,)) - 200).mean()

@@ -78,6 +78,7 @@ WAYS = {
     ids=lambda e: type(e).__name__,
 )
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_one_sample_gives_one_gradient(way, estimator):
     with sj.options(estimator=estimator):
         assert_allclose(WAYS[way](), reference(estimator), rtol=1e-4)
