@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import spellings
 from jax import Array
@@ -51,11 +52,25 @@ def by_spelling() -> Iterator[list[str]]:
             yield [contract, name, *accuracy, *timings(programs, 100.0, samples[0])]
 
 
+def under_local_volatility(spot: Array, z: Array) -> Array:
+    """An up-and-out call, whose volatility is looked up in a table on every date."""
+    knots, period = jnp.linspace(60, 140, 9), 0.5 / len(z)
+
+    def date(price: Array, z: Array) -> tuple[Array, Array]:
+        volatility = jnp.interp(price, knots, 20 / knots)
+        price *= jnp.exp(-(volatility**2) * period / 2 + volatility * period**0.5 * z)
+        return price, price
+
+    final, prices = jax.lax.scan(date, spot, z)
+    return jnp.all(prices < 120) * jnp.maximum(final - 100, 0)
+
+
 def by_dates() -> Iterator[list[str]]:
     cases = [
         *(("knock-out by `all`", spellings.KNOCK_OUT["`all`"], 100.0, n) for n in (252, 2520)),
         *(("in a scan", spellings.KNOCK_OUT["scan with `&`"], 100.0, n) for n in (252, 2520)),
         *(("floored accrual", floored_accrual, 1.0, n) for n in (52, 252)),
+        *(("local volatility", under_local_volatility, 100.0, n) for n in (52, 252)),
     ]
     for name, payoff, spot, dates in cases:
         z = normals(50_000, dates)

@@ -72,11 +72,7 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize(
-    "estimator",
-    [ESTIMATORS[0], pytest.param(ESTIMATORS[1], marks=pytest.mark.slow)],
-    ids=lambda e: type(e).__name__,
-)
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.slow
 def test_one_sample_gives_one_gradient(way, estimator):
