@@ -11,10 +11,6 @@ from numpy.testing import assert_allclose
 import stochad_jax as sj
 from benchmarks import plain_payoffs
 from stochad_jax import finance
-from stochad_jax._expectation.events.finder import find_sites
-from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.nodes import Traits
-from stochad_jax._expectation.reading.reader import read
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, standard_errors
 
 Z = normals(20_000, 3)
@@ -129,17 +125,6 @@ def test_against_the_likelihood_ratio(name):
 
     ours, ratio = over_seeds(both, 50_000, 3).T
     assert_unbiased(ours, ratio.mean(), ratio.std() / len(ratio) ** 0.5)
-
-
-def test_a_look_up_in_a_table_has_one_site():
-    def payoff(t, z):
-        return lax.scan(lambda x, z: (x + z * jnp.interp(x, KNOTS, KNOTS + 2), None), t, z)[0]
-
-    jaxpr, constants = jaxprs.with_constants_as_inputs(jax.make_jaxpr(payoff)(0.0, Z[0]))
-    traits = [*(Traits() for _ in constants), Traits(varies=True), Traits(noisy=True)]
-    graph = read(jaxpr, traits)
-    assert find_sites(graph, [True]) == []
-    assert len(graph.sites) == len(Z[0])
 
 
 def test_a_root_in_an_untaken_branch_stays_finite():

@@ -78,7 +78,7 @@ def expectation(
         # What the payoff closes over may be differentiated too, so it is passed like a parameter.
         flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
         shared = [*closed_over, *jax.tree.leaves(arrays)]
-        means = Mean(rule, flat, len(shared))([*shared, *jax.tree.leaves(noise)])
+        means = Mean(rule, flat, len(shared), jaxpr)([*shared, *jax.tree.leaves(noise)])
         return jax.tree.unflatten(jax.tree.structure(shapes), means)
 
     return mean

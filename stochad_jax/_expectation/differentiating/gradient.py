@@ -1,7 +1,7 @@
 """The gradient of a mean: the pathwise derivative, plus jump × W(X) × ∂X/∂θ for each site."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.events.finder import find_sites
 from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.nodes import Flags, Node, Run, Traits
+from stochad_jax._expectation.graph.nodes import Flags, Node, Origin, Run, Traits
 from stochad_jax._expectation.graph.splitting import in_stages
 from stochad_jax._expectation.graph.stages import Stages
 from stochad_jax._expectation.measuring.cotangents import trigger_cotangents
@@ -18,7 +18,7 @@ from stochad_jax._expectation.measuring.payoff import Payoff
 from stochad_jax._expectation.measuring.units import find_units
 from stochad_jax._expectation.merging.merger import merge_events
 from stochad_jax._expectation.reading import verdicts
-from stochad_jax._expectation.reading.reader import read
+from stochad_jax._expectation.reading.reader import Place, read
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.delta import widened
 from stochad_jax._operators.options import in_book
@@ -34,10 +34,17 @@ class Gradient:
     """
 
     def __init__(
-        self, rule: Rule, jaxpr: jaxprs.Jaxpr, shared: int, varies: Flags, asked: Flags
+        self,
+        rule: Rule,
+        jaxpr: jaxprs.Jaxpr,
+        shared: int,
+        varies: Flags,
+        asked: Flags,
+        continuous_calls: frozenset[Hashable],
     ) -> None:
         self.rule, self.shared, self.varies = rule, shared, varies
-        graph = read(jaxpr, [Traits(varies=v, noisy=k >= shared) for k, v in enumerate(varies)])
+        traits = [Traits(varies=v, noisy=k >= shared) for k, v in enumerate(varies)]
+        graph = read(jaxpr, traits, Place(Origin(), continuous_calls=continuous_calls))
         graph.outputs = [value for value, flag in zip(graph.outputs, asked, strict=True) if flag]
         merge_events(graph)
         self.findings = find_sites(graph, [True] * len(graph.outputs))

@@ -15,6 +15,7 @@ from stochad_jax._expectation.differentiating.gradient import Gradient
 from stochad_jax._expectation.events.messages import report
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nodes import Flags
+from stochad_jax._expectation.reading.knots import continuous_calls
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import explaining_forward_mode
@@ -22,10 +23,15 @@ from stochad_jax._operators.rule import Rule
 
 
 class Mean:
-    """The means of a jaxpr's outputs. Its first `shared` inputs are the same on all paths."""
+    """The means of a jaxpr's outputs. Its first `shared` inputs are the same on all paths.
 
-    def __init__(self, rule: Rule, jaxpr: jaxprs.Jaxpr, shared: int) -> None:
-        self.rule, self.jaxpr, self.shared = rule, jaxpr, shared
+    `as_traced` is the same jaxpr, before the arrays that it closes over were made into inputs.
+    """
+
+    def __init__(
+        self, rule: Rule, jaxpr: jaxprs.Jaxpr, shared: int, as_traced: jaxprs.Jaxpr
+    ) -> None:
+        self.rule, self.jaxpr, self.shared, self._as_traced = rule, jaxpr, shared, as_traced
         self._fingerprint = Fingerprint(jaxpr)
         self._gradients: dict[tuple, Gradient] = {}
         self._reverse = jax.custom_vjp(in_one_piece(self._value))
@@ -77,9 +83,10 @@ class Mean:
         """How to differentiate these outputs in these inputs. It raises or warns of its doubts."""
         choice = (tuple(varies), tuple(asked))
         if choice not in self._gradients:
-            make = functools.partial(Gradient, self.rule, self.jaxpr, self.shared, *choice)
+            calls = continuous_calls(self._as_traced)
+            make = functools.partial(Gradient, self.rule, self.jaxpr, self.shared, *choice, calls)
             value, rules = self._fingerprint, self._fingerprint.of_rules(varies)
-            key = (value.key, rules.key, self.rule, self.shared, choice)
+            key = (value.key, rules.key, self.rule, self.shared, choice, calls)
             found = remembered(key, make) if value.is_known and rules.is_known else make()
             report(found.findings)
             self._gradients[choice] = found

@@ -3,6 +3,7 @@
 JAX's own code makes five or more comparisons for each look-up, and each would get a replay. Yet the
 function only jumps at a knot that is repeated. So the look-up is compared with the nearest such
 knot alone. Usually there is none. The trigger is then infinite, and nothing is replayed.
+If the knots are known while tracing, `knots.py` saves even that comparison.
 """
 
 import functools
@@ -14,11 +15,12 @@ from jax import Array, lax
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nodes import Value
+from stochad_jax._expectation.reading.knots import is_interp
 
 
 def is_plain_look_up(equation: Equation, inputs: Sequence[Value]) -> bool:
     """Whether a call is `jnp.interp(x, knots, values)`, at an x that is random and moves."""
-    if str(equation.params.get("name")).lstrip("_") != "interp" or len(inputs) != 3:
+    if not is_interp(equation):
         return False
     x, knots, values = inputs
     is_real = all(jaxprs.is_float(value) and not jaxprs.is_complex(value) for value in (x, values))

@@ -13,7 +13,7 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
-from stochad_jax._expectation.reading import authors, interpolation, operations, verdicts
+from stochad_jax._expectation.reading import authors, interpolation, knots, operations, verdicts
 from stochad_jax._expectation.reading.rewrites import REWRITES, by_signs
 
 
@@ -23,6 +23,7 @@ class Place(NamedTuple):
     origin: Origin
     rewritten: bool = False  # The code is this package's, and stands for the operation at `origin`.
     in_branch: bool = False
+    continuous_calls: frozenset[Hashable] = frozenset()  # See `knots.continuous_calls`.
 
 
 def read(jaxpr: Jaxpr, traits: Sequence[Traits], place: Place | None = None) -> Graph:
@@ -94,8 +95,7 @@ class _Reader:
             return self._add(operations.node_of(equation, inputs, place.origin, place.in_branch))
         if name in ("scan", "while"):
             return self._add((_scan if name == "scan" else _while)(equation, inputs, place))
-        is_wrapped = name != equation.primitive.name
-        if name in verdicts.CUSTOM_CALLS or (is_wrapped and not verdicts.has_verdict(name)):
+        if verdicts.has_own_rule(equation):
             return self._add(_custom_call(equation, inputs, place))
         if operations.is_rewritten(equation, inputs, place.origin):
             with contextlib.suppress(NotImplementedError):
@@ -106,7 +106,7 @@ class _Reader:
             return self._traced(signs, factors, place)
 
         node = operations.node_of(equation, inputs, place.origin, place.in_branch)
-        held = operations.combined(inputs)
+        held, is_wrapped = operations.combined(inputs), name != equation.primitive.name
         for jaxpr in [] if is_wrapped else jaxprs.held_jaxprs(equation):
             node.graphs.append(read(jaxpr, [held] * len(jaxprs.opened(jaxpr)[0].invars), place))
         if equation.effects or node.graphs or name in verdicts.STATEFUL | verdicts.OPAQUE:
@@ -134,6 +134,8 @@ class _Reader:
         """Only the comparison in `with_step` can become a site."""
         trusted = place._replace(origin=place.origin._replace(vouched_for=True), rewritten=True)
         found = self.inline(jaxprs.body(equation), inputs, trusted)
+        if knots.call_stack(equation) in place.continuous_calls:
+            return found
         parts = self._traced(interpolation.without_step, [*inputs, *found], trusted)
         return self._traced(interpolation.with_step, [inputs[0], *parts], place)
 

@@ -1,5 +1,6 @@
 """What each of JAX's operations means for jumps. One that is not listed here earns a warning."""
 
+from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.sites import COMPARISONS
 from stochad_jax._expectation.reading.rewrites import REWRITES
 
@@ -119,3 +120,9 @@ def has_verdict(name: str) -> bool:
         *(OPAQUE, JUMPING, FACTORING, COMPARISONS, REWRITES),
     )
     return any(name in table for table in tables)
+
+
+def has_own_rule(equation: jaxprs.Equation) -> bool:
+    """Whether an equation is a call of some code that comes with a derivative rule of its own."""
+    name = jaxprs.operation(equation)[0]
+    return name in CUSTOM_CALLS or (name != equation.primitive.name and not has_verdict(name))

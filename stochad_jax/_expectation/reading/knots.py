@@ -1,0 +1,90 @@
+"""Finding the calls of `jnp.interp` whose knots are known while tracing, and all differ.
+
+Such a call is continuous, and needs no comparison at all. Its knots may be arrays that the payoff
+closes over, or be computed from those and from constants.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation.reading import verdicts
+
+# Knots are computed through at most this many operations in a row.
+LONGEST_RECIPE = 32
+
+# It gives the numbers of a value when they are needed, or None if they are not known.
+Source = Callable[[], Any]
+
+
+def is_interp(equation: Equation) -> bool:
+    """Whether an equation has the name and inputs of `jnp.interp(x, knots, values)`."""
+    return str(equation.params.get("name")).lstrip("_") == "interp" and len(equation.invars) == 3
+
+
+def call_stack(equation: Equation) -> Hashable:
+    """What tells one call from the others."""
+    return tuple(jaxprs.frames(equation))
+
+
+def continuous_calls(jaxpr: Jaxpr) -> frozenset[Hashable]:
+    """The call stacks at which `jnp.interp` always gets known knots that strictly increase."""
+    increase: dict[Hashable, bool] = {}
+    for equation, knots in _calls(jaxpr, ()):
+        holds = knots is not None and knots.ndim == 1 and bool(np.all(knots[1:] > knots[:-1]))
+        increase[call_stack(equation)] = holds and increase.get(call_stack(equation), True)
+    return frozenset(stack for stack, holds in increase.items() if holds)
+
+
+def _calls(closed: Jaxpr, first_inputs: Sequence[Source]) -> Iterator[tuple[Equation, Any]]:
+    """Each call in a jaxpr, with its knots or None. Only its first inputs may be known."""
+    jaxpr, consts = jaxprs.opened(closed)
+    constants = dict(zip(jaxpr.constvars, consts, strict=False))
+    inputs = dict(zip(jaxpr.invars, first_inputs, strict=False))
+    producers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
+
+    def numbers(variable: Any, depth: int = LONGEST_RECIPE) -> Any:
+        written = jaxprs.literal(variable)
+        return computed(variable, depth) if written is None else written
+
+    @functools.cache
+    def computed(variable: Any, depth: int) -> Any:
+        equation = producers.get(variable)
+        if equation is None:
+            found = inputs[variable]() if variable in inputs else constants.get(variable)
+            return found if jaxprs.is_known(found) else None
+        if not depth or equation.effects or equation.primitive.name in verdicts.OPAQUE:
+            return None
+        arguments = []
+        for source in equation.invars:
+            arguments.append(numbers(source, depth - 1))
+            if arguments[-1] is None:
+                return None
+        with jax.ensure_compile_time_eval():
+            found = jaxprs.bind(equation, arguments)[equation.outvars.index(variable)]
+        return found if jaxprs.is_known(found) else None
+
+    for equation in jaxpr.eqns:
+        if is_interp(equation):
+            knots = numbers(equation.invars[1])
+            yield equation, None if knots is None else np.asarray(knots)
+        bodies, passed_on = _bodies(equation)
+        for body in bodies:
+            yield from _calls(body, [functools.partial(numbers, v) for v in passed_on])
+
+
+def _bodies(equation: Equation) -> tuple[list[Jaxpr], Sequence[Any]]:
+    """The jaxprs inside an equation, and the variables that they get as their first inputs."""
+    name = jaxprs.operation(equation)[0]
+    if name == "scan":
+        return [jaxprs.body(equation)], equation.invars[: jaxprs.scan_layout(equation)[0]]
+    if name == "cond":
+        return list(equation.params["branches"]), equation.invars[1:]
+    if name in verdicts.CALLS or verdicts.has_own_rule(equation):
+        return [jaxprs.body(equation)], equation.invars
+    return jaxprs.held_jaxprs(equation), ()
