@@ -103,6 +103,9 @@ PAYOFFS = {
     "interp behind a guard": lambda x: jnp.where(
         x[0] > -0.5, jnp.interp(x[0], KNOTS, jnp.arange(4.0)), 0
     ),
+    "interp under vmap": lambda x: jax.vmap(lambda y: jnp.interp(y, KNOTS, jnp.arange(4.0)))(
+        x[:2]
+    ).prod(),
     "interp with a value beyond": lambda x: jnp.interp(x[0], KNOTS, KNOTS, right=4.0),
     "the slope of interp": lambda x: jax.grad(jnp.interp)(
         x[0], jnp.array([0, 3.0]), jnp.array([0, 3.0])

@@ -39,6 +39,7 @@ def looked_up(x, knots):
         (walk(lambda params: jnp.maximum(DISTINCT, 0)), DATES),
         (walk(lambda params: params["knots"]), DATES),
         (lambda params, z: looked_up(z[0] + params["start"], DISTINCT), 0),
+        (lambda p, z: jax.vmap(looked_up, (0, None))(z + p["start"], REPEATED).sum(), DATES),
         (lambda p, z: sum(looked_up(z[0] + p["start"], k) for k in (REPEATED, DISTINCT)), 2),
     ],
 )
@@ -57,11 +58,11 @@ def test_a_look_up_keeps_one_site_unless_its_knots_are_known_to_differ(payoff, s
 
 @pytest.mark.slow
 def test_knots_that_come_to_repeat_are_not_served_by_the_program_for_distinct_ones():
-    table = {}
-    gradient = jax.grad(sj.expectation(lambda t, z: jnp.interp(z + t, table["knots"], VALUES)))
+    table = DISTINCT.copy()
+    gradient = jax.grad(sj.expectation(lambda t, z: jnp.interp(z + t, table, VALUES)))
 
     def slopes(knots):
-        table["knots"] = jnp.asarray(knots)
+        table[:] = knots
         return np.array([gradient(0.0, normals(20_000, seed=seed)) for seed in range(24)], float)
 
     ramp = slopes(DISTINCT)

@@ -11,6 +11,7 @@ from jax import Array
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._expectation.differentiating.mean import Mean
 from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.reading.knots import continuous_calls
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.options import changed_settings, checked_estimator
 from stochad_jax._operators.rule import Rule
@@ -78,7 +79,8 @@ def expectation(
         # What the payoff closes over may be differentiated too, so it is passed like a parameter.
         flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
         shared = [*closed_over, *jax.tree.leaves(arrays)]
-        means = Mean(rule, flat, len(shared), jaxpr)([*shared, *jax.tree.leaves(noise)])
+        of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr))
+        means = of_inputs([*shared, *jax.tree.leaves(noise)])
         return jax.tree.unflatten(jax.tree.structure(shapes), means)
 
     return mean

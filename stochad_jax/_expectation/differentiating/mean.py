@@ -1,7 +1,7 @@
 """The mean of one path's jaxpr, and the rules by which JAX reaches its derivatives."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -15,7 +15,6 @@ from stochad_jax._expectation.differentiating.gradient import Gradient
 from stochad_jax._expectation.events.messages import report
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nodes import Flags
-from stochad_jax._expectation.reading.knots import continuous_calls
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import explaining_forward_mode
@@ -25,13 +24,14 @@ from stochad_jax._operators.rule import Rule
 class Mean:
     """The means of a jaxpr's outputs. Its first `shared` inputs are the same on all paths.
 
-    `as_traced` is the same jaxpr, before the arrays that it closes over were made into inputs.
+    `continuous_calls` is as in `knots.continuous_calls`.
     """
 
     def __init__(
-        self, rule: Rule, jaxpr: jaxprs.Jaxpr, shared: int, as_traced: jaxprs.Jaxpr
+        self, rule: Rule, jaxpr: jaxprs.Jaxpr, shared: int, continuous_calls: frozenset[Hashable]
     ) -> None:
-        self.rule, self.jaxpr, self.shared, self._as_traced = rule, jaxpr, shared, as_traced
+        self.rule, self.jaxpr, self.shared = rule, jaxpr, shared
+        self._continuous_calls = continuous_calls
         self._fingerprint = Fingerprint(jaxpr)
         self._gradients: dict[tuple, Gradient] = {}
         self._reverse = jax.custom_vjp(in_one_piece(self._value))
@@ -83,7 +83,7 @@ class Mean:
         """How to differentiate these outputs in these inputs. It raises or warns of its doubts."""
         choice = (tuple(varies), tuple(asked))
         if choice not in self._gradients:
-            calls = continuous_calls(self._as_traced)
+            calls = self._continuous_calls
             make = functools.partial(Gradient, self.rule, self.jaxpr, self.shared, *choice, calls)
             value, rules = self._fingerprint, self._fingerprint.of_rules(varies)
             key = (value.key, rules.key, self.rule, self.shared, choice, calls)

@@ -6,7 +6,6 @@ knot alone. Usually there is none. The trigger is then infinite, and nothing is 
 If the knots are known while tracing, `knots.py` saves even that comparison.
 """
 
-import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nodes import Value
 from stochad_jax._expectation.reading.knots import is_interp
+from stochad_jax._expectation.reading.verdicts import ELEMENTWISE
 
 
 def is_plain_look_up(equation: Equation, inputs: Sequence[Value]) -> bool:
@@ -29,9 +29,12 @@ def is_plain_look_up(equation: Equation, inputs: Sequence[Value]) -> bool:
     )
     if not (is_real and is_table and x.traits.noisy and (x.traits.varies or knots.traits.varies)):
         return False
+    # A vmap may have moved the result's axes. That shows in its shape, if their lengths differ.
+    shape = x.aval.shape
+    if [y.aval.shape for y in equation.outvars] != [shape] or len(set(shape)) < len(shape):
+        return False
     # A derivative of the function goes by the same name, and does jump at every knot.
-    (call,) = jaxprs.opened(jaxprs.trace(jnp.interp, inputs))[0].eqns
-    return _text(jaxprs.body(equation)) == _text(jaxprs.body(call))
+    return _arithmetic(jaxprs.body(equation)) == _arithmetic(jaxprs.trace(jnp.interp, inputs))
 
 
 def without_step(x: Array, knots: Array, values: Array, found: Array) -> tuple[Array, Array, Array]:
@@ -56,6 +59,11 @@ def with_step(x: Array, continuous: Array, level: Array, step: Array) -> Array:
     return continuous + jnp.where(x >= level, step, 0)
 
 
-@functools.lru_cache(maxsize=64)
-def _text(jaxpr: Jaxpr) -> str:
-    return str(jaxpr)
+def _arithmetic(jaxpr: Jaxpr) -> list[str]:
+    """Its elementwise operations on floats, in order. A vmap or a mesh leaves these the same."""
+    names = []
+    for equation in jaxprs.opened(jaxpr)[0].eqns:
+        if equation.primitive.name in ELEMENTWISE and jaxprs.is_float(equation.outvars[0]):
+            names.append(equation.primitive.name)
+        names += [name for inner in jaxprs.held_jaxprs(equation) for name in _arithmetic(inner)]
+    return names

@@ -35,47 +35,50 @@ def call_stack(equation: Equation) -> Hashable:
 def continuous_calls(jaxpr: Jaxpr) -> frozenset[Hashable]:
     """The call stacks at which `jnp.interp` always gets known knots that strictly increase."""
     increase: dict[Hashable, bool] = {}
-    for equation, knots in _calls(jaxpr, ()):
+    for equation, knots in _Known(jaxpr, ()).calls():
         holds = knots is not None and knots.ndim == 1 and bool(np.all(knots[1:] > knots[:-1]))
         increase[call_stack(equation)] = holds and increase.get(call_stack(equation), True)
     return frozenset(stack for stack, holds in increase.items() if holds)
 
 
-def _calls(closed: Jaxpr, first_inputs: Sequence[Source]) -> Iterator[tuple[Equation, Any]]:
-    """Each call in a jaxpr, with its knots or None. Only its first inputs may be known."""
-    jaxpr, consts = jaxprs.opened(closed)
-    constants = dict(zip(jaxpr.constvars, consts, strict=False))
-    inputs = dict(zip(jaxpr.invars, first_inputs, strict=False))
-    producers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
+class _Known:
+    """The numbers that one jaxpr's values are known to have. Only its first inputs may be known."""
 
-    def numbers(variable: Any, depth: int = LONGEST_RECIPE) -> Any:
-        written = jaxprs.literal(variable)
-        return computed(variable, depth) if written is None else written
+    def __init__(self, closed: Jaxpr, first_inputs: Sequence[Source]) -> None:
+        self._jaxpr, consts = jaxprs.opened(closed)
+        self._found = dict(zip(self._jaxpr.constvars, consts, strict=False))
+        self._inputs = dict(zip(self._jaxpr.invars, first_inputs, strict=False))
+        self._producers = {v: equation for equation in self._jaxpr.eqns for v in equation.outvars}
 
-    @functools.cache
-    def computed(variable: Any, depth: int) -> Any:
-        equation = producers.get(variable)
+    def calls(self) -> Iterator[tuple[Equation, Any]]:
+        """Each call of `jnp.interp` at any depth, with its knots or None."""
+        for equation in self._jaxpr.eqns:
+            if is_interp(equation):
+                knots = self.numbers(equation.invars[1])
+                yield equation, None if knots is None else np.asarray(knots)
+            bodies, passed_on = _bodies(equation)
+            sources = [functools.partial(self.numbers, variable) for variable in passed_on]
+            for body in bodies:
+                yield from _Known(body, sources).calls()
+
+    def numbers(self, variable: Any, depth: int = LONGEST_RECIPE) -> Any:
+        if (written := jaxprs.literal(variable)) is not None:
+            return written
+        if variable not in self._found:
+            self._found[variable] = self._computed(variable, depth)
+        return self._found[variable] if jaxprs.is_known(self._found[variable]) else None
+
+    def _computed(self, variable: Any, depth: int) -> Any:
+        equation = self._producers.get(variable)
         if equation is None:
-            found = inputs[variable]() if variable in inputs else constants.get(variable)
-            return found if jaxprs.is_known(found) else None
+            return self._inputs[variable]() if variable in self._inputs else None
         if not depth or equation.effects or equation.primitive.name in verdicts.OPAQUE:
             return None
-        arguments = []
-        for source in equation.invars:
-            arguments.append(numbers(source, depth - 1))
-            if arguments[-1] is None:
-                return None
+        arguments = [self.numbers(source, depth - 1) for source in equation.invars]
+        if any(argument is None for argument in arguments):
+            return None
         with jax.ensure_compile_time_eval():
-            found = jaxprs.bind(equation, arguments)[equation.outvars.index(variable)]
-        return found if jaxprs.is_known(found) else None
-
-    for equation in jaxpr.eqns:
-        if is_interp(equation):
-            knots = numbers(equation.invars[1])
-            yield equation, None if knots is None else np.asarray(knots)
-        bodies, passed_on = _bodies(equation)
-        for body in bodies:
-            yield from _calls(body, [functools.partial(numbers, v) for v in passed_on])
+            return jaxprs.bind(equation, arguments)[equation.outvars.index(variable)]
 
 
 def _bodies(equation: Equation) -> tuple[list[Jaxpr], Sequence[Any]]:
