@@ -113,11 +113,11 @@ def on_sobol_points() -> Iterator[list[str]]:
         yield [f"{name}, 2^13 points", *row[1:]]
 
 
-def beside_a_bump(case: exotics.Exotic, runs: int = 6) -> np.ndarray:
+def beside_a_bump(case: exotics.Exotic, paths: int = PATHS, runs: int = 6) -> np.ndarray:
     """The bump's standard errors over ours, in delta, vega and gamma: the median of some runs."""
 
     def price(market: Array, key: Array) -> Array:
-        z = jax.random.normal(key, (PATHS, case.market.dates))
+        z = jax.random.normal(key, (paths, case.market.dates))
         return case.price(*market, case.market.brownian(z))
 
     market = jnp.array([exotics.SPOT, case.market.volatility])
@@ -137,6 +137,8 @@ def beside_a_bump(case: exotics.Exotic, runs: int = 6) -> np.ndarray:
 def by_bump() -> Iterator[list[str]]:
     for name, case in exotics.REFERENCE.items():
         yield [name, *(f"{ratio:.2f}" for ratio in beside_a_bump(case))]
+    ratios = beside_a_bump(exotics.REFERENCE["down-out-25"], 5 * PATHS)
+    yield [f"down-out-25, {5 * PATHS:,} paths", *(f"{ratio:.2f}" for ratio in ratios)]
 
 
 COLUMNS = ["runs", "coverage", "bias in standard errors", "standard error"]
