@@ -133,6 +133,16 @@ def test_no_jump_gives_zero(x, weights):
     assert slope(x, weights) == 0
 
 
+@pytest.mark.parametrize("other", [0.0, 1e-24])
+def test_a_lane_that_counts_for_nothing_spoils_no_other(other):
+    def price(spot):
+        digitals = jax.vmap(lambda strike: sj.indicator(spot * jnp.exp(Z / 2) - strike).mean())
+        return digitals(jnp.array([1.05, 1.5])) @ jnp.array([1.0, other])
+
+    exact = 2 * stats.norm.pdf(2 * np.log(1.05))
+    assert jax.jit(jax.grad(price))(1.0) == pytest.approx(exact, abs=4 * 2 * ERROR)
+
+
 def test_a_jump_just_outside_the_support_gives_next_to_nothing():
     assert abs(slope(jax.scipy.stats.norm.cdf(Z) + 0.02, ONES)) < 1e-3
 

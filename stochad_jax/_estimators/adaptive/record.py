@@ -84,7 +84,9 @@ def record(sample: Sample, adjoint: Array | None) -> Record:
         if a is not None:
             a = (a * per_adjoint)[..., None]
             kind = lax.broadcasted_iota(jnp.int32, (*x.shape, 4), x.ndim)
-            size = jnp.where(kind == 2, jnp.abs(a), a * a)
+            # XLA may regroup a·a and square the scale alone, which overflows for an adjoint that is
+            # tiny or 0. It cannot regroup across an absolute value and a choice.
+            size = jnp.abs(a) * jnp.where(kind == 2, 1, jnp.abs(a))
             terms = jnp.where(kind < 2, jnp.where(kind == 0, 1, a), size)
         return sums.at[slot].add(terms, mode="promise_in_bounds")
 
