@@ -10,7 +10,7 @@ from stochad_jax._expectation.events.messages import message
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import CustomCall, Scan
 from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Traits
-from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Comparison
+from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Decision
 from stochad_jax._expectation.reading import doubts, operations, verdicts
 from stochad_jax._expectation.reading.reader import read
 
@@ -99,9 +99,9 @@ def _has_axis_in(node: Node, draws: frozenset[int]) -> bool:
 
 
 def _jumps(node: Node) -> bool:
-    if not (isinstance(node, Comparison) and node.site and node.site.moves and is_surveyed(node)):
+    if not (isinstance(node, Decision) and node.site and node.site.moves and is_surveyed(node)):
         return False
-    return not node.site.is_equality or any(value.traits.sticks for value in node.inputs)
+    return not node.site.is_equality or node.site.sticks
 
 
 def _has_kink(node: Node) -> bool:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive, weights_for
 from stochad_jax._estimators.adaptive.fit import Purpose
+from stochad_jax._estimators.adaptive.narrowing import Narrowed
 from stochad_jax._lean import once
 from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
@@ -44,8 +45,8 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
     if rule.axes.axis_name is None:
         run = _with_lean_vmap(run, skips_zeros)
     paths = (1 if axis is None else x.shape[axis]) * (rule.axes.named_size or 1)
-    batches = rule.settings.traced_batches(paths) if rule.settings.uses_ladder else None
-    return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose, batches)
+    factor = rule.settings.traced_factor(paths) if rule.settings.uses_ladder else None
+    return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose, factor)
 
 
 def _with_lean_vmap(function: Callable[..., Array], skips_zeros: bool) -> Callable[..., Array]:
@@ -79,11 +80,13 @@ def _estimate(
     x: Array,
     adjoint: Array | None,
     purpose: Array | None,
-    traced_batches: Array | None,
+    factor: Array | None,
 ) -> Array:
     estimator: Any = rule.settings.estimator
 
     def checked(sample: Sample, adjoint: Array | None) -> Array:
+        if factor is not None:
+            sample = Narrowed(sample.x, sample.axis_name, factor=factor.astype(x.dtype))
         if purpose is None:
             result = jnp.asarray(getattr(estimator, method)(sample, adjoint))
         else:
@@ -101,7 +104,7 @@ def _estimate(
         adjoint = jnp.where(jnp.isfinite(adjoint), adjoint, 0)
     if x.size <= SHORT_SAMPLE:
         x, adjoint = jax.tree.map(once, (x, adjoint))
-    batches = rule.settings.batches if traced_batches is None else traced_batches.astype(x.dtype)
+    batches = rule.settings.batches
     return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, batches, skips_zeros)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive import Adaptive
-from stochad_jax._estimators.adaptive.narrowing import as_more_batches
+from stochad_jax._estimators.adaptive.narrowing import for_batches, for_small_batches
 from stochad_jax._estimators.protocol import Estimator
 
 RUNG_AXIS = "stochad_jax rungs"
@@ -25,9 +25,9 @@ class Settings:
     one_path: bool = False  # Set by `expectation`, which measures the jumps itself.
     # `greeks` and `check` set the next two fields.
     batches: int = 1  # See `Sample.batches`.
-    # `greeks` tries several widths of window, which are the *rungs* of this ladder. Each is given
-    # as the number of batches for which `Adaptive()` would choose that width. If there are several
-    # rungs, a vmap named `RUNG_AXIS` runs over them.
+    # `greeks` tries several widths of window, which are the *rungs* of this ladder. Each is a factor
+    # on the windows of a single batch. If there are several rungs, a vmap named `RUNG_AXIS` runs
+    # over them.
     ladder: tuple[float, ...] = ()
 
     @property
@@ -42,17 +42,17 @@ class Settings:
         return dataclasses.replace(self, ladder=())
 
     def rungs(self, paths: int) -> tuple[float, ...]:
-        """The numbers of batches for which the windows of a sample of this size are wanted."""
+        """The factors that are wanted on the windows of a sample of this size."""
         if not self.uses_ladder:
-            return (self.batches,)
-        return tuple(rung * as_more_batches(paths, self.batches) for rung in self.ladder)
+            return (for_batches(self.batches),)
+        return tuple(rung * for_small_batches(paths, self.batches) for rung in self.ladder)
 
     def this_rung(self) -> Array | int:
         """The index of the rung that is being computed."""
         return lax.axis_index(RUNG_AXIS) if self.maps_over_rungs else 0
 
-    def traced_batches(self, paths: int) -> Array:
-        """The number of batches that stands for the rung that is being computed."""
+    def traced_factor(self, paths: int) -> Array:
+        """The factor on the windows, for the rung that is being computed."""
         return jnp.array(self.rungs(paths), jnp.float32)[self.this_rung()]
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochad_jax._estimators.adaptive.narrowing import BATCH_EXPONENT
 from stochad_jax._reports.batches import mean_and_error
 
 # For B batches, the windows are B to minus these powers times those of one batch. For 32 that is 1,
@@ -40,8 +39,8 @@ class Estimates(NamedTuple):
 
 
 def ladder(batches: int) -> tuple[float, ...]:
-    """The rungs, each as the number of batches for which `Adaptive` would take its windows."""
-    return tuple(float(batches) ** (power / BATCH_EXPONENT) for power in POWERS)
+    """The rungs, each as a factor on the windows of a single batch."""
+    return tuple(float(batches) ** -power for power in POWERS)
 
 
 @np.errstate(invalid="ignore", divide="ignore")

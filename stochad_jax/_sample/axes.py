@@ -6,7 +6,6 @@ import operator
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -121,7 +120,7 @@ def map_triggers(
     adjoint: Array | None,
     axis: int | None,
     axis_name: Hashable | None,
-    batches: Any,
+    batches: int,
     skips_zeros: bool,
 ) -> Array:
     """Apply `rule` to the sample of each trigger in `x`, and lay the results out like `x`.

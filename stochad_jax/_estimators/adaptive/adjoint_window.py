@@ -51,7 +51,7 @@ _MOMENTS, _RIDGES = (
 )
 
 
-def limit_window(sums: Array, spread: Array, half_width: Array, narrowing: float) -> Array:
+def limit_window(sums: Array, spread: Array, half_width: Array, narrowing: float | Array) -> Array:
     """`half_width`, cut to suit `Histogram.adjoint`, and multiplied by `narrowing`."""
     cells = jnp.sum(sums.reshape(-1, BINS_PER_CELL, 4), axis=1).T
     by_window = combine(cells, np.concatenate([*_QUARTERS, *_POWERS]).T)

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._estimators.adaptive.local_density import RUNGS, Ladder
-from stochad_jax._estimators.adaptive.narrowing import for_batches
 from stochad_jax._lean import combine, like, together
 
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
@@ -36,6 +35,9 @@ DOUBT_FROM, DOUBT_TO, LOCAL_RUNG = 0.5, 2.0, 5.0
 # If the curvature of log φ is less than this many standard errors, a straight line is fitted
 # instead. That has as little noise as a curved fit with a window 1.7 times as wide.
 FLAT_CURVATURE, FLAT_GAIN = 2.0, 0.7
+# Narrowed windows are asked for where less bias can be borne. The squared curvature then counts for
+# more, by their factor to minus this power.
+FLAT_EXPONENT = 20 / 9
 # The fits in the two coordinates are averaged with the weights (effective width)⁴, which favours
 # the coordinate in which the density is smoother.
 PREFERENCE = 4
@@ -74,11 +76,11 @@ class DensityChoice(NamedTuple):
     smooth_over: Array  # The window that one batch alone would get.
 
 
-def choose_density(ladder: Ladder, batches: int | Array) -> DensityChoice:
-    """Pick a rung in each coordinate, and average the coordinates."""
+def choose_density(ladder: Ladder, factor: float | Array) -> DensityChoice:
+    """Pick a rung in each coordinate, narrow it by a factor, and average the coordinates."""
     rejected = count_rejected(_disagreement(ladder), SOFTNESS)
     doubt = jnp.clip((rejected[:1] - DOUBT_FROM) * (1 / (DOUBT_TO - DOUBT_FROM)), 0, 1)
-    flat = 1 / (1 + (ladder.curvature * (batches / FLAT_CURVATURE**2)) ** 2)
+    flat = 1 / (1 + (ladder.curvature * (factor**-FLAT_EXPONENT / FLAT_CURVATURE**2)) ** 2)
     density = ladder.density + flat * (ladder.straight - ladder.density)
     slope = combine(ladder.slope, _EXTRAPOLATION)
     effective_width = ladder.width * (1 + FLAT_GAIN * flat)
@@ -91,7 +93,7 @@ def choose_density(ladder: Ladder, batches: int | Array) -> DensityChoice:
         [1, 1, 1, 0],
     ]
     margin, local, narrows = like(flat, np.array(by_figure)[..., None])
-    further = -2 * (jnp.log2 if isinstance(batches, Array) else math.log2)(for_batches(batches))
+    further = -2 * (jnp.log2 if isinstance(factor, Array) else math.log2)(factor)
     rung = jnp.maximum(rejected[None] + margin, doubt[None] * local) + narrows * further
     distance = jnp.minimum(rung, RUNGS - 1)[..., None] - like(flat, _RUNG[None, None])
     share = jnp.maximum(1 - jnp.abs(distance), 0)

@@ -8,7 +8,7 @@ from jax import Array
 from stochad_jax._arguments import store_number
 from stochad_jax._estimators.adaptive.fit import Purpose, fit_sample
 from stochad_jax._estimators.adaptive.gap import gap_weights
-from stochad_jax._estimators.adaptive.narrowing import for_batches
+from stochad_jax._estimators.adaptive.narrowing import factor_of
 from stochad_jax._estimators.adaptive.projection import apply_row
 from stochad_jax._estimators.discrete_delta import box_weight
 from stochad_jax._sample.sample import Sample
@@ -42,7 +42,7 @@ class Adaptive:
 
     def weight(self, sample: Sample, adjoint: Array | None) -> Array:
         if sample.size < SMALLEST_SAMPLE:
-            return box_weight(sample, self.width or BOX_WIDTH * for_batches(sample.batches))
+            return box_weight(sample, self.width or BOX_WIDTH * factor_of(sample))
         return weights_for(Purpose.weight, self, sample, adjoint)
 
     def cross_weight(self, sample: Sample, adjoint: Array | None) -> Array:

@@ -83,7 +83,7 @@ def fit_sample(
         # image.
         mirrored = once(jnp.where(one_sided, counts[:1] + counts[1:], counts))
         shape = outline(binned._replace(counts=mirrored))
-        choice = choose_density(fit_ladder(mirrored, shape), sample.batches)
+        choice = choose_density(fit_ladder(mirrored, shape), narrowing.factor_of(sample))
         half_width = _half_width(sample, binned, shape, choice, width, purpose, one_sided)
 
         terms = np.arange(PARABOLA if binned.adjoint is None else QUARTIC)

@@ -1,6 +1,8 @@
 """How windows narrow as paths are added, so that bias stays below the shrinking noise."""
 
-from typing import Any
+import dataclasses
+
+from jax import Array
 
 from stochad_jax._sample.sample import Sample
 
@@ -9,8 +11,7 @@ from stochad_jax._sample.sample import Sample
 REFERENCE_PATHS, PATH_EXPONENT = 200_000, 1 / 9
 # For an average of B batches, all windows are B^-0.45 times as wide. A single batch is too small to
 # show an edge in the density, or the shape of an adjoint that is mostly 0, and the average would
-# keep the bias from those. This rule is cautious, so `greeks` also tries wider windows. It asks for
-# each width by giving another number of batches.
+# keep the bias from those. This rule is cautious, so `greeks` also tries wider windows.
 BATCH_EXPONENT = 0.45
 # In a batch with fewer than SMALL_BATCH paths, the tests that choose the windows overlook more
 # bias. So `greeks` multiplies the windows by (paths / SMALL_BATCH)^SMALL_EXPONENT, but by no less
@@ -18,15 +19,26 @@ BATCH_EXPONENT = 0.45
 SMALL_BATCH, SMALL_EXPONENT, SMALLEST_POWER = 8000, 0.3, -0.15
 
 
-def for_batches(batches: Any) -> Any:
-    """The factor on a window, for an average of this many samples. That number may be traced."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Narrowed(Sample):
+    """A sample whose windows get this factor, which may be traced, and not that of its batches."""
+
+    factor: float | Array = 1.0
+
+
+def factor_of(sample: Sample) -> float | Array:
+    """The factor on all windows of a sample."""
+    return sample.factor if isinstance(sample, Narrowed) else for_batches(sample.batches)
+
+
+def for_batches(batches: int) -> float:
+    """The factor on a window, for an average of this many samples."""
     return batches**-BATCH_EXPONENT
 
 
-def as_more_batches(paths: int, batches: int) -> float:
-    """The narrowing for a small batch, as a factor on the number of batches. 1 for a large one."""
-    narrowing = max(min(paths / SMALL_BATCH, 1) ** SMALL_EXPONENT, batches**SMALLEST_POWER)
-    return narrowing ** (-1 / BATCH_EXPONENT)
+def for_small_batches(paths: int, batches: int) -> float:
+    """The further factor by which `greeks` narrows the windows of a small batch."""
+    return max(min(paths / SMALL_BATCH, 1) ** SMALL_EXPONENT, batches**SMALLEST_POWER)
 
 
 def for_paths(paths: int) -> float:
@@ -34,6 +46,6 @@ def for_paths(paths: int) -> float:
     return max(paths / REFERENCE_PATHS, 1) ** -PATH_EXPONENT
 
 
-def for_sample(sample: Sample) -> float:
-    """Both factors together."""
-    return for_paths(sample.size) * for_batches(sample.batches)
+def for_sample(sample: Sample) -> float | Array:
+    """`for_paths` and `factor_of` together."""
+    return for_paths(sample.size) * factor_of(sample)

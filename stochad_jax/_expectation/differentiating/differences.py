@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._estimators.adaptive.narrowing import for_batches, for_paths
+from stochad_jax._estimators.adaptive.narrowing import for_paths
 from stochad_jax._expectation.differentiating.first_step import first_step, moved, size_along
 from stochad_jax._expectation.differentiating.gradient import Gradient, any_counts, in_groups
 from stochad_jax._expectation.events.messages import warn_when_run
@@ -65,13 +65,13 @@ def hessian_times(
     largest = jnp.maximum(largest, 2 * smallest)
     # An average of batches has less noise and the same bias, so its step narrows as its windows do.
     rungs = np.array(gradient.rule.settings.rungs(paths), np.float32)
-    wanted = 1 + np.minimum(np.ceil(-np.log2(for_batches(rungs))), MOST_EXTRA).astype(np.int32)
+    wanted = 1 + np.minimum(np.ceil(-np.log2(rungs)), MOST_EXTRA).astype(np.int32)
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def evaluate(step: Array) -> tuple[list[Any], Array]:
-        def at_rung(batches: Array) -> tuple[list[Any], Array]:
+        def at_rung(factor: Array) -> tuple[list[Any], Array]:
             at = moved(inputs, unit, step)
-            found = gradient.by_group(at, shares, batches, min(GROUPS, paths))
+            found = gradient.by_group(at, shares, factor, min(GROUPS, paths))
             shared = jax.tree.map(lambda x: x.sum(axis=0), found[: gradient.shared])
             return shared + found[gradient.shared :], _probes(gradient, found, unit, paths)
 

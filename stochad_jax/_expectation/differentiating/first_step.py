@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.differentiating.gradient import Gradient, worth
 from stochad_jax._expectation.graph.nodes import Run
-from stochad_jax._expectation.measuring.units import find_units, finite_mean
+from stochad_jax._expectation.graph.shifts import Flips
 from stochad_jax._operators.delta import widened
 
 # The step moves a typical trigger by this share of its mean distance from its mean.
@@ -33,31 +34,32 @@ def first_step(
         [*arrays[:count], *jax.tree.map(lambda x: x[:PILOT_PATHS], arrays[count:])]
         for arrays in (inputs, direction)
     )
-    units = find_units(stages, inputs[:count], inputs[count:])
 
-    def recorded(noise: list[Array]) -> tuple[Array, ...]:
-        reports = stages.run(inputs[:count], noise, Run("record", (), units))[0][1]
-        return (jnp.concatenate(reports),) if reports else ()
+    def recorded(noise: list[Array]) -> list[Flips]:
+        """Flips that keep every outcome as it is."""
+        reports = stages.run(inputs[:count], noise, Run("record"))[0][1]
+        return [
+            Flips(-(x > 0).astype(jnp.int8), *[jnp.zeros_like(x, jnp.int8)] * 2) for x in reports
+        ]
 
-    triggers = jax.vmap(recorded)(inputs[count:])
+    outcomes = jax.vmap(recorded)(inputs[count:])
 
     def watched(step: Array) -> Array:
         """By path, the worth and the triggers after a step, with the outcomes kept."""
         at = moved(inputs, direction, step)
 
-        def one_path(noise: list[Array], triggers: tuple[Array, ...]) -> Array:
-            outputs, reports = stages.run(at[:count], noise, Run("drift", triggers, units))[0]
-            found = [worth(shares, outputs)[None], *(report[:, 0] for report in reports)]
-            return jnp.concatenate(found)
+        def one_path(noise: list[Array], outcomes: list[Flips]) -> Array:
+            outputs, reports = stages.run(at[:count], noise, Run("record", outcomes, np.int8(0)))[0]
+            return jnp.concatenate([worth(shares, outputs)[None], *map(jnp.ravel, reports)])
 
-        return jax.vmap(one_path)(at[count:], triggers)
+        return jax.vmap(one_path)(at[count:], outcomes)
 
     def trial(_: Array, step: Array) -> Array:
         here, there = lax.map(watched, jnp.stack([0 * step, TRIAL_SHARE * step]))
-        scatter = finite_mean(jnp.abs(here - finite_mean(here)[None]))
-        is_random = scatter > LEAST_SCATTER * finite_mean(jnp.abs(here))
+        scatter = _finite_mean(jnp.abs(here - _finite_mean(here)[None]))
+        is_random = scatter > LEAST_SCATTER * _finite_mean(jnp.abs(here))
         rates = jnp.nan_to_num(
-            jnp.where(is_random, finite_mean(jnp.abs(there - here)) / scatter, 0)
+            jnp.where(is_random, _finite_mean(jnp.abs(there - here)) / scatter, 0)
         )
         # Average the triggers' rates with the rates themselves as weights, so that triggers which
         # do not move are ignored.
@@ -72,6 +74,11 @@ def first_step(
 
     guess = FIRST_GUESS * jnp.maximum(size_along(inputs, direction), 1)
     return lax.fori_loop(0, TRIALS, trial, guess)
+
+
+def _finite_mean(by_path: Array) -> Array:
+    """The mean along axis 0 of the entries that are finite."""
+    return jnp.nanmean(jnp.where(jnp.isfinite(by_path), by_path, jnp.nan), axis=0)
 
 
 def size_along(inputs: list[Array], direction: list[Array | None]) -> Array:

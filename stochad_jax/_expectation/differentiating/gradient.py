@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stochad_jax._expectation.barriers.merger import merge_barriers
+from stochad_jax._expectation.events.directions import set_directions
 from stochad_jax._expectation.events.finder import find_sites
+from stochad_jax._expectation.events.guarding import add_guards
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nodes import Flags, Node, Origin, Run, Traits
-from stochad_jax._expectation.graph.splitting import in_stages
+from stochad_jax._expectation.graph.shifts import Rulers, Shift
+from stochad_jax._expectation.graph.splitting import has_feedback, in_stages
 from stochad_jax._expectation.graph.stages import Stages
-from stochad_jax._expectation.measuring.cotangents import trigger_cotangents
-from stochad_jax._expectation.measuring.payoff import Payoff
-from stochad_jax._expectation.measuring.units import find_units
-from stochad_jax._expectation.merging.merger import merge_events
 from stochad_jax._expectation.reading import verdicts
 from stochad_jax._expectation.reading.reader import Place, read
 from stochad_jax._expectation.subsets import merged, split
+from stochad_jax._expectation.walking.jumps import weighted_triggers
+from stochad_jax._expectation.walking.replays import Payoff
 from stochad_jax._operators.delta import widened
 from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
@@ -29,8 +31,8 @@ class Gradient:
     """How to differentiate the `asked` outputs of one path's jaxpr in the inputs that vary.
 
     The first `shared` inputs are the same on all paths. Methods take all inputs, and for each asked
-    output the *share* by which it counts on each path. They also take the number of batches for
-    which `Adaptive` is to set its windows. Gradients are None for fixed inputs.
+    output the *share* by which it counts on each path. They also take a factor on the windows.
+    Gradients are None for fixed inputs.
     """
 
     def __init__(
@@ -46,30 +48,34 @@ class Gradient:
         traits = [Traits(varies=v, noisy=k >= shared) for k, v in enumerate(varies)]
         graph = read(jaxpr, traits, Place(Origin(), continuous_calls=continuous_calls))
         graph.outputs = [value for value, flag in zip(graph.outputs, asked, strict=True) if flag]
-        merge_events(graph)
-        self.findings = find_sites(graph, [True] * len(graph.outputs))
+        used = [True] * len(graph.outputs)
+        self.findings = find_sites(graph, used)
+        if merge_barriers(graph):
+            self.findings = find_sites(graph, used)
         self.can_jump = any(site.moves for site in graph.sites)
         self.stages = Stages.unparted(graph, shared)
         if self.can_jump and not any(finding.doubt.fatal for finding in self.findings):
+            set_directions(graph)
+            add_guards(graph)
             self.stages = in_stages(graph, shared, _is_opaque)
         self._compiled = jax.jit(self.whole)
 
-    def whole(self, inputs: list[Array], shares: list[Array], batches: Array) -> list[Any]:
+    def whole(self, inputs: list[Array], shares: list[Array], factor: Array) -> list[Any]:
         """The gradient of the sum over all paths."""
         moving = split(inputs, self.varies)[0]
-        return self._differentiate(inputs, shares, batches, moving, _over_paths)
+        return self._differentiate(inputs, shares, factor, moving, _over_paths)
 
     def at_this_rung(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
         """`whole`, compiled, with the windows that the settings ask for."""
-        batches = self.rule.settings.traced_batches(len(inputs[-1]))
+        factor = self.rule.settings.traced_factor(len(inputs[-1]))
         if not in_book.value:
-            return self._compiled(inputs, shares, batches)
+            return self._compiled(inputs, shares, factor)
         nothing = jax.tree.map(jnp.zeros_like, split(inputs, self.varies)[0])
-        found = functools.partial(self._compiled, inputs, shares, batches)
+        found = functools.partial(self._compiled, inputs, shares, factor)
         return lax.cond(any_counts(shares), found, lambda: nothing)
 
     def by_group(
-        self, inputs: list[Array], shares: list[Array], batches: Array, groups: int
+        self, inputs: list[Array], shares: list[Array], factor: Array, groups: int
     ) -> list[Any]:
         """The same, with the gradient of each shared input split among groups of paths.
 
@@ -80,37 +86,49 @@ class Gradient:
             lambda x: jnp.broadcast_to(x, (groups, *x.shape)), moving[: self.shared]
         )
         over_groups = functools.partial(_over_groups, groups, self.varies[: self.shared])
-        return self._differentiate(inputs, shares, batches, moving, over_groups)
+        return self._differentiate(inputs, shares, factor, moving, over_groups)
 
     def _differentiate(
         self,
         inputs: list[Array],
         shares: list[Array],
-        batches: Array,
+        factor: Array,
         moving: list[Any],
         over_paths: Callable,
     ) -> list[Any]:
-        shared, noise = inputs[: self.shared], inputs[self.shared :]
+        stages, paid = self.stages, functools.partial(worth, shares)
 
         def record(shared: list[Array], noise: list[Array]) -> tuple[Array, list[Array], list]:
-            (outputs, triggers), handed = self.stages.run(shared, noise, Run("record", (), units))
-            found = [widened(jnp.concatenate(triggers))] if triggers else []
-            return worth(shares, outputs), found, handed if self.can_jump else []
+            (outputs, triggers), handed = stages.run(shared, noise, Run("record"))
+            return paid(outputs), triggers, handed if self.can_jump else []
 
-        def record_all(moving: list[Any]) -> Any:
-            everything, count = merged(moving, inputs), self.shared
-            worths, triggers, handed = over_paths(record, everything[:count], everything[count:])
-            return (worths, triggers), handed
+        def total(moving: list[Any]) -> Array:
+            """Its derivative is the gradient."""
+            everything = merged(moving, inputs)
+            shared, noise = everything[: self.shared], everything[self.shared :]
+            worths, triggers, handed = over_paths(record, shared, noise)
+            if not triggers:
+                return worths.sum()
+
+            def record_shifted(rulers: Rulers, shift: Shift) -> Array:
+                by_node = stages.decisions.rulers_by_node(rulers)
+
+                def one_path(shared: list[Array], own: list) -> tuple[tuple, list[Array], tuple]:
+                    run = Run("record", by_node, own[-1])
+                    return (), stages.decisions.run([*shared, *own[:-1]], run)[1], ()
+
+                return _by_site(over_paths(one_path, shared, [*handed, shift])[1])
+
+            payoff = Payoff(
+                stages.decisions, inputs[: self.shared], lax.stop_gradient(handed), paid
+            )
+            again = record_shifted if has_feedback(stages.decisions) else None
+            return worths.sum() + weighted_triggers(
+                self.rule, factor, payoff, _by_site(triggers), worths, again
+            )
 
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            units = find_units(self.stages, shared, noise)
-            (worths, recorded), pull_back, handed = jax.vjp(record_all, moving, has_aux=True)
-            paid = functools.partial(worth, shares)
-            payoff = Payoff(self.stages, shared, noise, handed, units, paid)
-            from_jumps = [
-                trigger_cotangents(self.rule, batches, payoff, x, worths) for x in recorded
-            ]
-            return pull_back((jnp.ones_like(worths), from_jumps))[0]
+            return jax.grad(total)(moving)
 
 
 def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:
@@ -133,9 +151,13 @@ def in_groups(by_path: Array, groups: int) -> Array:
     return filled.reshape(groups, length, *by_path.shape[1:])
 
 
-def _over_paths(record: Callable, shared: list[Array], noise: list[Array]) -> tuple:
-    """The worths by path, the triggers by (site, path), and what is handed on by path."""
-    return jax.vmap(record, (None, 0), (0, 1, 0))(shared, noise)
+def _by_site(triggers: list[Array]) -> Array:
+    return jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in triggers])
+
+
+def _over_paths(record: Callable, shared: list[Array], noise: list) -> tuple:
+    """The worths by path, the triggers with the paths last, and what is handed on by path."""
+    return jax.vmap(record, (None, 0), (0, -1, 0))(shared, noise)
 
 
 def _over_groups(
@@ -143,14 +165,16 @@ def _over_groups(
 ) -> tuple:
     """`_over_paths`, where the flagged shared inputs have a copy for each group."""
     axes = [0 if flag else None for flag in is_grouped]
-    by_group = jax.vmap(functools.partial(_over_paths, record), (axes, 0), (0, 1, 0))
-    worths, triggers, handed = by_group(shared, [in_groups(leaf, groups) for leaf in noise])
+    by_group = jax.vmap(functools.partial(_over_paths, record), (axes, 0), (0, -2, 0))
+    worths, triggers, handed = by_group(shared, jax.tree.map(lambda x: in_groups(x, groups), noise))
+    paths = len(jax.tree.leaves(noise)[0])
 
     def by_path(array: Array, axis: int = 0) -> Array:
         flat = lax.collapse(array, axis, axis + 2)
-        return lax.slice_in_dim(flat, 0, len(noise[0]), axis=axis)
+        return lax.slice_in_dim(flat, 0, paths, axis=axis)
 
-    return by_path(worths), [by_path(x, 1) for x in triggers], list(map(by_path, handed))
+    worths, handed = jax.tree.map(by_path, (worths, handed))
+    return worths, [by_path(x, x.ndim - 2) for x in triggers], handed
 
 
 def _is_opaque(node: Node) -> bool:

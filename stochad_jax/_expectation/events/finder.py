@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-from stochad_jax._expectation.events import pinning
-from stochad_jax._expectation.events.continuity import is_continuous
-from stochad_jax._expectation.events.sources import links_to_source
+from stochad_jax._expectation.events.continuity import Surroundings, is_continuous, is_unbounded
 from stochad_jax._expectation.events.surrogates import has_slope
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
@@ -12,8 +10,9 @@ from stochad_jax._expectation.graph.nodes import Doubt, Flags, Graph, Node, Site
 from stochad_jax._expectation.graph.sites import (
     EQUALITIES,
     Comparison,
+    Decision,
     NanTest,
-    recorded_comparisons,
+    decisions_with_sites,
 )
 from stochad_jax._expectation.reading import doubts, verdicts
 
@@ -30,7 +29,6 @@ class _Setting(NamedTuple):
 
     survey: bool
     under_rule: bool = False
-    before_root: bool = False  # Its results go into a root.
     unmeasured: Doubt | None = None  # Why a comparison here cannot be a site.
 
 
@@ -41,16 +39,8 @@ def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Findi
     """
     by_text = {(f.doubt.problem, f.line): f for f in _visit(graph, used, _Setting(survey))}
     findings = list(by_text.values())
-    sites = [node.site for node in recorded_comparisons(graph) if node.site]
-    if any(site.moves for site in sites):
-        if not any(site.pinned for site in sites):
-            for node in recorded_comparisons(graph):
-                is_reached = any(value.traits.flips for value in node.inputs)
-                node.is_fixed = not is_reached and not isinstance(node, NanTest)
+    if any(node.site and node.site.moves for node in decisions_with_sites(graph)):
         return findings
-    for node in recorded_comparisons(graph):  # With nothing to flip, no ties are looked for.
-        if not isinstance(node, NanTest):
-            node.site = None
     return [finding for finding in findings if not finding.doubt.only_in_replays]
 
 
@@ -61,50 +51,36 @@ def is_surveyed(node: Node) -> bool:
 
 
 def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
-    live, findings, ordered = graph.live(used), [], []
-    producers, users, kept = graph.producers(), graph.users(), _kept(graph, used)
+    around, findings = Surroundings.of(graph, list(used)), []
     for node in graph.nodes:
-        outputs = [value in live for value in node.outputs]
+        outputs = [value in around.live for value in node.outputs]
         is_used = any(outputs) or any(map(jaxprs.is_reference, node.inputs))
         if not is_used or (setting.survey and not is_surveyed(node)):
             continue
         doubt = node.doubt if node.doubt and _applies(node.doubt, outputs) else None
         if isinstance(node, NanTest):
             doubt = setting.unmeasured
-            watch = Site(node.origin.line, moves=False, is_nan_test=True, may_be_nan=True)
-            node.site = None if doubt else watch
-        elif isinstance(node, Comparison):
-            if node.is_continuous or is_continuous(node, producers, users, kept, live):
+            node.site = None if doubt else Site(node.origin.line, moves=False, is_nan_test=True)
+        elif isinstance(node, Decision):
+            if not _varies(node.inputs):
                 continue
-            moves, is_equality = _varies(node.inputs), node.name in EQUALITIES
-            doubt = doubt or (setting.unmeasured if moves else None)
-            if not doubt and not setting.unmeasured and (moves or _may_tie(node)):
-                may_be_nan = any(value.traits.may_be_nan for value in node.inputs)
-                site = Site(node.origin.line, moves, is_equality, merges=node.merges)
-                node.site = site._replace(may_be_nan=may_be_nan, is_mixed=node.is_mixed)
-                ordered += [] if is_equality else [node]
+            if isinstance(node, Comparison) and is_continuous(node, around):
+                continue
+            doubt = doubt or setting.unmeasured
+            node.site = _site(node, around) if not doubt and node.outputs[0].aval.size else None
         elif node.graphs:
-            before_root = setting.before_root or pinning.leads_to_root(node, users)
-            findings += _visit_inside(node, outputs, setting._replace(before_root=before_root))
+            findings += _visit_inside(node, outputs, setting)
         findings += [Finding(doubt, node.origin.line)] if doubt else []
-    if not setting.survey:
-        _prepare_for_replays(graph, ordered, setting.before_root)
     return findings
 
 
-def _prepare_for_replays(graph: Graph, comparisons: list[Comparison], before_root: bool) -> None:
-    """Give the comparisons their pins, and the links to their sources."""
-    producers, users = graph.producers(), graph.users()
-    sources = [links_to_source(node, producers, users) for node in comparisons]
-    extra_inputs = [
-        [links[-1].node.inputs[links[-1].position], *(v for link in links for v in link.others)]
-        if links
-        else []
-        for _, links in sources
-    ]
-    pinning.pin(graph, [node for node in comparisons if node.site and node.site.moves], before_root)
-    for node, source, extra in zip(comparisons, sources, extra_inputs, strict=True):
-        (node.level, node.links), node.inputs = source, node.inputs + extra
+def _site(node: Decision, around: Surroundings) -> Site:
+    return Site(
+        node.origin.line,
+        is_equality=node.name in EQUALITIES,
+        sticks=any(value.traits.sticks for value in node.inputs),
+        is_unbounded=isinstance(node, Comparison) and is_unbounded(node, around),
+    )
 
 
 def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
@@ -133,7 +109,7 @@ def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
 def _is_staircase(call: CustomCall) -> bool:
     """Whether a call is flat between its jumps: the parameters reach it only by comparisons."""
     (body,) = call.graphs
-    compares = any(isinstance(n, Comparison) and _varies(n.inputs) for n in body.everything())
+    compares = any(isinstance(n, Decision) and _varies(n.inputs) for n in body.everything())
     return compares and not _varies(body.outputs)
 
 
@@ -143,13 +119,3 @@ def _applies(doubt: Doubt, used: Flags) -> bool:
 
 def _varies(values: list[Value]) -> bool:
     return any(value.traits.varies for value in values)
-
-
-def _kept(graph: Graph, used: Flags) -> list[Value]:
-    return [value for value, flag in zip(graph.outputs, used, strict=True) if flag]
-
-
-def _may_tie(comparison: Comparison) -> bool:
-    """Whether a comparison that does not move could share its boundary with one that does."""
-    is_fine = all(value.aval.dtype.itemsize >= 4 for value in comparison.inputs)
-    return is_fine and comparison.name not in EQUALITIES

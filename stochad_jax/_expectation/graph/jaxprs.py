@@ -135,6 +135,12 @@ def is_complex(variable: Any) -> bool:
     return bool(jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.complexfloating))
 
 
+def is_real_number(variable: Any) -> bool:
+    """Whether a variable holds floats, whole numbers or flags, and not keys or complex numbers."""
+    dtype = getattr(variable.aval, "dtype", complex)
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+
+
 def is_known(constant: Any) -> bool:
     """Whether the numbers of a constant can be read while tracing."""
     return constant is not None and not isinstance(constant, jax.core.Tracer)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs, pathwise
-from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Result, Run, Site, Value
+from stochad_jax._expectation.graph.nodes import Flags, Graph, Group, Node, Result, Run, Value
+from stochad_jax._expectation.graph.shifts import Rulers, mixed, tags_for
+from stochad_jax._expectation.subsets import merged
 
 
 def _used_inputs(graph: Graph, used: Flags) -> list[bool]:
@@ -48,12 +50,8 @@ class Scan(Node):
         return self.equation.params["length"]
 
     @property
-    def sites(self) -> list[Site]:
-        return self.graphs[0].sites * self.length
-
-    @property
-    def margins(self) -> int:
-        return self.graphs[0].margins * self.length
+    def groups(self) -> list[Group]:
+        return [Group(kinds, (self.length, *shape)) for kinds, shape in self.graphs[0].groups]
 
     def add_carry(self, start: Value, before: Value, after: Value) -> Value:
         """Carry a value of the body from turn to turn. Returns it as it is after the last."""
@@ -83,23 +81,30 @@ class Scan(Node):
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         (body,), carries, count = self.graphs, self.carries, self.carried
+        has_tags = run.purpose == "replay" and any(isinstance(x, Rulers) for x in run.by_node)
 
-        def turn(carry: list[Any], scanned: tuple) -> tuple[list[Any], tuple]:
-            values, *by_turn = scanned
+        def turn(state: tuple, scanned: tuple) -> tuple[tuple, tuple]:
+            (carry, tags), (values, by_node) = state, scanned
             arguments = [*inputs[: carries.start], *carry, *values]
-            outputs, reports = body.run(arguments, Run(run.purpose, *by_turn))
-            return outputs[:count], (outputs[count:], [jnp.concatenate(reports)] if reports else [])
+            outputs, reports = body.run(
+                arguments, run._replace(by_node=merged(by_node, run.by_node))
+            )
+            if has_tags:
+                tags, reports = [mixed(tags + reports)], []
+            return (outputs[:count], tags), (outputs[count:], reports)
 
-        by_turn = jax.tree.map(lambda x: x.reshape(self.length, -1), (run.by_site, run.units))
-        scanned = (list(inputs[carries.stop :]), *by_turn)
-        if count or not (self.sites and jax.tree.leaves(scanned)):
-            carry, (stacked, reports) = lax.scan(
-                turn, list(inputs[carries]), scanned, self.length, self.equation.params["reverse"]
+        start = (list(inputs[carries]), [jnp.int32(0)] if has_tags else [])
+        by_turn = [own if own[0].ndim else None for own in run.by_node]
+        scanned = (list(inputs[carries.stop :]), by_turn)
+        if count or not (self.groups and jax.tree.leaves(scanned)):
+            reverse = self.equation.params["reverse"]
+            (carry, tags), (stacked, triggers) = lax.scan(
+                turn, start, scanned, self.length, reverse
             )
         else:  # Turns that carry nothing from one to the next run faster under a vmap.
-            carry, (stacked, reports) = jax.vmap(turn)([], scanned)
-        flat = [lax.collapse(report, 0, 2) for report in reports if report.size]
-        return [*carry, *stacked], flat
+            (carry, tags), (stacked, triggers) = jax.vmap(turn, (None, 0))(start, scanned)
+            tags = [jnp.sum(x * tags_for(x.shape), dtype=jnp.int32) for x in tags]
+        return [*carry, *stacked], [*tags, *triggers]
 
 
 @dataclasses.dataclass(eq=False)
@@ -120,7 +125,7 @@ class While(Node):
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         (test, body), (for_test, for_body) = self.graphs, self.constants
-        first_carry, plainly = for_test + for_body, Run("drift")
+        first_carry, plainly = for_test + for_body, Run("replay")
 
         def goes_on(carry: list[Any]) -> Array:
             return test.run([*inputs[:for_test], *carry], plainly)[0][0]
@@ -138,8 +143,8 @@ class CustomCall(Node):
     keeps_rule: bool = True
 
     @property
-    def sites(self) -> list[Site]:
-        return self.graphs[0].sites
+    def groups(self) -> list[Group]:
+        return self.graphs[0].groups
 
     def uses(self, used: Flags) -> tuple[Flags, list[Flags]]:
         return _used_inputs(self.graphs[0], used), [used]
@@ -149,6 +154,16 @@ class CustomCall(Node):
             return self.graphs[0].run(inputs, run)
         pairs = zip(inputs, self.inputs, strict=True)
         inputs = [pathwise.unless_nan(x) if value.traits.varies else x for x, value in pairs]
-        triggers = self.graphs[0].run(inputs, run)[1] if self.sites else []
+        by_body, triggers = self.graphs[0].run(inputs, run) if self.groups else ([], [])
         arguments = inputs if self.keeps_rule else lax.stop_gradient(inputs)
-        return jaxprs.bind(self.equation, arguments), triggers
+        by_rule = jaxprs.bind(self.equation, arguments)
+        if not run.by_node:
+            return by_rule, triggers
+        return list(map(_with_derivative_of, by_rule, by_body)), triggers
+
+
+def _with_derivative_of(by_rule: Array, shifted: Any) -> Array:
+    if not jnp.issubdtype(by_rule.dtype, jnp.inexact):
+        return shifted
+    nothing = by_rule - lax.stop_gradient(by_rule)
+    return lax.stop_gradient(shifted) + jnp.where(nothing == 0, nothing, 0)

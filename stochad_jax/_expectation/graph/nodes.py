@@ -1,23 +1,27 @@
 """The values and operations of a graph, and running it.
 
-A *site* is one entry of a comparison whose trigger is recorded. Sites are numbered in the order in
-which they are evaluated. A *replay* runs the path again with the outcomes of some sites *flipped*.
+A *site* is one entry of a comparison whose trigger is recorded. Sites are numbered node by node.
+A *replay* runs the path again under a shift, which *flips* some outcomes.
 """
 
 import dataclasses
+import functools
+import math
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs, pathwise
 from stochad_jax._expectation.graph.jaxprs import Equation
 from stochad_jax._expectation.graph.pathwise import LONGEST_FOLD
+from stochad_jax._expectation.graph.shifts import Flips, Rulers
 
 Flags = Sequence[bool]
-# The outputs of a run, and in pieces along their first axis, what its sites report.
+# The outputs of a run, and what each group of its sites reports. See `Run`.
 Result = tuple[list[Any], list[Array]]
 
 
@@ -69,23 +73,37 @@ class Site(NamedTuple):
     """What is known about a site before the paths are run."""
 
     line: str
-    # Its trigger moves with the parameters. Otherwise it is recorded only to find ties.
-    moves: bool
+    moves: bool = True  # Otherwise its trigger is only watched, and no shift changes it.
     is_equality: bool = False
     is_nan_test: bool = False
-    may_be_nan: bool = False
-    pinned: bool = False  # A replay puts its operand on the boundary.
-    may_be_unbounded: bool = False  # A branch that it chooses may be infinite on the boundary.
-    is_mixed: bool = False  # Its trigger jumps with the outcome of an earlier site.
-    merges: int = 0  # How many of the user's comparisons it stands for, if it is not one itself.
+    sticks: bool = False  # As in `Traits`.
+    pinned: bool = False  # It has a `Pin`.
+    is_unbounded: bool = False  # A branch that it chooses is infinite on the boundary.
+    pairs: int = 0  # For a ranking, the number of pairs of which its trigger is the nearest.
+    direction: int = 1  # Whether a shift raises or lowers its trigger.
+    boundary: int = 0  # Comparisons of the same two values have the same number here.
+    # If the same trigger may come up at several sites, as that of a path which has stopped does on
+    # all later dates, those sites have the same number here. They then flip all at once.
+    pool: int | None = None
+
+
+class Group(NamedTuple):
+    """The sites of one node. Each scan around it adds a first axis to their shape."""
+
+    kinds: tuple[Site, ...]  # They take turns.
+    shape: tuple[int, ...]
 
 
 class Run(NamedTuple):
-    """How to run a graph. See `Comparison` and `Margin` for what each purpose reports."""
+    """How to run a graph.
 
-    purpose: Literal["record", "drift", "replay", "gauge"]
-    by_site: tuple[Array, ...] = ()
-    units: Array | None = None  # One for each entry of each `Margin`.
+    A run to *record* can be differentiated, and its sites report their triggers. In a *replay* with
+    `Rulers` they report sums of their tags. Without `by_node` the outcomes are the real ones.
+    """
+
+    purpose: Literal["record", "replay"]
+    by_node: Sequence[Rulers] | Sequence[Flips] = ()  # For each of the graph's `Group`s.
+    shift: Any = None  # A `Shift` for `Rulers`, and a notch for `Flips`.
 
 
 @dataclasses.dataclass(eq=False)
@@ -104,13 +122,8 @@ class Node:
         return jaxprs.operation(self.equation)[0]
 
     @property
-    def sites(self) -> list[Site]:
+    def groups(self) -> list[Group]:
         return []
-
-    @property
-    def margins(self) -> int:
-        """How many of `Run.units` it takes."""
-        return 0
 
     def inside(self) -> Iterator["Node"]:
         """The nodes that it holds, at any depth."""
@@ -152,12 +165,32 @@ class Graph:
     outputs: list[Value]
 
     @property
-    def sites(self) -> list[Site]:
-        return [site for node in self.nodes for site in node.sites]
+    def groups(self) -> list[Group]:
+        return [group for node in self.nodes for group in node.groups]
 
     @property
-    def margins(self) -> int:
-        return sum(node.margins for node in self.nodes)
+    def sites(self) -> list[Site]:
+        return [
+            site
+            for kinds, shape in self.groups
+            for site in kinds * (math.prod(shape) // len(kinds))
+        ]
+
+    def by_node(self, by_site: Any) -> list[Any]:
+        """Arrays that have the sites along their first axis, cut into the shapes of the groups."""
+        pieces, end = [], 0
+        for _, shape in self.groups:
+            start, end = end, end + math.prod(shape)
+            cut = functools.partial(_cut, start, end, shape)
+            pieces.append(jax.tree.map(cut, by_site))
+        return pieces
+
+    def rulers_by_node(self, rulers: Rulers) -> list[Rulers]:
+        """The same for rulers. The sites of a pooled node all have the same, and get it once."""
+        return [
+            own if kinds[0].pool is None else jax.tree.map(lambda x: x[(0,) * x.ndim], own)
+            for (kinds, _), own in zip(self.groups, self.by_node(rulers), strict=True)
+        ]
 
     def everything(self) -> Iterator[Node]:
         """All nodes, including those inside others."""
@@ -177,14 +210,11 @@ class Graph:
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         known = dict(zip(self.inputs, inputs, strict=True))
-        reports, first_site, first_unit = [], 0, 0
+        reports, first = [], 0
         for node in self.nodes:
-            sites = slice(first_site, first_site := first_site + len(node.sites))
-            margins = slice(first_unit, first_unit := first_unit + node.margins)
-            by_site = tuple(array[sites] for array in run.by_site) if node.sites else ()
-            units = run.units[margins] if node.margins and run.units is not None else None
+            own = run.by_node[first : (first := first + len(node.groups))]
             arguments = [known.get(value, value.constant) for value in node.inputs]
-            outputs, found = node.run(arguments, Run(run.purpose, by_site, units))
+            outputs, found = node.run(arguments, run._replace(by_node=own))
             known.update(zip(node.outputs, outputs, strict=True))
             reports += found
         return [known.get(value, value.constant) for value in self.outputs], reports
@@ -210,3 +240,7 @@ class Graph:
             else:
                 done[waiting.pop()] = None
         self.nodes = list(done)
+
+
+def _cut(start: int, end: int, shape: tuple[int, ...], by_site: Array) -> Array:
+    return lax.slice_in_dim(by_site, start, end).reshape(shape + by_site.shape[1:])

@@ -1,20 +1,23 @@
-"""Comparisons: recording their triggers, and flipping them in a replay."""
+"""The nodes whose outcomes a shift can change: comparisons and rankings."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.inverses import Link
-from stochad_jax._expectation.graph.nodes import Graph, Node, Result, Run, Site
+from stochad_jax._expectation.graph.nodes import Graph, Group, Node, Result, Run, Site, Value
+from stochad_jax._expectation.graph.shifts import Rulers, tags_for
+from stochad_jax._lean import once
+from stochad_jax._operators.delta import widened
 
 # For each comparison of a and b: its trigger X, and whether it is true where X > 0 or where not.
 # A test for equality only matters where one side sticks to the other, as in relu(x) == 0.
-COMPARISONS: dict[str, tuple[Callable[[Array, Array], Array], bool]] = {
+COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], bool]] = {
     "gt": (lambda a, b: a - b, True),
     "lt": (lambda a, b: b - a, True),
     "ge": (lambda a, b: b - a, False),
@@ -27,124 +30,144 @@ COMPARISONS: dict[str, tuple[Callable[[Array, Array], Array], bool]] = {
 }
 EQUALITIES = {"eq", "ne", "eq_to"}
 
-# What a replay tells a site to do. A site that is held or flipped has its operand pinned just
-# beside the boundary. The command times `EXACT` pins it on the boundary itself, and times `SLIGHT`
-# moves it only this share of the way there.
-FREE, HOLD, FLIP = 0, 1, -1
-EXACT, SLIGHT, SLIGHT_SHARE = 2, 3, 1 / 16
 
-# Rounding may move a trigger between two runs by this share of it, plus this many units in the
-# last place of its operands. Within one run, equal triggers differ by far less.
-SAME_SHARE, SAME_ULPS, TIE_ULPS = 0.01, 1000, 4
+@dataclasses.dataclass(eq=False)
+class Decision(Node):
+    """A node that may have sites. It has none until they are found to matter."""
+
+    site: Site | None = None  # What its sites have in common.
 
 
 @dataclasses.dataclass(eq=False)
-class Comparison(Node):
-    """A comparison of floats. Its second output is the command that it has carried out.
-
-    Its *source* is the value that it compares after rescaling it: S, for log(S) > log(K) or for S /
-    K > 1. Its inputs are the two operands, then the source, and then the other inputs of the
-    `links` that lead to the source.
-
-    What it takes and reports depends on the purpose of the run. To *record*, it reports its
-    triggers. To *replay*, it takes the recorded triggers, a command, and the distance of the
-    flipped site's source from its boundary, and it reports its new triggers. To *drift* is to run
-    the path at other parameters with every outcome kept as it was recorded. It then reports its new
-    triggers and their rounding, and the same two for its source.
-    """
-
-    site: Site | None = None  # None if it is not recorded.
-    is_mixed: bool = False  # As in `Site`, and so is the next.
-    merges: int = 0
-    is_continuous: bool = False  # It is already known to make no jump.
-    is_fixed: bool = False  # No flip and no pin can change its operands.
-    links: Sequence[Link] = ()
-    level: int = 1  # The operand that the links do not start from.
+class Comparison(Decision):
+    """A comparison of floats. Its second output is `Rulers.is_reached`, for the pins."""
 
     @property
-    def sites(self) -> list[Site]:
-        return [self.site] * math.prod(self.outputs[0].aval.shape) if self.site else []
+    def groups(self) -> list[Group]:
+        return [Group((self.site,), self.outputs[0].aval.shape)] if self.site else []
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        (outcome,) = jaxprs.bind(self.equation, inputs[:2])
-        if not self.sites or run.purpose == "gauge":
+        (outcome,) = jaxprs.bind(self.equation, inputs)
+        if not self.site:
             return [outcome, None], []
-        arrays = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, self.inputs, strict=True)]
-        now, rounding = self._trigger(arrays, outcome)
-        if run.purpose == "record":
-            return [outcome, None], [now.ravel()]
-        recorded, *orders = (array.reshape(now.shape) for array in run.by_site)
-        at_source = self._distance_at_source(arrays) if self.links else (now, rounding)
-        if run.purpose == "replay":
-            command, size = orders
-            if self.is_fixed:
-                return [outcome ^ (command < 0), command], [now.ravel()]
-            same_size = jnp.abs(jnp.abs(at_source[0]) - size) <= TIE_ULPS * at_source[1]
-            return self._replay(outcome, now, rounding, recorded, command, same_size)
-        report = jnp.stack([array.ravel() for array in (now, rounding, *at_source)], axis=1)
-        return [self._outcome(jnp.isfinite(recorded), recorded > 0, outcome), None], [report]
+        formula, is_strict = COMPARISONS[self.name]
+        trigger = trigger_of(self.name, self.inputs, inputs, outcome)
+        reports = [trigger] if run.purpose == "record" else []
+        if not run.by_node:
+            return [outcome, jnp.zeros_like(outcome)], reports
 
-    def _trigger(self, inputs: Sequence[Array], outcome: Array) -> tuple[Array, Array]:
-        return COMPARISONS[self.name][0](*inputs[:2]), _rounding(*inputs[:2])
+        (by_entry,) = run.by_node
+        if isinstance(by_entry, Rulers) and self.name not in EQUALITIES:
+            # This gives the same for less work, and leaves NaN and infinity to the comparison.
+            added = formula(1, 0) * by_entry.added(run.shift.size, run.shift.spacing)
+            moved = inputs[0] + added.astype(self.inputs[0].aval.dtype)
+            (outcome,) = jaxprs.bind(self.equation, [moved, inputs[1]])
+        else:
+            outcome = by_entry.is_positive(trigger, run.shift) == is_strict
+        if run.purpose == "replay" and isinstance(by_entry, Rulers):
+            reports = [jnp.where(outcome, tags_for(outcome.shape), 0).sum(dtype=jnp.int32)]
+        reached = by_entry.is_reached(trigger, run.shift) if self.site.pinned else None
+        return [outcome, reached], reports
 
-    def _distance_at_source(self, inputs: Sequence[Array]) -> tuple[Array, Array]:
-        boundary, (source, *others) = inputs[self.level], inputs[2:]
-        for link in self.links:
-            boundary = link.undo(boundary, others)
-        return source - boundary, _rounding(source, boundary)
 
-    def _outcome(self, forced: Array, is_positive: Array, otherwise: Array) -> Array:
-        return jnp.where(forced, is_positive == COMPARISONS[self.name][1], otherwise)
+def trigger_of(
+    name: str, values: Sequence[Value], operands: Sequence[Any], outcome: Array
+) -> Array:
+    """The trigger of a comparison. NaN becomes infinite, so that no shift changes its outcome."""
+    formula, is_strict = COMPARISONS[name]
+    a, b = (jnp.asarray(x, v.aval.dtype) for x, v in zip(operands, values, strict=True))
+    trigger = widened(formula(a, b))
+    stuck = jnp.where(outcome == is_strict, jnp.inf, -jnp.inf).astype(trigger.dtype)
+    return _unless_nan(trigger, stuck)
 
-    def _replay(
-        self,
-        outcome: Array,
-        now: Array,
-        rounding: Array,
-        recorded: Array,
-        command: Array,
-        same_size: Array,
-    ) -> Result:
-        # An earlier flip in this replay may have changed the trigger. The command is then ignored,
-        # unless the trigger now lies on the boundary, or exactly as far from it as the flipped one.
-        slack = SAME_SHARE * jnp.abs(recorded) + SAME_ULPS * rounding
-        changed = ~(jnp.abs(now - recorded) <= slack) | jnp.isinf(recorded)
-        obeys = (command != FREE) & (~changed | (jnp.abs(now) <= slack) | same_size)
-        # If the flip freezes a price and this site tests that price again, it must be flipped too.
-        follows = (command == FREE) & changed & same_size
-        is_positive = jnp.where(obeys, (recorded > 0) == (command > 0), now < 0)
-        forced = (obeys | follows) & jnp.isfinite(now)
-        final = self._outcome(forced, is_positive, outcome)
 
-        strength = jnp.where(forced, jnp.maximum(jnp.abs(command), 1), FREE)
-        carried_out = jnp.where(final == outcome, strength, -strength).astype(now.dtype)
-        return [final, carried_out], [now.ravel()]
+@jax.custom_jvp
+def _unless_nan(trigger: Array, otherwise: Array) -> Array:
+    return jnp.where(trigger != trigger, otherwise, trigger)
+
+
+# An infinite trigger gets no cotangent anyway. With this rule the backward pass stores nothing.
+_unless_nan.defjvp(lambda inputs, tangents: (_unless_nan(*inputs), tangents[0]))
 
 
 @dataclasses.dataclass(eq=False)
 class NanTest(Comparison):
-    """A test for NaN or infinity. Its trigger is ±1: it can be watched, but not measured.
+    """A test for NaN or infinity. Its trigger is ±1: it can be watched, but not measured."""
 
-    A replay that changes its outcome reports NaN.
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        (outcome,) = jaxprs.bind(self.equation, inputs)
+        is_watched = self.site and run.purpose == "record"
+        trigger = jnp.where(outcome, 1, -1).astype(jnp.float32)
+        return [outcome, None], [trigger] if is_watched else []
+
+
+@dataclasses.dataclass(eq=False)
+class Ranking(Decision):
+    """Values whose order matters. A shift *tilts* them: the later an entry, the more it is moved.
+
+    Each row has two sites. The trigger of the first belongs to the two entries that are nearest to
+    changing places. That of the second is 0 if entries are equal, and otherwise infinite. The
+    second output tells whether they often are.
     """
 
-    def _trigger(self, inputs: Sequence[Array], outcome: Array) -> tuple[Array, Array]:
-        now = jnp.where(outcome, 1, -1).astype(self.inputs[0].aval.dtype)
-        return now, jnp.zeros_like(now)
+    axes: tuple[int, ...] = ()  # Those along which the entries of one row lie.
+    sign: int = 1  # Of equal entries, the first counts as the larger, or with −1 as the smaller.
+    leader_only: bool = False  # Only the first in the order matters.
 
-    def _outcome(self, forced: Array, is_positive: Array, otherwise: Array) -> Array:
-        return otherwise
+    @property
+    def name(self) -> str:
+        return "ranking"
 
-    def _replay(
-        self, outcome: Array, now: Array, rounding: Array, recorded: Array, *orders: Array
-    ) -> Result:
-        return [outcome, None], [jnp.where(now == recorded, now, jnp.nan).ravel()]
+    @property
+    def entries(self) -> int:
+        return math.prod(self.inputs[0].aval.shape[axis] for axis in self.axes)
+
+    @property
+    def groups(self) -> list[Group]:
+        if not self.site:
+            return []
+        first = self.site._replace(pairs=3 if self.leader_only else self.entries + 1)
+        rows = self.inputs[0].aval.size // self.entries
+        return [Group((first, self.site._replace(moves=False)), (rows, 2))]
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        values = jnp.asarray(inputs[0])
+        if not self.site:
+            return [lax.stop_gradient(values), False], []
+        last = range(values.ndim - len(self.axes), values.ndim)
+        by_row = jnp.moveaxis(self.sign * widened(values), self.axes, last)
+        keys = by_row.reshape(-1, self.entries)
+        slope = jnp.linspace(-0.5, 0.5, self.entries, dtype=keys.dtype)[None]
+        tilt, has_ties, reports = jnp.zeros_like(keys[:, :1]), False, []
+        if run.by_node and isinstance(run.by_node[0], Rulers):
+            rulers = jax.tree.map(lambda x: x[:, :1], run.by_node[0])
+            tilt, has_ties = rulers.added(*run.shift[:2]), jnp.any(rulers.away != 0)
+            # The order is dear to find, so every shift is taken to change it.
+            reports = [lax.bitcast_convert_type(run.shift.size.astype(jnp.float32), jnp.int32)]
+        # Values that are computed only once do equal their own maximum.
+        tilted = once(lax.stop_gradient(keys + tilt * slope))
+        if run.purpose == "record":
+            reports = [self._triggers(keys, tilted, tilt)]
+        tilted = jnp.moveaxis(self.sign * tilted.reshape(by_row.shape), last, self.axes)
+        return [tilted.astype(values.dtype), has_ties], reports
+
+    def _triggers(self, keys: Array, tilted: Array, tilt: Array) -> Array:
+        """By (row, site). Two entries change places where their trigger plus the tilt is 0."""
+        if self.leader_only:
+            other = lax.broadcasted_iota(jnp.int32, keys.shape, 1)
+            one = jnp.argmax(tilted, axis=1, keepdims=True).astype(jnp.int32)
+            gaps = keys - jnp.take_along_axis(keys, one, axis=1)
+        else:
+            order = jnp.argsort(-tilted, axis=1).astype(jnp.int32)
+            one, other = order[:, :-1], order[:, 1:]
+            gaps = jnp.diff(jnp.take_along_axis(keys, order, axis=1), axis=1)
+        apart = jnp.where(other == one, 1, other - one).astype(keys.dtype)
+        triggers = jnp.where(jnp.abs(gaps) > 0, gaps * ((self.entries - 1) / apart), jnp.inf)
+        nearest = jnp.argmin(jnp.abs(triggers + tilt), axis=1, keepdims=True)
+        has_tie = jnp.any((gaps == 0) & (other != one), axis=1, keepdims=True)
+        for_ties = jnp.where(has_tie, 0, jnp.inf).astype(keys.dtype)
+        return jnp.concatenate([jnp.take_along_axis(triggers, nearest, axis=1), for_ties], axis=1)
 
 
-def recorded_comparisons(graph: Graph) -> list[Comparison]:
-    """The comparisons that have sites."""
-    return [node for node in graph.everything() if isinstance(node, Comparison) and node.site]
-
-
-def _rounding(a: Array, b: Array) -> Array:
-    return jnp.finfo(a.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+def decisions_with_sites(graph: Graph) -> list[Decision]:
+    return [node for node in graph.everything() if isinstance(node, Decision) and node.site]

@@ -1,21 +1,23 @@
-"""Parting a graph into the simulation, which no flip can change, and the decisions that follow."""
+"""Parting a graph into the simulation, which no shift can change, and the decisions that follow."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
 
-from stochad_jax._expectation.graph.nested import Scan
+from stochad_jax._expectation.graph.nested import CustomCall, Scan
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
+from stochad_jax._expectation.graph.sites import Ranking, decisions_with_sites
 from stochad_jax._expectation.graph.stages import Stages
 
 
 def in_stages(graph: Graph, shared: int, is_replayed: Callable[[Node], bool]) -> Stages:
     """Part a graph before its sites, and before any node that `is_replayed` picks."""
-    late = values_after(graph, lambda node: bool(node.sites) or is_replayed(node))
+    late: set[Value] = set()
+    _mark(graph, late, lambda node: bool(node.groups) or is_replayed(node))
     simulation, decisions = _parted(graph, late)
     # What is the same on all paths is cheaper to compute again than to store for each.
     common, repeated = set(graph.inputs[:shared]), []
     for node in simulation:
-        if not node.margins and common.issuperset(_variables(node.inputs)):
+        if common.issuperset(_variables(node.inputs)):
             common.update(node.outputs)
             repeated.append(node)
     second = pruned(Graph([], repeated + decisions, graph.outputs))
@@ -26,18 +28,27 @@ def in_stages(graph: Graph, shared: int, is_replayed: Callable[[Node], bool]) ->
     )
 
 
-def values_after(graph: Graph, is_source: Callable[[Node], bool]) -> set[Value]:
-    """The values that depend on the nodes that `is_source` picks, also inside scans."""
+def values_after_sites(graph: Graph) -> set[Value]:
+    """The values that a shift can change, at any depth."""
     found: set[Value] = set()
-    _mark(graph, found, is_source)
+    _mark(graph, found, lambda node: bool(node.groups))
     return found
+
+
+def has_feedback(graph: Graph) -> bool:
+    """Whether a shift can change any trigger, and not only the outcomes."""
+    shifted = values_after_sites(graph)
+    return any(
+        isinstance(node, Ranking) or not shifted.isdisjoint(node.inputs)
+        for node in decisions_with_sites(graph)
+    )
 
 
 def pruned(graph: Graph) -> Graph:
     """The graph without the nodes, and the parts of loops, that no output and no site needs."""
     needed, nodes = set(graph.outputs), []
     for node in reversed(graph.nodes):
-        if node.sites or not needed.isdisjoint(node.outputs):
+        if node.groups or not needed.isdisjoint(node.outputs):
             nodes.append(_pruned_scan(node, needed) if isinstance(node, Scan) else node)
             needed.update(nodes[-1].inputs)
     return Graph(graph.inputs, nodes[::-1], graph.outputs)
@@ -84,6 +95,9 @@ def _mark(graph: Graph, late: set[Value], is_source: Callable[[Node], bool]) -> 
                 late.update(_where_late(carries, body.outputs, late))
             late.update(_where_late(node.outputs, carries + body.outputs[node.carried :], late))
         elif is_source(node) or not late.isdisjoint(node.inputs):
+            if isinstance(node, CustomCall):
+                late.update(_where_late(node.graphs[0].inputs, node.inputs, late))
+                _mark(node.graphs[0], late, is_source)
             late.update(node.outputs)
 
 
@@ -96,7 +110,7 @@ def _parted(graph: Graph, late: set[Value]) -> tuple[list[Node], list[Node]]:
     simulation: list[Node] = []
     decisions: list[Node] = []
     for node in graph.nodes:
-        if late.isdisjoint(node.outputs) and late.isdisjoint(node.inputs) and not node.sites:
+        if late.isdisjoint(node.outputs) and late.isdisjoint(node.inputs) and not node.groups:
             simulation.append(node)
         elif isinstance(node, Scan):
             first, second = _parted_scan(node, late)

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jax import Array
-
 from stochad_jax._expectation.graph.nodes import Graph, Result, Run
 
 
 class Stages(NamedTuple):
     """Both graphs take first the inputs that all paths share."""
 
-    simulation: Graph  # No flip can change it. It takes the noise, and hands values on.
+    simulation: Graph  # No shift can change it. It takes the noise, and hands values on.
     decisions: Graph  # It takes those values, and has all the sites.
 
     @classmethod
@@ -20,11 +18,5 @@ class Stages(NamedTuple):
 
     def run(self, shared: Sequence[Any], noise: Sequence[Any], run: Run) -> tuple[Result, list]:
         """Run one path. Also returns what the simulation handed on."""
-        handed, first_reports = self.simulation.run([*shared, *noise], run)
-        outputs, reports = self.decide(shared, handed, run)
-        return (outputs, first_reports + reports), handed
-
-    def decide(self, shared: Sequence[Any], handed: Sequence[Any], run: Run) -> Result:
-        """Run the decisions alone."""
-        units: Array | None = None if run.units is None else run.units[self.simulation.margins :]
-        return self.decisions.run([*shared, *handed], run._replace(units=units))
+        handed = self.simulation.run([*shared, *noise], run)[0]
+        return self.decisions.run([*shared, *handed], run), handed

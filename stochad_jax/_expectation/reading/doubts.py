@@ -12,7 +12,7 @@ _NO_POISSON = (
 
 def unmeasurable(name: str, outputs: slice = slice(None)) -> Doubt:
     """The doubt about an operation that certainly jumps."""
-    cure = _NO_POISSON if "poisson" in name else "Write it with comparisons, floor or argmax."
+    cure = _NO_POISSON if "poisson" in name else "Write it with comparisons, floor or argsort."
     problem = f"cannot measure the jumps of `{name}` at {{}}, whose input depends on the parameters"
     return Doubt(problem, f"{cure} {_UNLESS_HARMLESS}", outputs=outputs)
 
@@ -87,11 +87,6 @@ NAN_REPLACED = Doubt(
 UNBOUNDED = Doubt(
     "cannot measure the jump of the comparison at {}, on whose boundary the payoff is infinite",
     "Keep the branch away from its pole, as in log(maximum(x, 0.01)).",
-    fatal=False,
-)
-HIDDEN_PRODUCT = Doubt(
-    "misses a jump of the comparison at {}, whose two sides have a common factor that changes sign",
-    "Take that factor out, as in a * (1 - b) > 0 for a > a * b.",
     fatal=False,
 )
 NO_SECOND_DERIVATIVE = Doubt(

@@ -5,14 +5,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation
 from stochad_jax._expectation.graph.nodes import Doubt, Node, Origin, Traits, Value
-from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison, NanTest
+from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison, NanTest, Ranking
 from stochad_jax._expectation.reading import doubts, verdicts
+from stochad_jax._expectation.reading.rankings import Order
 from stochad_jax._expectation.reading.rewrites import REWRITES
 from stochad_jax._sample.axes import FEWEST_IMPLICIT_PATHS
 
@@ -63,6 +65,21 @@ def product_with_zero(
     return None
 
 
+def common_factor(
+    name: str, inputs: Sequence[Value], producers: dict[Value, Node], origin: Origin
+) -> tuple[int, list[Value]] | None:
+    """For a comparison of a random a with a·b, for a random b: the product's position, a and b."""
+    for position in (0, 1) if name in COMPARISONS and not origin.vouched_for else ():
+        node, factor = producers.get(inputs[position]), inputs[1 - position]
+        if node is None or node.name != "mul" or factor not in node.inputs:
+            continue
+        other, traits = node.inputs[node.inputs[0] is factor], factor.traits
+        is_random = traits.noisy and other.traits.noisy and not jaxprs.is_complex(factor)
+        if is_random and traits.varies and not traits.coarse:
+            return position, [factor, other]
+    return None
+
+
 def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: bool) -> Node:
     """The node for an operation that is neither a call nor a loop."""
     name, traits = jaxprs.operation(equation)[0], combined(inputs)
@@ -87,6 +104,14 @@ def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: 
     return Node(equation, origin, inputs, outputs, doubt)
 
 
+def ranking_of(equation: Equation, values: Value, order: Order, origin: Origin) -> Node:
+    """The node that tilts these values, for the operation that ranks them."""
+    traits = Traits(noisy=True, flips=True)
+    outputs = [Value(values.aval, traits), Value(jax.typeof(np.False_), traits)]
+    doubt = doubts.LOW_PRECISION if values.traits.coarse else None
+    return Ranking(equation, origin, [values], outputs, doubt, **order._asdict())
+
+
 def _doubt_about_replays(name: str, inputs: list[Value], in_branch: bool) -> Doubt | None:
     traits = combined(inputs)
     if name in verdicts.STATEFUL:  # Both branches of a cond run, and so both would write.
@@ -103,6 +128,8 @@ def _doubt_about_jumps(
     name = jaxprs.operation(equation)[0]
     if name in REWRITES:  # It has not been rewritten. A complex sign jumps only at one point.
         return None if all(map(jaxprs.is_float, outputs)) else doubts.unmeasurable(name)
+    if name in ("argmax", "argmin") and inputs[0].aval.size == outputs[0].aval.size:
+        return None
     if name == "sort":
         keys = combined(inputs[: equation.params["num_keys"]])
         if not (keys.varies and keys.noisy):
@@ -116,7 +143,7 @@ def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node
     plain = Node(equation, origin, inputs, [outcome])
     if origin.vouched_for or (origin.in_sampler and not traits.varies):
         return plain
-    both = [outcome, Value(inputs[0].aval.update(shape=shape))]
+    both = [outcome, Value(outcome.aval)]
     if _tests_for_nan(inputs):
         is_users = origin.called.lstrip("_").startswith(_NAN_TESTS) and not origin.package
         is_watched = is_users and traits.varies and traits.may_be_nan

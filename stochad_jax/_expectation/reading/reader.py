@@ -13,7 +13,16 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
-from stochad_jax._expectation.reading import authors, interpolation, knots, operations, verdicts
+from stochad_jax._expectation.graph.sites import COMPARISONS
+from stochad_jax._expectation.reading import (
+    authors,
+    interpolation,
+    knots,
+    operations,
+    rankings,
+    verdicts,
+)
+from stochad_jax._expectation.reading.rankings import Order
 from stochad_jax._expectation.reading.rewrites import REWRITES, by_signs
 
 
@@ -104,7 +113,20 @@ class _Reader:
             position, power, factors = product
             signs = functools.partial(by_signs, equation.primitive.bind, position, power)
             return self._traced(signs, factors, place)
+        if common := operations.common_factor(name, inputs, self._producers, place.origin):
+            signs = functools.partial(by_signs, equation.primitive.bind, common[0], 1)
+            return self._traced(lambda a, b: signs(a, b - 1), common[1], place)
+        if not place.origin.vouched_for:
+            if name in rankings.GIVING_PLACES and (
+                order := rankings.order_of(name, params, inputs)
+            ):
+                return self._places(equation, inputs, order, place)
+            if name in COMPARISONS and (winner := rankings.winner_in(inputs, self._producers)):
+                return self._winner(equation, inputs, winner, place)
+        return self._as_written(equation, inputs, place)
 
+    def _as_written(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        name = jaxprs.operation(equation)[0]
         node = operations.node_of(equation, inputs, place.origin, place.in_branch)
         held, is_wrapped = operations.combined(inputs), name != equation.primitive.name
         for jaxpr in [] if is_wrapped else jaxprs.held_jaxprs(equation):
@@ -129,6 +151,41 @@ class _Reader:
         self.nodes.append(node)
         self._producers.update(dict.fromkeys(node.outputs, node))
         return node.outputs[: len(node.equation.outvars)]
+
+    def _tilted(self, equation: Equation, values: Value, order: Order, place: Place) -> list[Value]:
+        """The outputs of the `Ranking` of some values."""
+        if (values, order) not in self._known:
+            node = operations.ranking_of(equation, values, order, place.origin)
+            self._add(node)
+            self._known[values, order] = node.outputs
+        return self._known[values, order]
+
+    def _places(
+        self, equation: Equation, inputs: list[Value], order: Order, place: Place
+    ) -> list[Value]:
+        """Places come from the tilted values. Sorted values do not jump, and stay as they are."""
+        tilted = self._tilted(equation, inputs[0], order, place)[0]
+        places = self._as_written(equation, [tilted, *inputs[1:]], place)
+        if not jaxprs.is_float(places[0]):
+            return places
+        return [self._as_written(equation, inputs, place)[0], *places[1:]]
+
+    def _winner(
+        self, equation: Equation, inputs: list[Value], winner: rankings.Winner, place: Place
+    ) -> list[Value]:
+        """One winner gives way to the next in a single step, if both sides are tilted alike.
+
+        A tilt would part entries that are really equal. If there are such, the plain form is used.
+        """
+        tilted, has_ties = self._tilted(equation, winner.entries, winner.order, place)
+        copies = {winner.entries: tilted}
+        for node in winner.nodes:
+            found = self._as_written(node.equation, [copies.get(v, v) for v in node.inputs], place)
+            copies.update(zip(node.outputs, found, strict=True))
+        forms = [
+            self._as_written(equation, x, place)[0] for x in ([copies[v] for v in inputs], inputs)
+        ]
+        return self._traced(lax.select_n, [has_ties, *forms], place)
 
     def _look_up(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
         """Only the comparison in `with_step` can become a site."""

@@ -40,19 +40,8 @@ def _cast(x: Array, *, new_dtype: Any, **_: Any) -> Array:
     return (whole - jnp.sign(whole) * short.astype(x.dtype)).astype(new_dtype)
 
 
-def _argmax(x: Array, *, axes: tuple[int], index_dtype: Any, **_: Any) -> Array:
-    def challenge(leader: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[tuple, None]:
-        wins = other[0] > leader[0]
-        return (jnp.where(wins, other[0], leader[0]), jnp.where(wins, other[1], leader[1])), None
-
-    values = jnp.moveaxis(x, axes[0], 0)
-    first = (values[0], jnp.zeros(values.shape[1:], index_dtype))
-    others = (values[1:], jnp.arange(1, len(values), dtype=index_dtype))
-    return lax.scan(challenge, first, others)[0][1]
-
-
-def _argmin(x: Array, **params: Any) -> Array:
-    return _argmax(-x, **params)
+def _rem(x: Array, divisor: Array) -> Array:
+    return x - _cast(x / divisor, new_dtype=jnp.result_type(x)) * divisor
 
 
 def _searchsorted(knots: Array, x: Array, *, side: str, **_: Any) -> Array:
@@ -83,7 +72,6 @@ REWRITES: dict[str, Callable[..., Array]] = {
     "round": _round,
     "sign": _sign,
     "convert_element_type": _cast,
-    "argmax": _argmax,
-    "argmin": _argmin,
+    "rem": _rem,
     "SearchSorted": _searchsorted,
 }

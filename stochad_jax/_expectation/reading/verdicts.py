@@ -25,6 +25,11 @@ WITH_DOMAIN = _names("""
 WITH_POLE = _names("""
     atanh digamma div erf_inv integer_pow lgamma log log1p log2 log2p1 pow rsqrt tan tanpi
 """)
+# Each entry of the result is a copy of some entry of the first input.
+REARRANGEMENTS = _names("""
+    broadcast_in_dim convert_element_type copy dynamic_slice gather reshape rev slice split squeeze
+    transpose unstack
+""")
 # These can hold many paths at one value.
 STICKING = _names("max min clamp reduce_max reduce_min cummax cummin select_n sort")
 
@@ -96,9 +101,9 @@ OPAQUE = CALLBACKS | _names("""
 """)
 
 _ALL, _BUT_FIRST = slice(None), slice(1, None)
-# These jump in some of their outputs, in a way that cannot be measured.
+# These jump in some of their outputs. That cannot be measured, unless they only rank one array.
 JUMPING = {
-    **dict.fromkeys(_names("rem atan2 atan2pi bitcast_convert_type Frexp Nonzero"), _ALL),
+    **dict.fromkeys(_names("argmax argmin atan2 atan2pi bitcast_convert_type Frexp Nonzero"), _ALL),
     **dict.fromkeys(
         _names("select_and_gather_add select_and_scatter select_and_scatter_add"), _ALL
     ),

@@ -1,0 +1,98 @@
+"""Shifting all levels together, which makes each path's payoff a staircase in one number.
+
+A *shift* d adds d·u to the trigger of every site, where u is that site's *unit*. Only outcomes
+change with d, so the payoff moves in *steps*, and each step belongs to the site that flips there.
+The shifts that are tried are numbered by whole *notches*, which lie closest together near 0.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The notch n stands for the shift BEND·y / (1 − |y|), where y = n / SPAN. So notches are four times
+# as far apart at a shift of BEND as they are at 0, and the notch SPAN is infinitely far.
+BEND, SPAN = 0.5, 1152
+
+
+def shift_at(notch: Array) -> Array:
+    """The shift that a notch stands for. It need not be whole."""
+    y = notch * (1 / SPAN)
+    return BEND * y / (1 - abs(y))
+
+
+def notch_at(shift: Array) -> Array:
+    """Undo `shift_at`."""
+    shift = jnp.clip(shift, -1e30, 1e30)
+    return SPAN * shift / (BEND + jnp.abs(shift))
+
+
+class Shift(NamedTuple):
+    """How far one path is shifted."""
+
+    size: Array
+    # The distance between notches there, with a sign that is random but fixed for the path.
+    spacing: Array
+    further: Array  # The size one notch further from 0.
+
+    @classmethod
+    def at(cls, notch: Array, sign: Array) -> "Shift":
+        notch = notch.astype(sign.dtype)
+        spacing = sign * (shift_at(notch + 0.5) - shift_at(notch - 0.5))
+        return cls(shift_at(notch), spacing, shift_at(notch + jnp.sign(notch)))
+
+
+def tags_for(shape: tuple[int, ...]) -> np.ndarray:
+    """Random odd numbers. The sum of those of the positive sites tells sets of outcomes apart."""
+    return np.random.default_rng(0).integers(2**31, size=shape, dtype=np.int32) | np.int32(1)
+
+
+def mixed(tags: Sequence[Array]) -> Array:
+    """One tag for several, which depends on their order."""
+    return functools.reduce(lambda total, tag: total * 1_000_003 + tag, tags, jnp.int32(0))
+
+
+class Rulers(NamedTuple):
+    """By site, what a shift d adds to the trigger: gap + along·d + away·|d| + offset·spacing."""
+
+    # It keeps the level clear of a point mass, or is huge if the outcome must never change.
+    gap: Array
+    along: Array  # The unit, with the sign of the site's direction. 0 if it has a point mass.
+    away: Array  # The same for a site with a point mass, whose level only moves away from that.
+    offset: Array  # A few units, so that sites with one boundary flip one after another.
+
+    def added(self, size: Array, spacing: Array) -> Array:
+        return self.gap + self.along * size + self.away * jnp.abs(size) + self.offset * spacing
+
+    def is_positive(self, trigger: Array, shift: Shift) -> Array:
+        return trigger + self.added(shift.size, shift.spacing) > 0
+
+    def is_reached(self, trigger: Array, shift: Shift) -> Array:
+        """Whether the shift has flipped the site, or will at the next notch."""
+        return (trigger + self.added(shift.further, shift.spacing) > 0) != (trigger > 0)
+
+
+class Flips(NamedTuple):
+    """By site, what `Rulers` come to on a path whose triggers are known before it is replayed.
+
+    A site is positive at the notch n if along·n + away·|n| is above its height. All are whole
+    numbers, which makes a replay cheap.
+    """
+
+    height: Array
+    along: Array  # The signs of these fields of `Rulers`.
+    away: Array
+
+    def is_positive(self, trigger: Array | None, notch: Array) -> Array:
+        return self.along * notch + self.away * jnp.abs(notch) > self.height
+
+    def is_reached(self, trigger: Array | None, notch: Array) -> Array:
+        return self.is_positive(trigger, notch + jnp.sign(notch)) != (self.height < 0)
+
+    def crossings(self, before: Array, after: Array) -> Array:
+        """1 if a site turns positive between two notches, −1 if it turns back, and otherwise 0."""
+        was, now = (self.is_positive(None, notch).astype(jnp.int8) for notch in (before, after))
+        return now - was

@@ -1,1 +1,0 @@
-"""Measuring the jump of each comparison on a sample of paths."""

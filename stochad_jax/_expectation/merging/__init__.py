@@ -1,1 +1,0 @@
-"""Rewriting a barrier that is tested date by date, so that it has one comparison."""

@@ -1,0 +1,94 @@
+"""Measuring every jump on every path, for a few sites whose triggers no outcome can change.
+
+Each path is replayed just before and just after the notch at which each site flips. The estimator
+then gets each site's trigger and jump, as it would from `indicator`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
+from stochad_jax._estimators.adaptive.narrowing import Narrowed
+from stochad_jax._expectation.graph.nodes import Site
+from stochad_jax._expectation.graph.shifts import Flips
+from stochad_jax._expectation.walking.census import Census
+from stochad_jax._expectation.walking.replays import Payoff, flips_of, without_feedback
+from stochad_jax._expectation.walking.staging import reduced
+from stochad_jax._operators.delta import delta
+from stochad_jax._operators.rule import Rule
+
+# Each notch is cut into this many parts, so that two sites next to never flip at once by chance.
+# The offsets then need only this share of their usual size.
+PARTS, OFFSET_SHARE = 1024, 1 / 8
+# Paths whose replay gives NaN are left out, and the weights of the others are scaled up to make up
+# for them. If they hold more than this share of the weight, too little is known, and the gradient
+# is NaN.
+MOST_MISSING = 0.75
+
+
+def from_every_site(
+    rule: Rule, factor: Array, payoff: Payoff, triggers: Array, census: Census
+) -> Array:
+    """Jump × W(X) by (site, path), which is the cotangent of each trigger."""
+    flips = flips_of(triggers, census, jnp.full_like(triggers[0], OFFSET_SHARE), PARTS)
+    jumps = _jumps(payoff, flips, census, payoff.decisions.sites)
+    # The paths on the side of a point mass cannot cross, and are all made part of it.
+    mass = census.mass[:, None].astype(triggers.dtype)
+    crosses = (flips.height < 0) == (mass < 0)
+    jumps = jnp.where(jnp.isinf(triggers) | (mass != 0) & ~crosses, 0, jumps)
+    triggers = jnp.where(mass == 0, triggers, jnp.where(crosses, jnp.abs(triggers), 0))
+
+    def one_site(site: tuple[Array, ...]) -> Array:
+        x, jump, is_crossed, has_mass = site
+        weighted = functools.partial(_weighted, rule, factor, x, jump, has_mass)
+        return lax.cond(is_crossed & jnp.any(jump != 0), weighted, lambda: jnp.zeros_like(x))
+
+    return lax.map(one_site, (triggers, jumps, census.is_crossed, census.mass != 0))
+
+
+def _jumps(payoff: Payoff, flips: Flips, census: Census, sites: Sequence[Site]) -> Array:
+    """By (site, path), the worth where the trigger is positive less that where it is not."""
+    replay = without_feedback(payoff, flips)
+    # A site with a point mass flips under shifts of both signs, and its two jumps are averaged.
+    cases = [(k, 1) for k in range(len(sites))]
+    cases += [(k, -1) for k, site in enumerate(sites) if site.sticks and len(sites) > 1]
+    owners, signs = np.array(cases, np.int32).T
+
+    def measured(case: tuple[Array, Array]) -> Array:
+        own = jax.tree.map(lambda by_site: by_site[case[0]], flips)
+        heights = own.height[None] + jnp.arange(2, dtype=own.height.dtype)[:, None]
+        notches = heights * (own.along + case[1] * own.away)[None]
+        before, after = lax.map(lambda notch: replay(notch)[0], notches)
+        # Sites that flip at once share the jump.
+        crossing = reduced(jnp.add, jnp.abs(flips.crossings(*notches[:, None])))
+        return ((after - before) / jnp.maximum(crossing, 1)).astype(census.unit.dtype)
+
+    found = lax.map(measured, (owners, signs))
+    return jnp.stack([found[np.flatnonzero(owners == k)].mean(axis=0) for k in range(len(sites))])
+
+
+def _weighted(rule: Rule, factor: Array, x: Array, jump: Array, has_mass: Array) -> Array:
+    known = jnp.where(jnp.isfinite(jump), jump, 0)
+    weight = _weights(rule, factor, x, known, has_mass)
+    missing = jnp.where(jnp.isfinite(jump), 0, weight)
+    whole, lost, most = jnp.sum(weight), jnp.sum(missing), 1 / (1 - MOST_MISSING)
+    boost = jnp.where(lost == 0, 1, jnp.clip(whole / (whole - lost), 1 / most, most))
+    is_unknown = jnp.sum(jnp.abs(missing)) > MOST_MISSING * jnp.sum(jnp.abs(weight))
+    return known * weight * jnp.where(is_unknown, jnp.nan, boost)
+
+
+def _weights(rule: Rule, factor: Array, x: Array, jump: Array, has_mass: Array) -> Array:
+    estimator = rule.settings.estimator
+    if type(estimator) is Adaptive and x.size >= SMALLEST_SAMPLE:
+        return estimator.weight(Narrowed(x, factor=factor.astype(x.dtype)), jump)
+    # Only `Adaptive` knows of point masses. Any other estimator is shown the side that crosses,
+    # with every other path mirrored, which halves the density.
+    mirrored = jnp.where(x > 0, jnp.where(jnp.arange(x.size) % 2 == 0, x, -x), jnp.inf)
+    plain = dataclasses.replace(rule, settings=rule.settings.without_ladder())
+    return delta(plain, jnp.where(has_mass, mirrored, x), jump) * jnp.where(has_mass, 2, 1)

@@ -1,0 +1,82 @@
+"""The part of the gradient that comes from jumps, as a function that JAX differentiates."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._expectation.events.messages import warn_when_run
+from stochad_jax._expectation.graph.nodes import Run
+from stochad_jax._expectation.graph.shifts import Rulers, Shift
+from stochad_jax._expectation.reading import doubts, verdicts
+from stochad_jax._expectation.walking import chance, owners, replays
+from stochad_jax._expectation.walking.census import Census, take_census
+from stochad_jax._expectation.walking.every_site import from_every_site
+from stochad_jax._expectation.walking.replays import Payoff
+from stochad_jax._expectation.walking.sampled import sample_steps
+from stochad_jax._lean import once
+from stochad_jax._operators.rule import Rule
+
+# With up to this many sites, it is more precise to measure each of them than to sample their steps.
+FEW_SITES = 7
+# A replay with nothing flipped may miss the recorded payoffs by this share of their scatter, as
+# rounding tips a few comparisons, plus this many units in the last place.
+REPLAY_SHARE, REPLAY_ULPS = 0.1, 1000
+
+# From the rulers and a shift for each path to the triggers under that shift, by (site, path).
+Record = Callable[[Rulers, Shift], Array]
+
+
+def weighted_triggers(
+    rule: Rule, factor: Array, payoff: Payoff, triggers: Array, worths: Array, record: Record | None
+) -> Array:
+    """Σ jump × W(X) × X, in which only the last factor has a derivative. Its value means nothing.
+
+    The real `triggers` are by (site, path). `record` is None if no outcome can change them.
+    """
+    fixed, sites = once(lax.stop_gradient(triggers)), payoff.decisions.sites
+    is_sampled = record is not None or len(sites) > FEW_SITES
+    census = take_census(fixed, sites, is_sampled)
+    _warn_of_sites(payoff, census)
+    if not any(site.moves for site in sites):
+        return jnp.zeros((), triggers.dtype)
+    trusted, signs = _unless_astray(payoff, lax.stop_gradient(worths)), chance.signs(fixed[0])
+    if record is not None:
+        replay = replays.with_feedback(payoff, census.rulers, signs)
+        sampled = sample_steps(rule, factor, replay, signs)
+        shifted = functools.partial(record, census.rulers)
+        return trusted * owners.at_the_steps(shifted, sampled, census, signs, sites)
+    if is_sampled:
+        flips = replays.flips_of(fixed, census, signs)
+        replay = replays.without_feedback(payoff, flips)
+        sampled = sample_steps(rule, factor, replay, signs)
+        cotangents = owners.from_flips(flips, sampled, census, signs)
+    else:
+        cotangents = from_every_site(rule, factor, payoff, fixed, census)
+    return trusted * jnp.sum(cotangents * triggers)
+
+
+def _warn_of_sites(payoff: Payoff, census: Census) -> None:
+    sites = payoff.decisions.sites
+    for doubt, kind, happened in (
+        (doubts.NAN_REPLACED, [site.is_nan_test for site in sites], census.is_split),
+        (doubts.UNBOUNDED, [site.is_unbounded for site in sites], census.is_crossed),
+    ):
+        chosen = np.flatnonzero(kind)
+        warn_when_run(doubt, [sites[k].line for k in chosen], happened[chosen])
+
+
+def _unless_astray(payoff: Payoff, recorded: Array) -> Any:
+    """1, or NaN if code that cannot be read gives other results when it is run again."""
+    lines = [n.origin.line for n in payoff.decisions.everything() if n.name in verdicts.OPAQUE]
+    if not lines:
+        return 1.0
+    replayed = payoff.replayer(lambda _: Run("replay"), [], [recorded])(recorded)[0]
+    rounding = REPLAY_ULPS * jnp.finfo(recorded.dtype).eps * jnp.mean(jnp.abs(recorded))
+    scatter, gaps = jnp.mean(jnp.abs(recorded - recorded.mean())), jnp.abs(replayed - recorded)
+    astray = jnp.mean(jnp.where(jnp.isnan(gaps), 0, gaps)) > REPLAY_SHARE * scatter + rounding
+    warn_when_run(doubts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
+    return jnp.where(astray, jnp.nan, 1)

@@ -1,0 +1,84 @@
+"""Finding the site that owns each sampled step, whose trigger then gets the step's weight."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._expectation.graph.nodes import Site
+from stochad_jax._expectation.graph.shifts import Flips, Shift
+from stochad_jax._expectation.walking.census import Census
+from stochad_jax._expectation.walking.sampled import Sampled
+from stochad_jax._expectation.walking.staging import reduced
+
+# The compiler may round a trigger differently in two runs. So if no site flips exactly at a step,
+# one that flips within this many notches is taken for its owner.
+ROUNDING_NOTCHES = 2
+
+
+def from_flips(flips: Flips, sampled: Sampled, census: Census, signs: Array) -> Array:
+    """The cotangents of the real triggers by (site, path), for a payoff without feedback."""
+
+    def owner(walk: Sampled) -> tuple[Array, Array]:
+        notch = walk.notch.astype(flips.height.dtype)[None]
+        return _owner(walk, flips.crossings(notch - 1, notch), census, signs)
+
+    def if_made(walk: Sampled) -> tuple[Array, Array]:
+        return lax.cond(walk.is_made, owner, lambda walk: (walk.notch, walk.weight), walk)
+
+    owners = zip(*lax.map(if_made, sampled), strict=True)
+    return sum(_by_site(*owner, len(census.unit)) for owner in owners)  # type: ignore[return-value]
+
+
+def at_the_steps(
+    record: Callable[[Shift], Array],
+    sampled: Sampled,
+    census: Census,
+    signs: Array,
+    sites: Sequence[Site],
+) -> Array:
+    """Σ weight × trigger for a payoff with feedback, whose triggers are recorded before each step."""
+    rulers = jax.tree.map(lambda by_site: by_site[:, None], census.rulers)
+    # A pin takes hold one notch before its site flips. That step is not the site's.
+    can_stand_in = np.array([not site.pinned for site in sites], np.int8)[:, None]
+
+    def of_one(walk: Sampled) -> Array:
+        triggers = record(Shift.at(walk.notch - 1, signs))
+
+        def crossings(within: int) -> Array:
+            ends = (Shift.at(walk.notch[None] + k, signs[None]) for k in (-1 - within, within))
+            before, after = (rulers.is_positive(lax.stop_gradient(triggers), end) for end in ends)
+            return after.astype(jnp.int8) - before.astype(jnp.int8)
+
+        claims = 2 * crossings(0) + can_stand_in * crossings(ROUNDING_NOTCHES)
+        return jnp.sum(_by_site(*_owner(walk, claims, census, signs), len(sites)) * triggers)
+
+    @jax.checkpoint  # So that each walk's backward pass follows its own forward pass at once.
+    def if_made(walk: Sampled) -> Array:
+        return lax.cond(walk.is_made, of_one, lambda _: jnp.zeros((), signs.dtype), walk)
+
+    return lax.map(if_made, sampled).sum()
+
+
+def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[Array, Array]:
+    """By path, the site with the largest claim on the step, and the cotangent of its trigger.
+
+    A claim is positive if the site turns positive there. Of equal claims the first or the last wins.
+    """
+    count, numbers = len(claims), lax.broadcasted_iota(jnp.int32, claims.shape, 0)
+    # One whole number holds the claim's size, then the site's place in the order, then the sign.
+    places = jnp.where(signs[None] > 0, numbers, count - 1 - numbers)
+    best = reduced(
+        jnp.maximum, 2 * (jnp.abs(claims).astype(jnp.int32) * count + places) + (claims > 0)
+    )
+    place = best // 2 % count
+    site = jnp.where(signs > 0, place, count - 1 - place)
+    direction = jnp.where(best < 2 * count, 0, 2 * (best % 2) - 1)
+    weight = jnp.where(census.is_one_sided[site], walk.one_sided_weight, walk.weight)
+    return site, direction.astype(weight.dtype) * weight / census.unit[site]
+
+
+def _by_site(site: Array, cotangent: Array, sites: int) -> Array:
+    return jnp.where(np.arange(sites, dtype=np.int32)[:, None] == site[None], cotangent[None], 0)

@@ -1,0 +1,77 @@
+"""Running all paths again, each under a shift of its own."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._expectation.graph.nodes import Graph, Run
+from stochad_jax._expectation.graph.shifts import Flips, Rulers, Shift, mixed, notch_at, tags_for
+from stochad_jax._expectation.walking.census import Census
+from stochad_jax._expectation.walking.staging import reduced, staged
+
+# From a notch for each path to its worth, and a number that changes if any of its outcomes does.
+Replay = Callable[[Array], tuple[Array, Array]]
+
+
+class Payoff(NamedTuple):
+    """The decisions of a payoff with their inputs, and the one number that they add to the price."""
+
+    decisions: Graph
+    shared: list[Array]
+    handed: list[Array]  # What the simulation gave, with the paths along the first axis.
+    worth: Callable[[list[Array]], Array]
+
+    def replayer(
+        self, run: Callable[..., Run], fixed: Sequence[Array], like: Sequence[Array]
+    ) -> Callable[..., list[Array]]:
+        """A function from arrays `like` these to the worths and the sums of the tags.
+
+        Those arrays and the `fixed` ones have the paths last. `run` makes a path's `Run` of both.
+        """
+        count = len(self.handed)
+
+        def one_path(*arrays: Array) -> tuple[Array, Array]:
+            inputs = [*self.shared, *arrays[:count]]
+            outputs, tags = self.decisions.run(inputs, run(*arrays[count:]))
+            return self.worth(outputs), mixed(tags)
+
+        handed = [jnp.moveaxis(array, 0, -1) for array in self.handed]
+        return staged(one_path, [*handed, *fixed], like)
+
+
+def with_feedback(payoff: Payoff, rulers: Rulers, signs: Array) -> Replay:
+    """For a payoff whose triggers depend on earlier outcomes, and so are computed in each replay."""
+    by_node = payoff.decisions.rulers_by_node(rulers)
+    shifted = payoff.replayer(lambda *shift: Run("replay", by_node, Shift(*shift)), [], [signs] * 3)
+    return lambda notch: tuple(shifted(*Shift.at(notch, signs)))
+
+
+def flips_of(triggers: Array, census: Census, signs: Array, parts: int = 1) -> Flips:
+    """Where each site flips, by (site, path). With `parts`, each notch is cut into that many."""
+    dtype, per_unit = jnp.int16 if parts == 1 else jnp.int32, 1 / census.unit[:, None]
+    gap, along, away, offset = (field[:, None] for field in census.rulers)
+    notches = notch_at((triggers + gap) * -per_unit) - offset * per_unit * signs[None]
+    heights = jnp.floor(notches * parts).astype(dtype)
+    return Flips(heights, jnp.sign(along).astype(dtype), jnp.sign(away).astype(dtype))
+
+
+def without_feedback(payoff: Payoff, flips: Flips) -> Replay:
+    """For a payoff whose triggers no outcome can change, so that its `flips` are known."""
+    graph = payoff.decisions
+    directions = graph.by_node((flips.along[:, 0], flips.away[:, 0]))
+
+    def run(*arrays: Array) -> Run:
+        own = zip(arrays, directions, strict=False)
+        return Run("replay", [Flips(height, *others) for height, others in own], arrays[-1])
+
+    shifted = payoff.replayer(run, graph.by_node(flips.height), [flips.height[0]])
+
+    def replay(notch: Array) -> tuple[Array, Array]:
+        notch = notch.astype(flips.height.dtype)
+        tags = tags_for(flips.along.shape).astype(notch.dtype)
+        found = reduced(jnp.add, jnp.where(flips.is_positive(None, notch[None]), tags, 0))
+        return shifted(notch)[0], found.astype(jnp.int32)
+
+    return replay

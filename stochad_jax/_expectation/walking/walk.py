@@ -1,0 +1,104 @@
+"""The *walk*: finding one step of each path's staircase, by halving an interval of notches.
+
+Each half is chosen at random, mostly in proportion to the change of the worth within it. The
+height of the step that is found is divided by the chance of finding it. So on average it stands for
+all the steps of its path.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._expectation.graph.shifts import shift_at
+from stochad_jax._expectation.walking.replays import Replay
+from stochad_jax._lean import together
+
+# The widest walk starts with this many notches to each side of 0, which is a shift of 4.
+HALVINGS = 11
+WIDEST = 2 ** (HALVINGS - 1)
+# Steps may cancel within a half. So each half in which any outcome changes is credited with a share
+# of the typical change. That share rises from the first number by up to the second, as more
+# cancelling is seen between the halves.
+# The typical change and the cancelling are judged on about this many paths.
+PILOT_PATHS = 2048
+import os
+
+LEAST_CREDIT, MOST_CREDIT = 0.004, float(os.environ.get("C", 1))
+
+
+class Steps(NamedTuple):
+    """One step for each path."""
+
+    notch: Array  # The step lies between this notch and the one before.
+    size: Array  # Its height over its chance. 0 if the path has no step.
+    chance: Array
+
+
+class _End(NamedTuple):
+    """One end of each path's interval."""
+
+    notch: Array
+    worth: Array
+    tags: Array
+
+
+class _Search(NamedTuple):
+    low: _End
+    high: _End
+    chance: Array
+    uniform: Array
+
+
+def walk(replay: Replay, reach: Array, focus: Array, uniform: Array) -> Steps:
+    """Search the notches within `reach` of 0, in favour of the shifts within `focus` of it."""
+
+    def next_replay(k: Array, search: _Search) -> _Search:
+        # The first two replays are those of the ends, so that the payoff is compiled only once.
+        low, high = search.low.notch, search.high.notch
+        notch = jnp.where(k < 2, jnp.where(k == 0, low, high), (low + high) >> 1)
+        worth, tags = replay(notch)
+        middle = _End(notch, worth.astype(uniform.dtype), tags)
+        lower = jnp.where(k < 2, k, _chance_of_lower(search.low, middle, search.high, focus))
+        goes_lower = search.uniform < lower
+        taken = jnp.where(goes_lower, lower, 1 - lower)
+        return _Search(
+            jax.tree.map(lambda a, b: jnp.where(goes_lower, a, b), search.low, middle),
+            jax.tree.map(lambda a, b: jnp.where(goes_lower, a, b), middle, search.high),
+            search.chance * taken,
+            jnp.minimum((search.uniform - jnp.where(goes_lower, 0, lower)) / taken, 1 - 2.0**-23),
+        )
+
+    def unless_done(k: Array, search: _Search) -> _Search:
+        is_open = 8 * reach > 1 << k  # After k replays an interval has 2·reach / 2^(k − 2) notches.
+        return lax.cond(is_open, next_replay, lambda _, search: search, k, search)
+
+    zeros = jnp.zeros_like(uniform, jnp.int32)
+    low, high = (_End(zeros + side * reach, 0 * uniform, zeros) for side in (-1, 1))
+    start = _Search(low, high, jnp.ones_like(uniform), uniform)
+    low, high, chance, _ = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
+    size = jnp.where(low.tags != high.tags, (high.worth - low.worth) / chance, 0)
+    return Steps(high.notch, size, chance)
+
+
+def _chance_of_lower(low: _End, middle: _End, high: _End, focus: Array) -> Array:
+    halves = ((low, middle), (middle, high))
+    # The worth of a replay may be NaN, and then says nothing.
+    lower, upper = (jnp.nan_to_num(b.worth - a.worth, posinf=0, neginf=0) for a, b in halves)
+    pilot = [change[:: max(len(change) // PILOT_PATHS, 1)] for change in (lower, upper)]
+    apart, net, changed = together(
+        jnp.abs(pilot[0]) + jnp.abs(pilot[1]),
+        jnp.abs(pilot[0] + pilot[1]),
+        jnp.abs(jnp.sign(pilot[0])) + jnp.abs(jnp.sign(pilot[1])),
+    )
+    cancelling = jnp.where(apart > net, 1 - net / apart, 0)
+    share = LEAST_CREDIT + MOST_CREDIT * jnp.sqrt(cancelling)
+    credit = jnp.where(apart > 0, share * apart / changed, jnp.finfo(lower.dtype).tiny ** 0.5)
+
+    def merit(start: _End, end: _End, change: Array) -> Array:
+        centre = shift_at((start.notch + end.notch).astype(focus.dtype) * 0.5) * (1 / focus)
+        return jnp.where(start.tags != end.tags, (jnp.abs(change) + credit) / (1 + centre**2), 0)
+
+    merits = merit(low, middle, lower), merit(middle, high, upper)
+    return jnp.where(merits[0] > 0, merits[0] / (merits[0] + merits[1]), 0)
