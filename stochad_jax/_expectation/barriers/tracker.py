@@ -7,11 +7,12 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from stochad_jax._expectation.barriers.flags import Barrier, Condition, Flag, Recipe, result_of
 from stochad_jax._expectation.barriers.writer import Writer, lazily
 from stochad_jax._expectation.events.directions import operands_of, source_of
-from stochad_jax._expectation.events.terms import number_of
+from stochad_jax._expectation.events.terms import COPIES, number_of
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import Scan
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
@@ -69,7 +70,7 @@ class Tracker:
         return self.known[value] if value in self.known else number_of(value, self.producers)
 
     def _name(self, value: Value) -> Hashable:
-        number, value = number_of(value, self.producers), source_of(value, self.producers)
+        number, value = number_of(value, self.producers), source_of(value, self.producers, COPIES)
         return self.outside.get(value, value) if number is None else number
 
     def _comparison(self, node: Node) -> Flag | None:
@@ -101,6 +102,8 @@ class Tracker:
             return None
         inputs, dtype = [self._get(value) for value in node.inputs], node.outputs[0].aval.dtype
         name, first = node.name, inputs[0]
+        if name == "select_n" and node.origin.package and _is_nan(node.inputs[-1], self.producers):
+            return self.known.get(node.inputs[1])  # type: ignore[return-value]
         if None in inputs or not _is_exact(node):
             return None
         if name in _MOVES and isinstance(first, Flag):
@@ -212,6 +215,12 @@ class _Carry:
         margins: dict[Barrier, list[Recipe]] = {b: [lazily(carried, b)] for b in self._margins}
         count = after.condition.comparisons * scan.length + earlier.comparisons
         return after._replace(condition=Condition(margins, count, earlier.is_growing))
+
+
+def _is_nan(value: Value, producers: dict[Value, Node]) -> bool:
+    """`indicator` passes a NaN on in this way. That makes the mean NaN, whatever is done here."""
+    constant = source_of(value, producers).constant
+    return jaxprs.is_known(constant) and np.ndim(constant) == 0 and bool(np.isnan(constant))
 
 
 def _is_exact(node: Node) -> bool:

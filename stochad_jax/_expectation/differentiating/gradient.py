@@ -12,6 +12,7 @@ from stochad_jax._expectation.barriers.merger import merge_barriers
 from stochad_jax._expectation.events.directions import set_directions
 from stochad_jax._expectation.events.finder import find_sites
 from stochad_jax._expectation.events.guarding import add_guards
+from stochad_jax._expectation.events.masses import find_gathering
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nodes import Flags, Node, Origin, Run, Traits
 from stochad_jax._expectation.graph.shifts import Rulers, Shift
@@ -52,6 +53,7 @@ class Gradient:
         self.findings = find_sites(graph, used)
         if merge_barriers(graph):
             self.findings = find_sites(graph, used)
+        find_gathering(graph)
         self.can_jump = any(site.moves for site in graph.sites)
         self.stages = Stages.unparted(graph, shared)
         if self.can_jump and not any(finding.doubt.fatal for finding in self.findings):

@@ -6,9 +6,9 @@ so add noise. Each comparison is therefore moved towards the outcome that seems 
 
 import collections
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
-from stochad_jax._expectation.events.terms import number_of
+from stochad_jax._expectation.events.terms import COPIES, number_of
 from stochad_jax._expectation.graph.nested import Scan
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Decision
@@ -58,7 +58,8 @@ def _visit(
             wanted = sources[found[0] * _SIGNS[node.name][0] < 0]
             is_first_rising = rising.setdefault(frozenset(sources), wanted) is sources[0]
             direction = 1 if is_first_rising == is_first_added else -1
-            levels = [v for v in sources if not (v.aval.shape or v.traits.noisy or v in changing)]
+            levels = [source_of(value, producers, COPIES) for value in operands]
+            levels = [v for v in levels if not (v.aval.shape or v.traits.noisy or v in changing)]
             if levels and node.site.sticks:  # A level of 0 says nothing of what is compared.
                 pool = numbers[
                     frozenset(operands if number_of(levels[0], producers) == 0 else levels)
@@ -87,8 +88,10 @@ def _signs_of_inputs(node: Node, producers: dict[Value, Node]) -> Sequence[int]:
     return _SIGNS.get(node.name, [1] * len(node.inputs))
 
 
-def source_of(value: Value, producers: dict[Value, Node]) -> Value:
+def source_of(
+    value: Value, producers: dict[Value, Node], through: Container[str] = REARRANGEMENTS
+) -> Value:
     """The value whose entries this one only copies."""
-    while value in producers and producers[value].name in REARRANGEMENTS:
+    while value in producers and producers[value].name in through:
         value = producers[value].inputs[0]
     return value

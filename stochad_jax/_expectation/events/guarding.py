@@ -1,66 +1,127 @@
 """Finding the functions that a shift could take out of their domains, and guarding them."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 
-from stochad_jax._expectation.events.terms import Boundary, boundaries, is_elementwise
+import numpy as np
+
+from stochad_jax._expectation.events.directions import operands_of
+from stochad_jax._expectation.events.terms import boundaries, is_elementwise
+from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.guards import DOMAINS, Confined, Pin
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.graph.sites import Comparison
-from stochad_jax._expectation.graph.splitting import values_after_sites
-from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.splitting import has_few_sites, values_after_sites
 
-# The search for a root follows at most this many values onwards from a comparison's operand.
-LONGEST_SEARCH = 32
+# A value is followed onwards to at most this many others.
+LONGEST_SEARCH = 48
 
-_ROOTS = {"sqrt", "cbrt", "pow"}
 # With these, one input can decide that another does not count.
-_CHOOSERS = {"select_n", "and", "or", "mul"}
+_CHOOSERS = {"and", "or", "mul"}
+
+# It takes a node, and the values that depend on a comparison's outcome.
+WantsPin = Callable[[Node, set[Value]], bool]
 
 
 def add_guards(graph: Graph) -> None:
     """Put pins and confinements into a graph whose sites have been chosen."""
     graphs = [graph, *(inner for node in graph.everything() for inner in node.graphs)]
-    for one in graphs:
-        _pin_roots(one)
+    with_domains = [one for one in graphs if any(node.name in DOMAINS for node in one.nodes)]
+    for one in with_domains:
+        _pin_all(one, lambda node, chosen: node.name in DOMAINS)
+    # A branch that is evaluated on the boundary makes the jump vary less, and have no kink there.
+    # But a pin adds a step of its own, and would mislead any later site that reads the branch.
+    if has_few_sites(graph):
+        compared = graph.live([False] * len(graph.outputs), also=_inputs_of_sites(graph))
+        _pin_all(graph, lambda node, chosen: node.outputs[0] in chosen - compared)
     shifted = values_after_sites(graph)
-    for one in graphs:
+    for one in with_domains:
         _confine(one, shifted)
 
 
-def _pin_roots(graph: Graph) -> None:
-    if not any(node.name in _ROOTS for node in graph.nodes):
-        return
-    producers, users = graph.producers(), graph.users()
-    pins = {
-        (node, root): outcomes
-        for node in graph.nodes
-        if type(node) is Comparison and node.site
-        for boundary in boundaries(node, producers)
-        for root, outcomes in _vanishing_roots(boundary, users)
-    }
-    for (comparison, root), outcomes in pins.items():
-        assert comparison.site
-        comparison.site = comparison.site._replace(pinned=True)
-        inputs, pinned = [root.inputs[0], *comparison.outputs], _like(root.inputs[0])
-        graph.nodes.append(Pin(root.equation, root.origin, inputs, [pinned], outcomes=outcomes))
-        root.inputs = [pinned, *root.inputs[1:]]
-    graph.sort()
+def _inputs_of_sites(graph: Graph) -> list[Value]:
+    return [value for node in graph.nodes if node.groups for value in node.inputs]
 
 
-def _vanishing_roots(
-    boundary: Boundary, users: dict[Value, list[Node]]
-) -> Iterator[tuple[Node, tuple[bool, ...]]]:
-    """The roots whose argument is 0 on a boundary, each with the outcomes for which it is."""
-    reached = [value for value in boundary.given if value.traits.noisy]
+def _pin_all(graph: Graph, wants_pin: WantsPin) -> None:
+    # An inner guard comes first, so that the pins of an outer one pass through its own.
+    places = {value: k for k, node in enumerate(graph.nodes) for value in node.outputs}
+    guards = [node for node in graph.nodes if type(node) is Comparison and node.site]
+    guards.sort(key=lambda node: -max(places.get(value, -1) for value in node.inputs))
+    links = graph.producers(), graph.users()
+    for guard in guards:
+        if _pin(graph, guard, wants_pin, *links):
+            graph.sort()
+            links = graph.producers(), graph.users()
+
+
+def _pin(
+    graph: Graph,
+    guard: Comparison,
+    wants_pin: WantsPin,
+    producers: dict[Value, Node],
+    users: dict[Value, list[Node]],
+) -> bool:
+    """Pin a compared value for the nodes that want that, if the guard chooses what they give.
+
+    The nodes in between are copied, so that nothing else sees the pin.
+    """
+    chosen, done = set(_onwards(guard.outputs[0], users)), set[Node]()
+    for value, level in _on_the_boundary(guard, producers):
+        reached = _onwards(value, users)
+        functions = [
+            producers[result]
+            for result in reached[1:]
+            if producers[result] not in done and wants_pin(producers[result], chosen)
+            if not chosen.isdisjoint(later := _onwards(result, users))
+            if set(guard.inputs).isdisjoint(later)
+        ]
+        if not functions:
+            continue
+        copies = {value: _like(value)}
+        inputs = [value, level, guard.outputs[1]]
+        graph.nodes.append(Pin(guard.equation, guard.origin, inputs, [copies[value]]))
+        for node in sorted({producers[v] for v in reached[1:]}, key=graph.nodes.index):
+            inputs = [copies.get(v, v) for v in node.inputs]
+            if node in functions:
+                node.inputs = inputs
+            else:
+                copies[node.outputs[0]] = _like(node.outputs[0])
+                copy = dataclasses.replace(node, inputs=inputs, outputs=[copies[node.outputs[0]]])
+                graph.nodes.append(copy)
+        done.update(functions)
+    if done and guard.site:
+        guard.site = guard.site._replace(pinned=True)
+    return bool(done)
+
+
+def _on_the_boundary(
+    guard: Comparison, producers: dict[Value, Node]
+) -> Iterator[tuple[Value, Value]]:
+    """Random values, each with what it is equal to on the boundary. Earlier values come first."""
+    pairs = [
+        (value, Value(value.aval.update(shape=()), constant=np.asarray(term, value.aval.dtype)))
+        for boundary in boundaries(guard, producers)
+        for value, term in reversed(boundary.given.items())
+        if isinstance(term, float) and np.isfinite(term)
+    ]
+    for a, b in (operands_of(guard, producers), guard.inputs):
+        pairs += [(a, b), (b, a)]
+    for value, level in pairs:
+        is_real = jaxprs.is_real_number(value) and jaxprs.is_float(value)
+        if is_real and value.traits.noisy and value.aval.shape == guard.outputs[0].aval.shape:
+            yield value, level
+
+
+def _onwards(start: Value, users: dict[Value, list[Node]]) -> list[Value]:
+    """A value, and those that are computed from it entry by entry."""
+    reached = [start]
     for value in reached:
-        for node in filter(is_elementwise, users.get(value, ())):
-            if node.outputs[0] in reached or len(reached) > LONGEST_SEARCH:
-                continue
-            reached.append(node.outputs[0])
-            if node.name in _ROOTS and node.inputs[0].aval.shape == boundary.outcome.aval.shape:
-                terms = boundary.terms(node.inputs[0])
-                if outcomes := tuple(bool(k) for k, term in enumerate(terms) if term == 0):
-                    yield node, outcomes
+        for node in users.get(value, ()):
+            passes = is_elementwise(node) or (isinstance(node, Pin) and value is node.inputs[0])
+            if passes and node.outputs[0] not in reached and len(reached) < LONGEST_SEARCH:
+                reached.append(node.outputs[0])
+    return reached
 
 
 def _confine(graph: Graph, shifted: set[Value]) -> None:
@@ -71,10 +132,11 @@ def _confine(graph: Graph, shifted: set[Value]) -> None:
         if not is_branch:
             unchosen.update(_always_counting(node, shifted))
         nodes.append(node)
-        if node.name in DOMAINS and not jaxprs.is_complex(argument := node.inputs[0]):
-            if argument in shifted or (is_branch and argument.traits.noisy):
-                nodes.append(Confined(node.equation, node.origin, node.inputs, [_like(argument)]))
-                node.inputs = [*nodes[-1].outputs, *node.inputs[1:]]
+        if node.name not in DOMAINS or jaxprs.is_complex(argument := node.inputs[0]):
+            continue
+        if argument in shifted or (is_branch and argument.traits.noisy):
+            nodes.append(Confined(node.equation, node.origin, node.inputs, [_like(argument)]))
+            node.inputs = [*nodes[-1].outputs, *node.inputs[1:]]
     graph.nodes = nodes[::-1]
 
 

@@ -35,7 +35,7 @@ _INVERSES: dict[str, Callable[..., float]] = {
     "log": lambda position, y: np.exp(y),
     "sqrt": lambda position, y: y * y,
 }
-_COPIES = ("broadcast_in_dim", "convert_element_type", "copy")
+COPIES = ("broadcast_in_dim", "convert_element_type", "copy")
 
 
 class Boundary:
@@ -118,7 +118,7 @@ def _simplified(node: Node, terms: list[Term]) -> Term:
     numbers = [term for term in terms if isinstance(term, float)]
     if name == "select_n" and isinstance(first, float) and math.isfinite(first):
         return terms[1 + int(first)]
-    if name in _COPIES:
+    if name in COPIES:
         return first
     if not_finite := [number for number in numbers if not math.isfinite(number)]:
         is_kept = name in ("add", "sub", "neg") or (name == "mul" and 0 not in numbers)

@@ -9,8 +9,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
 from stochad_jax._expectation.graph.nodes import Node, Result, Run
+
+# A pinned value keeps this share of its distance, because a function may have a pole on the level.
+KEPT_SHARE = 1e-5
 
 # The ends of each function's domain. Those at which it is infinite are moved in a little.
 _INSIDE = 1e-7
@@ -45,19 +49,17 @@ class Confined(Node):
 
 @dataclasses.dataclass(eq=False)
 class Pin(Node):
-    """The argument of a root that is 0 on a comparison's boundary, and is *pinned* there.
+    """A compared value, *pinned* next to its level once a shift has reached the comparison.
 
     A path that flips at a distance v from the boundary would otherwise jump by √v too much, a bias
-    that fades very slowly as the window narrows. It takes the argument and the comparison's outputs.
+    that fades very slowly as the window narrows. It takes the value, the level, and the second
+    output of the comparison.
     """
-
-    outcomes: tuple[bool, ...] = ()  # Those for which the argument is 0 on the boundary.
 
     @property
     def name(self) -> str:
         return "pin"
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        x, outcome, is_reached = inputs
-        applies = jnp.where(outcome, True in self.outcomes, False in self.outcomes)
-        return [jnp.where(is_reached & applies, 0, x)], []
+        x, level, is_reached = inputs
+        return [jnp.where(is_reached, lax.stop_gradient(level + KEPT_SHARE * (x - level)), x)], []

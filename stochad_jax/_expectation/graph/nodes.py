@@ -77,9 +77,10 @@ class Site(NamedTuple):
     is_equality: bool = False
     is_nan_test: bool = False
     sticks: bool = False  # As in `Traits`.
+    gathers: bool = False  # It comes after a cap or a floor, which paths may drift into.
     pinned: bool = False  # It has a `Pin`.
     is_unbounded: bool = False  # A branch that it chooses is infinite on the boundary.
-    pairs: int = 0  # For a ranking, the number of pairs of which its trigger is the nearest.
+    widening: float = 0  # For a ranking, the factor on its unit.
     direction: int = 1  # Whether a shift raises or lowers its trigger.
     boundary: int = 0  # Comparisons of the same two values have the same number here.
     # If the same trigger may come up at several sites, as that of a path which has stopped does on
@@ -198,9 +199,10 @@ class Graph:
             yield node
             yield from node.inside()
 
-    def live(self, used: Flags) -> set[Value]:
-        """The values whose jumps can reach the `used` outputs, or be written to a reference."""
+    def live(self, used: Flags, also: Sequence[Value] = ()) -> set[Value]:
+        """The values whose jumps can reach the `used` outputs, those `also` named, or a reference."""
         live = {value for value, flag in zip(self.outputs, used, strict=True) if flag}
+        live.update(also)
         for node in reversed(self.nodes):
             outputs = [value in live for value in node.outputs]
             if any(outputs) or any(map(jaxprs.is_reference, node.inputs)):

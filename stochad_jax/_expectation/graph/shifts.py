@@ -15,7 +15,7 @@ from jax import Array
 
 # The notch n stands for the shift BEND·y / (1 − |y|), where y = n / SPAN. So notches are four times
 # as far apart at a shift of BEND as they are at 0, and the notch SPAN is infinitely far.
-BEND, SPAN = 0.5, 1152
+BEND, SPAN = 0.5, 576
 
 
 def shift_at(notch: Array) -> Array:
@@ -62,17 +62,19 @@ class Rulers(NamedTuple):
     gap: Array
     along: Array  # The unit, with the sign of the site's direction. 0 if it has a point mass.
     away: Array  # The same for a site with a point mass, whose level only moves away from that.
+    held: Array  # No shift flips a trigger that is smaller than this.
     offset: Array  # A few units, so that sites with one boundary flip one after another.
 
     def added(self, size: Array, spacing: Array) -> Array:
         return self.gap + self.along * size + self.away * jnp.abs(size) + self.offset * spacing
 
     def is_positive(self, trigger: Array, shift: Shift) -> Array:
-        return trigger + self.added(shift.size, shift.spacing) > 0
+        added = self.added(shift.size, shift.spacing)
+        return trigger + jnp.where(jnp.abs(trigger) < self.held, 0, added) > 0
 
     def is_reached(self, trigger: Array, shift: Shift) -> Array:
         """Whether the shift has flipped the site, or will at the next notch."""
-        return (trigger + self.added(shift.further, shift.spacing) > 0) != (trigger > 0)
+        return self.is_positive(trigger, shift._replace(size=shift.further)) != (trigger > 0)
 
 
 class Flips(NamedTuple):

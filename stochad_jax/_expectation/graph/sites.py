@@ -29,6 +29,10 @@ COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], bool]] = {
     "eq_to": (lambda a, b: jnp.abs(a - b), False),
 }
 EQUALITIES = {"eq", "ne", "eq_to"}
+# The trigger of a ranking is that of the nearest of many pairs, and so is much smaller than the tilt
+# over which the payoff changes. Its unit is this many times its median. For a whole order, which has
+# more pairs that matter, it is also multiplied by half the number of entries.
+LEADER_WIDENING = 5.0
 
 
 @dataclasses.dataclass(eq=False)
@@ -60,6 +64,8 @@ class Comparison(Decision):
         if isinstance(by_entry, Rulers) and self.name not in EQUALITIES:
             # This gives the same for less work, and leaves NaN and infinity to the comparison.
             added = formula(1, 0) * by_entry.added(run.shift.size, run.shift.spacing)
+            if not self.site.gathers:
+                added = jnp.where(jnp.abs(inputs[0] - inputs[1]) < by_entry.held, 0, added)
             moved = inputs[0] + added.astype(self.inputs[0].aval.dtype)
             (outcome,) = jaxprs.bind(self.equation, [moved, inputs[1]])
         else:
@@ -126,7 +132,9 @@ class Ranking(Decision):
     def groups(self) -> list[Group]:
         if not self.site:
             return []
-        first = self.site._replace(pairs=3 if self.leader_only else self.entries + 1)
+        first = self.site._replace(
+            widening=LEADER_WIDENING * (1 if self.leader_only else self.entries / 2)
+        )
         rows = self.inputs[0].aval.size // self.entries
         return [Group((first, self.site._replace(moves=False)), (rows, 2))]
 

@@ -8,11 +8,15 @@ from stochad_jax._expectation.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.graph.sites import Ranking, decisions_with_sites
 from stochad_jax._expectation.graph.stages import Stages
 
+# With up to this many sites, it is more precise to measure each of them than to sample their steps.
+FEW_SITES = 7
 
-def in_stages(graph: Graph, shared: int, is_replayed: Callable[[Node], bool]) -> Stages:
+Test = Callable[[Node], bool]
+
+
+def in_stages(graph: Graph, shared: int, is_replayed: Test) -> Stages:
     """Part a graph before its sites, and before any node that `is_replayed` picks."""
-    late: set[Value] = set()
-    _mark(graph, late, lambda node: bool(node.groups) or is_replayed(node))
+    late = values_after(graph, lambda node: bool(node.groups) or is_replayed(node))
     simulation, decisions = _parted(graph, late)
     # What is the same on all paths is cheaper to compute again than to store for each.
     common, repeated = set(graph.inputs[:shared]), []
@@ -28,11 +32,16 @@ def in_stages(graph: Graph, shared: int, is_replayed: Callable[[Node], bool]) ->
     )
 
 
-def values_after_sites(graph: Graph) -> set[Value]:
-    """The values that a shift can change, at any depth."""
+def values_after(graph: Graph, is_source: Test, stops_at: Test = lambda node: False) -> set[Value]:
+    """The values at any depth that depend on a source, other than through a node that stops it."""
     found: set[Value] = set()
-    _mark(graph, found, lambda node: bool(node.groups))
+    _mark(graph, found, is_source, stops_at)
     return found
+
+
+def values_after_sites(graph: Graph) -> set[Value]:
+    """The values that a shift can change."""
+    return values_after(graph, lambda node: bool(node.groups))
 
 
 def has_feedback(graph: Graph) -> bool:
@@ -42,6 +51,11 @@ def has_feedback(graph: Graph) -> bool:
         isinstance(node, Ranking) or not shifted.isdisjoint(node.inputs)
         for node in decisions_with_sites(graph)
     )
+
+
+def has_few_sites(graph: Graph) -> bool:
+    """Whether the jump of every site can be measured on every path, so that none is sampled."""
+    return len(graph.sites) <= FEW_SITES and not has_feedback(graph)
 
 
 def pruned(graph: Graph) -> Graph:
@@ -83,7 +97,7 @@ def _part_of(scan: Scan, nodes: list[Node], inputs: list[int], outputs: list[int
     )
 
 
-def _mark(graph: Graph, late: set[Value], is_source: Callable[[Node], bool]) -> None:
+def _mark(graph: Graph, late: set[Value], is_source: Test, stops_at: Test) -> None:
     for node in graph.nodes:
         if isinstance(node, Scan):
             (body,), before = node.graphs, -1
@@ -91,13 +105,15 @@ def _mark(graph: Graph, late: set[Value], is_source: Callable[[Node], bool]) -> 
             late.update(_where_late(body.inputs, node.inputs, late))
             while before < len(late):
                 before = len(late)
-                _mark(body, late, is_source)
+                _mark(body, late, is_source, stops_at)
                 late.update(_where_late(carries, body.outputs, late))
             late.update(_where_late(node.outputs, carries + body.outputs[node.carried :], late))
-        elif is_source(node) or not late.isdisjoint(node.inputs):
-            if isinstance(node, CustomCall):
-                late.update(_where_late(node.graphs[0].inputs, node.inputs, late))
-                _mark(node.graphs[0], late, is_source)
+            continue
+        if isinstance(node, CustomCall):
+            late.update(_where_late(node.graphs[0].inputs, node.inputs, late))
+            _mark(node.graphs[0], late, is_source, stops_at)
+        is_inner = any(is_source(inner) for inner in node.inside())
+        if (is_source(node) or is_inner or not late.isdisjoint(node.inputs)) and not stops_at(node):
             late.update(node.outputs)
 
 

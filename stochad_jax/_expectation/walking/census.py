@@ -26,6 +26,9 @@ LEAP, LEAP_PATHS = 0.02, 10
 # If all paths lie on one side of a site's boundary, but this many come within LEAP of it, the
 # boundary is the very end of the trigger's range. The price may have a kink there.
 EDGE_PATHS = 16
+# A level that moves away from a point mass does so under shifts of both signs. That puts a kink at 0
+# into the density of all other steps, which is kept slight by moving it only this share as far.
+MASS_SHARE = 0.5
 # The offsets of the sites are spread over this many notches.
 OFFSET_NOTCHES = 8
 
@@ -46,9 +49,9 @@ class Census(NamedTuple):
 
 def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Census:
     """Look at the triggers, which are by (site, path). The steps may be sampled, or all measured."""
-    paths, pairs = triggers.shape[1], np.array([site.pairs for site in sites])
+    paths, widening = triggers.shape[1], np.array([site.widening for site in sites])
     pools = [site.pool if is_sampled else None for site in sites]
-    unit = _median_size(triggers, pools) * np.maximum(pairs, 1).astype(triggers.dtype)
+    unit = _median_size(triggers, pools) * np.maximum(widening, 1).astype(triggers.dtype)
     *counts, nearest = _counts(triggers * (1 / unit)[:, None])
     is_edge = (counts[0] % paths == 0) & (counts[-1] - counts[1] >= EDGE_PATHS) & is_sampled
     counts = [jnp.full_like(counts[0], paths), *counts]
@@ -65,23 +68,27 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     paths, positive, on, on_above, beside, near = counts
 
     has_mass = on > MASS_PATHS + MASS_RATIO * (beside - on)
+    gathers = np.array([site.gathers for site in sites])
     mass = jnp.where(has_mass, jnp.where(2 * on_above > on, 1, -1), 0)
     sides = (jnp.where(mass * k > 0, paths, n) for k, n in ((1, positive), (-1, paths - positive)))
     leaps = (near == has_mass * on) & (nearest * jnp.minimum(*sides) > LEAP_PATHS)
     is_split = (positive > 0) & (positive < paths)
     reaches_edge = ~is_split & ~has_mass & (near >= EDGE_PATHS) & is_sampled
     is_crossed = (is_split & ~leaps | reaches_edge) & np.array([site.moves for site in sites])
+    mass *= gathers
     is_crossed &= has_mass | ~np.array([site.is_equality for site in sites])
-    if pairs.any():  # The site after that of a ranking tells whether entries are equal.
-        mass = jnp.where(pairs > 0, jnp.roll(mass, -1), mass)
+    if widening.any():  # The site after that of a ranking tells whether entries are equal.
+        mass = jnp.where(widening > 0, jnp.roll(mass, -1), mass)
 
     # An outcome that no real path comes near must not come about in a replay either.
     huge = jnp.where(positive > 0, 0.5, -0.5) * jnp.finfo(unit.dtype).max
-    gap = jnp.where(is_split | is_crossed | (pairs > 0), mass * ON_BOUNDARY * unit, huge)
+    gap = jnp.where(is_split | is_crossed | (widening > 0), mass * ON_BOUNDARY * unit, huge)
+    unit = jnp.where(mass == 0, unit, unit * MASS_SHARE)
     moved = jnp.where(is_crossed, unit, 0)
     along = jnp.where(mass == 0, moved * np.array([site.direction for site in sites], np.int8), 0)
     offset = along * _offsets(sites, pools).astype(unit.dtype)
-    rulers = Rulers(gap, along, moved * mass, offset)
+    held = jnp.where(has_mass & ~gathers, ON_BOUNDARY * unit, 0)
+    rulers = Rulers(gap, along, moved * mass, held, offset)
     return Census(unit, is_split, is_crossed, mass, is_edge | (mass != 0), rulers)
 
 

@@ -41,6 +41,7 @@ def from_every_site(
     # The paths on the side of a point mass cannot cross, and are all made part of it.
     mass = census.mass[:, None].astype(triggers.dtype)
     crosses = (flips.height < 0) == (mass < 0)
+    triggers = jnp.where(jnp.abs(triggers) < census.rulers.held[:, None], jnp.inf, triggers)
     jumps = jnp.where(jnp.isinf(triggers) | (mass != 0) & ~crosses, 0, jumps)
     triggers = jnp.where(mass == 0, triggers, jnp.where(crosses, jnp.abs(triggers), 0))
 
@@ -57,7 +58,7 @@ def _jumps(payoff: Payoff, flips: Flips, census: Census, sites: Sequence[Site]) 
     replay = without_feedback(payoff, flips)
     # A site with a point mass flips under shifts of both signs, and its two jumps are averaged.
     cases = [(k, 1) for k in range(len(sites))]
-    cases += [(k, -1) for k, site in enumerate(sites) if site.sticks and len(sites) > 1]
+    cases += [(k, -1) for k, site in enumerate(sites) if site.gathers and len(sites) > 1]
     owners, signs = np.array(cases, np.int32).T
 
     def measured(case: tuple[Array, Array]) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from stochad_jax._expectation.events.messages import warn_when_run
 from stochad_jax._expectation.graph.nodes import Run
 from stochad_jax._expectation.graph.shifts import Rulers, Shift
+from stochad_jax._expectation.graph.splitting import has_few_sites
 from stochad_jax._expectation.reading import doubts, verdicts
 from stochad_jax._expectation.walking import chance, owners, replays
 from stochad_jax._expectation.walking.census import Census, take_census
@@ -20,8 +21,6 @@ from stochad_jax._expectation.walking.sampled import sample_steps
 from stochad_jax._lean import once
 from stochad_jax._operators.rule import Rule
 
-# With up to this many sites, it is more precise to measure each of them than to sample their steps.
-FEW_SITES = 7
 # A replay with nothing flipped may miss the recorded payoffs by this share of their scatter, as
 # rounding tips a few comparisons, plus this many units in the last place.
 REPLAY_SHARE, REPLAY_ULPS = 0.1, 1000
@@ -38,7 +37,7 @@ def weighted_triggers(
     The real `triggers` are by (site, path). `record` is None if no outcome can change them.
     """
     fixed, sites = once(lax.stop_gradient(triggers)), payoff.decisions.sites
-    is_sampled = record is not None or len(sites) > FEW_SITES
+    is_sampled = not has_few_sites(payoff.decisions)
     census = take_census(fixed, sites, is_sampled)
     _warn_of_sites(payoff, census)
     if not any(site.moves for site in sites):
@@ -46,13 +45,13 @@ def weighted_triggers(
     trusted, signs = _unless_astray(payoff, lax.stop_gradient(worths)), chance.signs(fixed[0])
     if record is not None:
         replay = replays.with_feedback(payoff, census.rulers, signs)
-        sampled = sample_steps(rule, factor, replay, signs)
+        sampled = sample_steps(rule, factor, replay, signs, has_feedback=True)
         shifted = functools.partial(record, census.rulers)
         return trusted * owners.at_the_steps(shifted, sampled, census, signs, sites)
     if is_sampled:
         flips = replays.flips_of(fixed, census, signs)
         replay = replays.without_feedback(payoff, flips)
-        sampled = sample_steps(rule, factor, replay, signs)
+        sampled = sample_steps(rule, factor, replay, signs, has_feedback=False)
         cotangents = owners.from_flips(flips, sampled, census, signs)
     else:
         cotangents = from_every_site(rule, factor, payoff, fixed, census)

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.graph.nodes import Graph, Run
-from stochad_jax._expectation.graph.shifts import Flips, Rulers, Shift, mixed, notch_at, tags_for
+from stochad_jax._expectation.graph.shifts import (
+    SPAN,
+    Flips,
+    Rulers,
+    Shift,
+    mixed,
+    notch_at,
+    tags_for,
+)
 from stochad_jax._expectation.walking.census import Census
 from stochad_jax._expectation.walking.staging import reduced, staged
 
@@ -51,8 +59,9 @@ def with_feedback(payoff: Payoff, rulers: Rulers, signs: Array) -> Replay:
 def flips_of(triggers: Array, census: Census, signs: Array, parts: int = 1) -> Flips:
     """Where each site flips, by (site, path). With `parts`, each notch is cut into that many."""
     dtype, per_unit = jnp.int16 if parts == 1 else jnp.int32, 1 / census.unit[:, None]
-    gap, along, away, offset = (field[:, None] for field in census.rulers)
+    gap, along, away, held, offset = (field[:, None] for field in census.rulers)
     notches = notch_at((triggers + gap) * -per_unit) - offset * per_unit * signs[None]
+    notches = jnp.where(jnp.abs(triggers) < held, jnp.where(triggers > 0, -SPAN, SPAN), notches)
     heights = jnp.floor(notches * parts).astype(dtype)
     return Flips(heights, jnp.sign(along).astype(dtype), jnp.sign(away).astype(dtype))
 

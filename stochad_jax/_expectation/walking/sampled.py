@@ -13,20 +13,26 @@ from stochad_jax._expectation.graph.shifts import BEND, notch_at, shift_at
 from stochad_jax._expectation.walking.chance import uniforms
 from stochad_jax._expectation.walking.replays import Replay
 from stochad_jax._expectation.walking.walk import WIDEST, Steps, walk
-from stochad_jax._expectation.walking.windows import Window, choose_window
+from stochad_jax._expectation.walking.windows import Window, choose_window, top_rung
 from stochad_jax._lean import together
 from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
 
 # The first walk searches widely, and its steps set the window. Up to this many in all are made.
-import os
 
-WALKS = int(os.environ.get("K", 3))
+WALKS, WALKS_WITH_FEEDBACK = 6, 3
 # The others are made if the random choice of steps causes more than this share of the variance.
 # They search the window alone, in favour of this share of it, where most of the weight lies.
-WORTH_REPEATING, FOCUS = 0.2, float(os.environ.get("F", 0.5))
+WORTH_REPEATING, FOCUS = 0.2, 0.5
 # The gradient is NaN if the steps whose replays gave NaN hold more than this share of the weight.
 MOST_MISSING = 0.02
+
+
+class _Plan(NamedTuple):
+    """What the first walk has shown."""
+
+    window: Window
+    goes_on: Array
 
 
 class Sampled(NamedTuple):
@@ -38,34 +44,35 @@ class Sampled(NamedTuple):
     is_made: Array  # By walk.
 
 
-def sample_steps(rule: Rule, factor: Array, replay: Replay, like: Array) -> Sampled:
+def sample_steps(
+    rule: Rule, factor: Array, replay: Replay, like: Array, has_feedback: bool
+) -> Sampled:
     """Walk along every path, and narrow the window by `factor`. `like` is any array by path."""
-    is_default = rule.settings.estimator == Adaptive()
+    is_default, walks = (
+        rule.settings.estimator == Adaptive(),
+        WALKS_WITH_FEEDBACK if has_feedback else WALKS,
+    )
+    top = top_rung(len(like), has_feedback) if is_default else float(shift_at(WIDEST))
     widest_factor = max(rule.settings.rungs(len(like)))
 
-    def one_walk(plan: tuple[Window, Array], k: Array) -> tuple[tuple[Window, Array], tuple]:
-        window, is_needed = plan
-        is_wide = (k == 0) | (not is_default)
-        reach = jnp.ceil(notch_at(widest_factor * window.width)).astype(jnp.int32)
-        reach = jnp.where(is_wide, WIDEST, jnp.minimum(reach, WIDEST))
-        focus = jnp.where(is_wide, BEND, FOCUS * widest_factor * window.width)
-
-        def search() -> tuple[tuple[Window, Array], Steps]:
+    def one_walk(plan: _Plan, k: Array) -> tuple[_Plan, tuple[Steps, Array]]:
+        def search() -> tuple[_Plan, Steps]:
+            reach = jnp.where((k == 0) | (not is_default), top, widest_factor * plan.window.width)
+            notches = jnp.minimum(jnp.ceil(notch_at(reach)).astype(jnp.int32), WIDEST)
             # The later walks of a path share a random number, and so keep apart from each other.
-            uniform = jnp.where(
-                k == 0, uniforms(like, 1), (uniforms(like, 2) + k / (WALKS - 1)) % 1
-            )
-            steps = walk(replay, reach, focus, uniform)
-            found = choose_window(steps) if is_default else window
-            first = (found, _is_worth_repeating(steps, found))
+            later = (uniforms(like, 2) + k / (walks - 1)) % 1
+            uniform = jnp.where(k == 0, uniforms(like, 1), later)
+            steps = walk(replay, notches, jnp.minimum(FOCUS * reach, BEND), uniform)
+            window = choose_window(steps, top) if is_default else plan.window
+            first = _Plan(window, _is_worth_repeating(steps, window))
             return jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), steps
 
         nothing = Steps(jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like), jnp.ones_like(like))
-        plan, steps = lax.cond(is_needed, search, lambda: (plan, nothing))
-        return plan, (steps, is_needed)
+        next_plan, steps = lax.cond(plan.goes_on, search, lambda: (plan, nothing))
+        return next_plan, (steps, plan.goes_on)
 
-    plan = (Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.array(True))
-    (window, _), (steps, is_made) = lax.scan(one_walk, plan, jnp.arange(WALKS, dtype=like.dtype))
+    plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.array(True))
+    (window, _), (steps, is_made) = lax.scan(one_walk, plan, jnp.arange(walks, dtype=like.dtype))
     shifts, is_step = shift_at(steps.notch.astype(like.dtype) - 0.5), steps.size != 0
     known = jnp.where(jnp.isfinite(steps.size), steps.size, 0)
     if is_default:

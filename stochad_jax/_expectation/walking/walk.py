@@ -16,16 +16,15 @@ from stochad_jax._expectation.walking.replays import Replay
 from stochad_jax._lean import together
 
 # The widest walk starts with this many notches to each side of 0, which is a shift of 4.
-HALVINGS = 11
+HALVINGS = 10
 WIDEST = 2 ** (HALVINGS - 1)
 # Steps may cancel within a half. So each half in which any outcome changes is credited with a share
 # of the typical change. That share rises from the first number by up to the second, as more
 # cancelling is seen between the halves.
 # The typical change and the cancelling are judged on about this many paths.
 PILOT_PATHS = 2048
-import os
 
-LEAST_CREDIT, MOST_CREDIT = 0.004, float(os.environ.get("C", 1))
+LEAST_CREDIT, MOST_CREDIT = 0.004, 1.0
 
 
 class Steps(NamedTuple):

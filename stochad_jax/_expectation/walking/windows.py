@@ -20,22 +20,25 @@ from stochad_jax._lean import combine, like, together
 PATHS = 10_000
 # The candidates fall from this half-width by √2 a rung. The window is the widest that agrees with
 # all narrower ones, times this margin: a bias that is just too small to see still exceeds the noise.
-TOP_RUNG, RUNGS, MARGIN = 1.2, 14, 0.72
+TOP_RUNG, RUNGS, MARGIN = 1.0, 12, 0.7
+# Where outcomes change later triggers, the density often has a kink at 0 that is too slight to be
+# seen. The candidates are then only this share as wide.
+
+ROUGH = 0.4
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. It is rejected in part within this share of that limit.
 BASE, DEPTH, DISTANCE, SOFTNESS = 3.0, 0.5, 0.3, 0.3
 # Once a path has more steps in the window than there are walks, a wider window only adds bias. So
 # the window holds at most this many steps of each path.
-import os
 
-MOST_STEPS = float(os.environ.get("M", 4))
+MOST_STEPS = 2.5
 # Up to these half-widths the curvature of the density does no harm, or for a point mass its slope.
 # A wider kernel takes on a shape that cancels those, at the price of more noise.
 PLAIN, PLAIN_ONE_SIDED = 0.15, 0.02
 # The window beside a point mass is only this share as wide, because its far end counts for more.
 ONE_SIDED_SHARE = 0.6
 # The steps are counted in bins of this many notches, with both signs together.
-BIN_NOTCHES = 4
+BIN_NOTCHES = 2
 
 _EDGES = shift_at(np.arange(0, WIDEST + 1, BIN_NOTCHES))
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
@@ -70,10 +73,15 @@ def _kernel(square: Array | np.ndarray, cancelled: Array | float) -> Array:
     return (1 - square) * (0.75 + cancelled * (21 / 32) * (1 - 5 * square))
 
 
-def choose_window(steps: Steps) -> Window:
-    """The window for the steps of a walk over the widest range."""
+def top_rung(paths: int, has_feedback: bool) -> float:
+    """The widest candidate, and so the range that the first walk has to search."""
+    return TOP_RUNG * (ROUGH if has_feedback else 1) * max(paths / PATHS, 1) ** (-1 / 9)
+
+
+def choose_window(steps: Steps, top: float) -> Window:
+    """The window for the steps of a walk that has searched up to the `top` rung."""
     more = max(len(steps.size) / PATHS, 1)
-    widths = TOP_RUNG * more ** (-1 / 9) * 2 ** (-np.arange(RUNGS) / 2)
+    widths = top * 2 ** (-np.arange(RUNGS) / 2)
     kernels = np.asarray(_kernel(np.minimum((_CENTRES[None] / widths[:, None]) ** 2, 1), 1.0))
     kernels = kernels / (kernels @ np.diff(_EDGES))[:, None]
     gaps = (kernels[:, None] - kernels[None]).reshape(RUNGS**2, -1).T
