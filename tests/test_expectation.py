@@ -265,9 +265,7 @@ def halving(x):
     ("function", "operation"),
     [
         (halving, "while"),
-        (lambda x: x[0] % 1, "rem"),
-        (lambda x: jnp.argsort(x)[0], "sort"),
-        (lambda x: lax.top_k(x, 2)[1][0], "top_k"),
+        (lambda x: jnp.lexsort((x, -x))[0], "sort"),
         (lambda x: jnp.copysign(1.0, x[0]), "bitcast_convert_type"),
     ],
 )

@@ -10,10 +10,10 @@ from jax import lax
 
 import stochad_jax as sj
 from benchmarks import spellings
+from stochad_jax._expectation.barriers.merger import merge_barriers
 from stochad_jax._expectation.events.finder import find_sites
 from stochad_jax._expectation.graph.nodes import Run, Traits
 from stochad_jax._expectation.graph.splitting import in_stages
-from stochad_jax._expectation.merging.merger import merge_events
 from stochad_jax._expectation.reading.reader import read
 from stochad_jax._operators.options import changed_settings
 from tests.support import assert_unbiased, gradients, normals, rmse
@@ -27,7 +27,8 @@ def rewritten(payoff, at, z):
         jaxpr = jax.make_jaxpr(payoff)(at, z[0])
         expected = jax.jit(jax.vmap(payoff, (None, 0)))(at, z)
     graph = read(jaxpr, [Traits(varies=True), Traits(noisy=True)])
-    merge_events(graph)
+    find_sites(graph, [True])
+    merge_barriers(graph)
     assert find_sites(graph, [True]) == []
     stages = in_stages(graph, 1, lambda node: False)
     found = jax.jit(jax.vmap(lambda z: stages.run([at], [z], Run("record"))[0][0][0]))(z)

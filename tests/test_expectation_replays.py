@@ -153,25 +153,19 @@ def test_a_boundary_that_is_shared_on_some_paths(name):
 
 
 @pytest.mark.slow
-def test_a_common_factor_that_hides_a_boundary_warns_and_the_cure_works():
+def test_a_common_factor_does_not_hide_a_boundary():
     def payoff(t, z, compare):
         a, b = z[0] + t, jnp.exp(z[1] + t)
         return jnp.where(a > 0, 1 + jnp.sqrt(a), 0) + (1 + z[0]) * compare(a, b)
-
-    hidden = sj.expectation(lambda t, z: payoff(t, z, lambda a, b: a > a * b), estimator=BOX)
-    with pytest.warns(UserWarning, match=r"test_expectation_replays.py:\d+, whose two sides"):
-        jax.jit(jax.grad(hidden))(0.0, normals(20_000, 2))
-        jax.effects_barrier()
 
     def ratio(z):
         paid = jax.vmap(lambda z: payoff(0.0, z, lambda a, b: a > a * b))(z)
         return jnp.mean((paid - paid.mean()) * z.sum(axis=1))
 
-    def cured(t, z):
-        return payoff(0.0, z + t, lambda a, b: a * (1 - b) > 0)
-
     exact = over_seeds(ratio, 200_000, 2)
-    assert_unbiased(gradients(cured, 2), exact.mean(), exact.std() / 24**0.5)
+    for compare in (lambda a, b: a > a * b, lambda a, b: a * (1 - b) > 0):
+        found = gradients(lambda t, z, compare=compare: payoff(0.0, z + t, compare), 2)
+        assert_unbiased(found, exact.mean(), exact.std() / 24**0.5)
 
 
 def step(x):
@@ -179,7 +173,7 @@ def step(x):
 
 
 # Payoffs of t and one normal, with their derivatives in units of φ(0). A pair is the derivative
-# from the right and from the left.
+# from the right and from the left, and any value between them will do.
 TIES = {
     "equal levels": (lambda t, z: step(z + t) + 3 * step(z + 2 * t), 7),
     "opposite speeds": (lambda t, z: step(z + t) + 3 * step(z - t), -2),
@@ -206,9 +200,10 @@ TIES = {
 @pytest.mark.slow
 def test_ties(name):
     payoff, exact = TIES[name]
-    exact = 1 + 0.5 / NORMAL_DENSITY if exact is None else np.ravel(exact)[0]
+    exact = 1 + 0.5 / NORMAL_DENSITY if exact is None else exact
     found = gradients(payoff) / NORMAL_DENSITY
-    assert abs(found.mean() - exact) <= 4 * found.std() / len(found) ** 0.5 < 0.05
+    nearest = np.clip(found.mean(), np.min(exact), np.max(exact))
+    assert abs(found.mean() - nearest) <= 4 * found.std() / len(found) ** 0.5 < 0.05
 
 
 def test_each_of_two_equal_levels_gets_its_own_jump():

@@ -49,7 +49,9 @@ def first_step(
         at = moved(inputs, direction, step)
 
         def one_path(noise: list[Array], outcomes: list[Flips]) -> Array:
-            outputs, reports = stages.run(at[:count], noise, Run("record", outcomes, np.int8(0)))[0]
+            outputs, reports = stages.run(
+                at[:count], noise, Run("record", outcomes, [np.int8(0)] * 2)
+            )[0]
             return jnp.concatenate([worth(shares, outputs)[None], *map(jnp.ravel, reports)])
 
         return jax.vmap(one_path)(at[count:], outcomes)

@@ -11,7 +11,7 @@ from collections.abc import Container, Iterator, Sequence
 from stochad_jax._expectation.events.terms import COPIES, number_of
 from stochad_jax._expectation.graph.nested import Scan
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
-from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Decision
+from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Comparison, Decision
 from stochad_jax._expectation.reading.verdicts import REARRANGEMENTS
 
 # For each input, −1 if the result falls as that input rises. Other operations are taken to rise.
@@ -64,6 +64,8 @@ def _visit(
                 pool = numbers[
                     frozenset(operands if number_of(levels[0], producers) == 0 else levels)
                 ]
+        if isinstance(node, Comparison) and node.stands_in_for:
+            node.site = node.site._replace(stands_in_for=numbers[frozenset([node.stands_in_for])])
         boundary = numbers[frozenset(operands)]
         node.site = node.site._replace(direction=direction, boundary=boundary, pool=pool)
 

@@ -81,6 +81,7 @@ class Site(NamedTuple):
     pinned: bool = False  # It has a `Pin`.
     is_unbounded: bool = False  # A branch that it chooses is infinite on the boundary.
     widening: float = 0  # For a ranking, the factor on its unit.
+    stands_in_for: int = -1  # The boundary of a ranking, if it counts only when that has ties.
     direction: int = 1  # Whether a shift raises or lowers its trigger.
     boundary: int = 0  # Comparisons of the same two values have the same number here.
     # If the same trigger may come up at several sites, as that of a path which has stopped does on
@@ -104,7 +105,7 @@ class Run(NamedTuple):
 
     purpose: Literal["record", "replay"]
     by_node: Sequence[Rulers] | Sequence[Flips] = ()  # For each of the graph's `Group`s.
-    shift: Any = None  # A `Shift` for `Rulers`, and a notch for `Flips`.
+    shift: Any = None  # A `Shift` for `Rulers`, and two notches for `Flips`.
 
 
 @dataclasses.dataclass(eq=False)

@@ -36,13 +36,17 @@ class Shift(NamedTuple):
     size: Array
     # The distance between notches there, with a sign that is random but fixed for the path.
     spacing: Array
-    further: Array  # The size one notch further from 0.
+    pinned: Array  # The pins are those of a shift of this size.
 
     @classmethod
-    def at(cls, notch: Array, sign: Array) -> "Shift":
+    def at(cls, notch: Array, sign: Array, pinned: Array | None = None) -> "Shift":
         notch = notch.astype(sign.dtype)
         spacing = sign * (shift_at(notch + 0.5) - shift_at(notch - 0.5))
-        return cls(shift_at(notch), spacing, shift_at(notch + jnp.sign(notch)))
+        return cls(
+            shift_at(notch),
+            spacing,
+            shift_at(notch if pinned is None else pinned.astype(sign.dtype)),
+        )
 
 
 def tags_for(shape: tuple[int, ...]) -> np.ndarray:
@@ -73,8 +77,8 @@ class Rulers(NamedTuple):
         return trigger + jnp.where(jnp.abs(trigger) < self.held, 0, added) > 0
 
     def is_reached(self, trigger: Array, shift: Shift) -> Array:
-        """Whether the shift has flipped the site, or will at the next notch."""
-        return self.is_positive(trigger, shift._replace(size=shift.further)) != (trigger > 0)
+        """Whether the site's pins hold."""
+        return self.is_positive(trigger, shift._replace(size=shift.pinned)) != (trigger > 0)
 
 
 class Flips(NamedTuple):
@@ -88,13 +92,17 @@ class Flips(NamedTuple):
     along: Array  # The signs of these fields of `Rulers`.
     away: Array
 
-    def is_positive(self, trigger: Array | None, notch: Array) -> Array:
+    def is_positive_at(self, notch: Array) -> Array:
         return self.along * notch + self.away * jnp.abs(notch) > self.height
 
-    def is_reached(self, trigger: Array | None, notch: Array) -> Array:
-        return self.is_positive(trigger, notch + jnp.sign(notch)) != (self.height < 0)
+    # These two are as in `Rulers`. They take the notch, and that of the pins.
+    def is_positive(self, trigger: Array, notches: Sequence[Array]) -> Array:
+        return self.is_positive_at(notches[0])
+
+    def is_reached(self, trigger: Array, notches: Sequence[Array]) -> Array:
+        return self.is_positive_at(notches[1]) != (self.height < 0)
 
     def crossings(self, before: Array, after: Array) -> Array:
         """1 if a site turns positive between two notches, −1 if it turns back, and otherwise 0."""
-        was, now = (self.is_positive(None, notch).astype(jnp.int8) for notch in (before, after))
+        was, now = (self.is_positive_at(notch).astype(jnp.int8) for notch in (before, after))
         return now - was

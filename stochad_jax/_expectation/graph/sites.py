@@ -46,6 +46,9 @@ class Decision(Node):
 class Comparison(Decision):
     """A comparison of floats. Its second output is `Rulers.is_reached`, for the pins."""
 
+    # The values of a `Ranking`, if the payoff uses this outcome only when those have ties.
+    stands_in_for: Value | None = None
+
     @property
     def groups(self) -> list[Group]:
         return [Group((self.site,), self.outputs[0].aval.shape)] if self.site else []

@@ -13,7 +13,7 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
-from stochad_jax._expectation.graph.sites import COMPARISONS
+from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison
 from stochad_jax._expectation.reading import (
     authors,
     interpolation,
@@ -185,6 +185,8 @@ class _Reader:
         forms = [
             self._as_written(equation, x, place)[0] for x in ([copies[v] for v in inputs], inputs)
         ]
+        if isinstance(plain := self._producers[forms[1]], Comparison):
+            plain.stands_in_for = winner.entries
         return self._traced(lax.select_n, [has_ties, *forms], place)
 
     def _look_up(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:

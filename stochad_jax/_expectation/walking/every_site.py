@@ -25,7 +25,7 @@ from stochad_jax._operators.rule import Rule
 
 # Each notch is cut into this many parts, so that two sites next to never flip at once by chance.
 # The offsets then need only this share of their usual size.
-PARTS, OFFSET_SHARE = 1024, 1 / 8
+PARTS, OFFSET_SHARE = 2048, 1 / 16
 # Paths whose replay gives NaN are left out, and the weights of the others are scaled up to make up
 # for them. If they hold more than this share of the weight, too little is known, and the gradient
 # is NaN.
@@ -65,7 +65,8 @@ def _jumps(payoff: Payoff, flips: Flips, census: Census, sites: Sequence[Site]) 
         own = jax.tree.map(lambda by_site: by_site[case[0]], flips)
         heights = own.height[None] + jnp.arange(2, dtype=own.height.dtype)[:, None]
         notches = heights * (own.along + case[1] * own.away)[None]
-        before, after = lax.map(lambda notch: replay(notch)[0], notches)
+        outer = jnp.where(jnp.abs(notches[0]) > jnp.abs(notches[1]), *notches)
+        before, after = lax.map(lambda notch: replay(notch, outer)[0], notches)
         # Sites that flip at once share the jump.
         crossing = reduced(jnp.add, jnp.abs(flips.crossings(*notches[:, None])))
         return ((after - before) / jnp.maximum(crossing, 1)).astype(census.unit.dtype)

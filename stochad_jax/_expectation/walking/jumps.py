@@ -43,15 +43,16 @@ def weighted_triggers(
     if not any(site.moves for site in sites):
         return jnp.zeros((), triggers.dtype)
     trusted, signs = _unless_astray(payoff, lax.stop_gradient(worths)), chance.signs(fixed[0])
+    has_pins = any(site.pinned for site in sites)
     if record is not None:
         replay = replays.with_feedback(payoff, census.rulers, signs)
-        sampled = sample_steps(rule, factor, replay, signs, has_feedback=True)
+        sampled = sample_steps(rule, factor, replay, signs, True, has_pins)
         shifted = functools.partial(record, census.rulers)
-        return trusted * owners.at_the_steps(shifted, sampled, census, signs, sites)
+        return trusted * owners.at_the_steps(shifted, sampled, census, signs)
     if is_sampled:
         flips = replays.flips_of(fixed, census, signs)
         replay = replays.without_feedback(payoff, flips)
-        sampled = sample_steps(rule, factor, replay, signs, has_feedback=False)
+        sampled = sample_steps(rule, factor, replay, signs, False, has_pins)
         cotangents = owners.from_flips(flips, sampled, census, signs)
     else:
         cotangents = from_every_site(rule, factor, payoff, fixed, census)

@@ -1,13 +1,12 @@
 """Finding the site that owns each sampled step, whose trigger then gets the step's weight."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._expectation.graph.shifts import Flips, Shift
 from stochad_jax._expectation.walking.census import Census
 from stochad_jax._expectation.walking.sampled import Sampled
@@ -37,12 +36,9 @@ def at_the_steps(
     sampled: Sampled,
     census: Census,
     signs: Array,
-    sites: Sequence[Site],
 ) -> Array:
     """Σ weight × trigger for a payoff with feedback, whose triggers are recorded before each step."""
     rulers = jax.tree.map(lambda by_site: by_site[:, None], census.rulers)
-    # A pin takes hold one notch before its site flips. That step is not the site's.
-    can_stand_in = np.array([not site.pinned for site in sites], np.int8)[:, None]
 
     def of_one(walk: Sampled) -> Array:
         triggers = record(Shift.at(walk.notch - 1, signs))
@@ -52,8 +48,8 @@ def at_the_steps(
             before, after = (rulers.is_positive(lax.stop_gradient(triggers), end) for end in ends)
             return after.astype(jnp.int8) - before.astype(jnp.int8)
 
-        claims = 2 * crossings(0) + can_stand_in * crossings(ROUNDING_NOTCHES)
-        return jnp.sum(_by_site(*_owner(walk, claims, census, signs), len(sites)) * triggers)
+        claims = 2 * crossings(0) + crossings(ROUNDING_NOTCHES)
+        return jnp.sum(_by_site(*_owner(walk, claims, census, signs), len(claims)) * triggers)
 
     @jax.checkpoint  # So that each walk's backward pass follows its own forward pass at once.
     def if_made(walk: Sampled) -> Array:
@@ -76,7 +72,7 @@ def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[
     place = best // 2 % count
     site = jnp.where(signs > 0, place, count - 1 - place)
     direction = jnp.where(best < 2 * count, 0, 2 * (best % 2) - 1)
-    weight = jnp.where(census.is_one_sided[site], walk.one_sided_weight, walk.weight)
+    weight = jnp.where(census.has_kink[site], walk.one_sided_weight, walk.weight)
     return site, direction.astype(weight.dtype) * weight / census.unit[site]
 
 

@@ -20,7 +20,8 @@ from stochad_jax._expectation.walking.census import Census
 from stochad_jax._expectation.walking.staging import reduced, staged
 
 # From a notch for each path to its worth, and a number that changes if any of its outcomes does.
-Replay = Callable[[Array], tuple[Array, Array]]
+# The second argument is the notch up to which the pins hold.
+Replay = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Payoff(NamedTuple):
@@ -53,7 +54,7 @@ def with_feedback(payoff: Payoff, rulers: Rulers, signs: Array) -> Replay:
     """For a payoff whose triggers depend on earlier outcomes, and so are computed in each replay."""
     by_node = payoff.decisions.rulers_by_node(rulers)
     shifted = payoff.replayer(lambda *shift: Run("replay", by_node, Shift(*shift)), [], [signs] * 3)
-    return lambda notch: tuple(shifted(*Shift.at(notch, signs)))
+    return lambda notch, pinned: tuple(shifted(*Shift.at(notch, signs, pinned)))
 
 
 def flips_of(triggers: Array, census: Census, signs: Array, parts: int = 1) -> Flips:
@@ -73,14 +74,14 @@ def without_feedback(payoff: Payoff, flips: Flips) -> Replay:
 
     def run(*arrays: Array) -> Run:
         own = zip(arrays, directions, strict=False)
-        return Run("replay", [Flips(height, *others) for height, others in own], arrays[-1])
+        return Run("replay", [Flips(height, *others) for height, others in own], arrays[-2:])
 
-    shifted = payoff.replayer(run, graph.by_node(flips.height), [flips.height[0]])
+    shifted = payoff.replayer(run, graph.by_node(flips.height), [flips.height[0]] * 2)
 
-    def replay(notch: Array) -> tuple[Array, Array]:
+    def replay(notch: Array, pinned: Array) -> tuple[Array, Array]:
         notch = notch.astype(flips.height.dtype)
         tags = tags_for(flips.along.shape).astype(notch.dtype)
-        found = reduced(jnp.add, jnp.where(flips.is_positive(None, notch[None]), tags, 0))
-        return shifted(notch)[0], found.astype(jnp.int32)
+        found = reduced(jnp.add, jnp.where(flips.is_positive_at(notch[None]), tags, 0))
+        return shifted(notch, pinned.astype(notch.dtype))[0], found.astype(jnp.int32)
 
     return replay

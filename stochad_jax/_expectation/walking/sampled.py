@@ -45,7 +45,7 @@ class Sampled(NamedTuple):
 
 
 def sample_steps(
-    rule: Rule, factor: Array, replay: Replay, like: Array, has_feedback: bool
+    rule: Rule, factor: Array, replay: Replay, like: Array, has_feedback: bool, has_pins: bool
 ) -> Sampled:
     """Walk along every path, and narrow the window by `factor`. `like` is any array by path."""
     is_default, walks = (
@@ -62,8 +62,8 @@ def sample_steps(
             # The later walks of a path share a random number, and so keep apart from each other.
             later = (uniforms(like, 2) + k / (walks - 1)) % 1
             uniform = jnp.where(k == 0, uniforms(like, 1), later)
-            steps = walk(replay, notches, jnp.minimum(FOCUS * reach, BEND), uniform)
-            window = choose_window(steps, top) if is_default else plan.window
+            steps = walk(replay, notches, jnp.minimum(FOCUS * reach, BEND), uniform, has_pins)
+            window = choose_window(steps, has_feedback) if is_default else plan.window
             first = _Plan(window, _is_worth_repeating(steps, window))
             return jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), steps
 

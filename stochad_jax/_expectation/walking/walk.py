@@ -50,14 +50,14 @@ class _Search(NamedTuple):
     uniform: Array
 
 
-def walk(replay: Replay, reach: Array, focus: Array, uniform: Array) -> Steps:
+def walk(replay: Replay, reach: Array, focus: Array, uniform: Array, has_pins: bool) -> Steps:
     """Search the notches within `reach` of 0, in favour of the shifts within `focus` of it."""
 
     def next_replay(k: Array, search: _Search) -> _Search:
         # The first two replays are those of the ends, so that the payoff is compiled only once.
         low, high = search.low.notch, search.high.notch
         notch = jnp.where(k < 2, jnp.where(k == 0, low, high), (low + high) >> 1)
-        worth, tags = replay(notch)
+        worth, tags = replay(notch, notch)
         middle = _End(notch, worth.astype(uniform.dtype), tags)
         lower = jnp.where(k < 2, k, _chance_of_lower(search.low, middle, search.high, focus))
         goes_lower = search.uniform < lower
@@ -77,7 +77,15 @@ def walk(replay: Replay, reach: Array, focus: Array, uniform: Array) -> Steps:
     low, high = (_End(zeros + side * reach, 0 * uniform, zeros) for side in (-1, 1))
     start = _Search(low, high, jnp.ones_like(uniform), uniform)
     low, high, chance, _ = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
-    size = jnp.where(low.tags != high.tags, (high.worth - low.worth) / chance, 0)
+    height = high.worth - low.worth
+    if has_pins:  # The end that is nearer to 0 has not reached the site, and so lacked its pins.
+        is_above = high.notch > 0
+        inner, outer = (
+            jnp.where(is_above, a.notch, b.notch) for a, b in ((low, high), (high, low))
+        )
+        pinned = replay(inner, outer)[0].astype(height.dtype)
+        height = jnp.where(is_above, high.worth - pinned, pinned - low.worth)
+    size = jnp.where(low.tags != high.tags, height / chance, 0)
     return Steps(high.notch, size, chance)
 
 

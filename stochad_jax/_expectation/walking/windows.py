@@ -28,15 +28,15 @@ ROUGH = 0.4
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. It is rejected in part within this share of that limit.
 BASE, DEPTH, DISTANCE, SOFTNESS = 3.0, 0.5, 0.3, 0.3
-# Once a path has more steps in the window than there are walks, a wider window only adds bias. So
-# the window holds at most this many steps of each path.
-
-MOST_STEPS = 2.5
+# Once a path has far more steps in the window than there are walks, a wider window only adds bias.
+# So the window holds at most this many steps of each path. With feedback there are fewer walks, and
+# the steps often cancel, which makes many of them costly.
+MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 5.0, 2.0
 # Up to these half-widths the curvature of the density does no harm, or for a point mass its slope.
 # A wider kernel takes on a shape that cancels those, at the price of more noise.
 PLAIN, PLAIN_ONE_SIDED = 0.15, 0.02
 # The window beside a point mass is only this share as wide, because its far end counts for more.
-ONE_SIDED_SHARE = 0.6
+ONE_SIDED_SHARE = 0.8
 # The steps are counted in bins of this many notches, with both signs together.
 BIN_NOTCHES = 2
 
@@ -78,10 +78,10 @@ def top_rung(paths: int, has_feedback: bool) -> float:
     return TOP_RUNG * (ROUGH if has_feedback else 1) * max(paths / PATHS, 1) ** (-1 / 9)
 
 
-def choose_window(steps: Steps, top: float) -> Window:
-    """The window for the steps of a walk that has searched up to the `top` rung."""
+def choose_window(steps: Steps, has_feedback: bool) -> Window:
+    """The window for the steps of a walk that has searched up to the top rung."""
     more = max(len(steps.size) / PATHS, 1)
-    widths = top * 2 ** (-np.arange(RUNGS) / 2)
+    widths = top_rung(len(steps.size), has_feedback) * 2 ** (-np.arange(RUNGS) / 2)
     kernels = np.asarray(_kernel(np.minimum((_CENTRES[None] / widths[:, None]) ** 2, 1), 1.0))
     kernels = kernels / (kernels @ np.diff(_EDGES))[:, None]
     gaps = (kernels[:, None] - kernels[None]).reshape(RUNGS**2, -1).T
@@ -97,7 +97,8 @@ def choose_window(steps: Steps, top: float) -> Window:
     # A step that was found with the chance p stands for 1/p steps. Its logarithm is less noisy.
     found, surprise = combine(sums[3:], _CENTRES < widths[1])
     each = found / len(steps.size) * jnp.exp(surprise / jnp.maximum(found, 1))
-    width = jnp.minimum(MARGIN * widths[0].item() * narrowing, widths[1].item() * MOST_STEPS / each)
+    most = MOST_STEPS_WITH_FEEDBACK if has_feedback else MOST_STEPS
+    width = jnp.minimum(MARGIN * widths[0].item() * narrowing, widths[1].item() * most / each)
     return Window(
         width, PLAIN * more**-0.2 * narrowing, PLAIN_ONE_SIDED * more ** (-1 / 3) * narrowing
     )

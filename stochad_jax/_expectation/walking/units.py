@@ -1,0 +1,64 @@
+"""Each site's unit, and the offset that parts it from other sites with the same boundary."""
+
+import collections
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._expectation.graph.nodes import Site
+from stochad_jax._lean import together
+
+# A median is found to this many binary digits of a float32. It is taken over this many paths, or
+# over more if there are so few sites that this many triggers allow it.
+DIGITS, PILOT_PATHS, PILOT_TRIGGERS = 24, 256, 2**14
+# Up to this many sites each get an offset of their own. More would spread the levels too far, so
+# they share the second number of offsets. Neighbouring entries are then the third number apart.
+OWN_OFFSETS, SHARED_OFFSETS, ENTRY_STRIDE = 31, 17, 7
+
+
+def median_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
+    """By site, the median of |X| over its pool or itself, or 1 if that is unknown.
+
+    Values that neighbouring paths share are left out. They are point masses, or placeholders for
+    paths that have finished.
+    """
+    stride = max(triggers.shape[1] // max(PILOT_PATHS, PILOT_TRIGGERS // len(sites)), 1)
+    pilot, pools = triggers[:, ::stride], numbered([site.pool for site in sites])
+    is_own = (pilot != jnp.roll(pilot, 1, axis=1)) & (pilot != jnp.roll(pilot, 2, axis=1))
+    votes = (is_own & (pilot != 0) & jnp.isfinite(pilot)).astype(jnp.int32)
+    # As whole numbers, sizes keep their order. So a median can be found one digit after another.
+    bits = lax.bitcast_convert_type(jnp.abs(pilot).astype(jnp.float32), jnp.int32)
+
+    def next_digit(k: Array, median: Array) -> Array:
+        trial = median + (np.int32(2**30) >> k.astype(jnp.int32))
+        (balance,) = together(jnp.where(bits >= trial[:, None], votes, -votes))
+        if pools.max() + 1 < len(sites):
+            balance = jax.ops.segment_sum(balance, pools, len(sites))[pools]
+        return jnp.where(balance > 0, trial, median)
+
+    median = lax.fori_loop(0, DIGITS, next_digit, jnp.zeros_like(bits[:, 0]))
+    median = lax.bitcast_convert_type(median, jnp.float32).astype(triggers.dtype)
+    return jnp.where(median > jnp.finfo(jnp.float32).tiny, median, 1)
+
+
+def offsets(sites: Sequence[Site]) -> np.ndarray:
+    """Each site's offset in notches. Those that compare the same values, or are pooled, share it."""
+    seen: collections.Counter[int] = collections.Counter()
+    names = []
+    for site in sites:  # The sites of one node are one object.
+        names.append((site.boundary, seen[id(site)]))
+        seen[id(site)] += site.pool is None
+    distinct, places = np.unique(names, axis=0, return_inverse=True)
+    if len(distinct) > OWN_OFFSETS:
+        boundaries, entries = np.transpose(names)
+        places = (numbered(boundaries.tolist()) + ENTRY_STRIDE * entries) % SHARED_OFFSETS
+    return places.ravel() - places.max() / 2
+
+
+def numbered(names: Sequence[int | None]) -> np.ndarray:
+    """Numbers from 0 on, which are equal where the names are. None equals nothing."""
+    distinct = [~k if name is None else name for k, name in enumerate(names)]
+    return np.unique(distinct, return_inverse=True)[1]

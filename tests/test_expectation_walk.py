@@ -1,0 +1,204 @@
+"""`expectation` on many comparisons, feedback, rankings and remainders, whose steps are sampled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import stochad_jax as sj
+from benchmarks import busy_payoffs
+from stochad_jax._expectation.graph import shifts
+from stochad_jax._expectation.walking import chance, walk, windows
+from tests.support import (
+    NORMAL_DENSITY,
+    assert_unbiased,
+    gradients,
+    normals,
+    over_seeds,
+    standard_errors,
+)
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+CASES = busy_payoffs.REFERENCE | busy_payoffs.OTHERS
+# One of each kind: a count, feedback into the state, random choices, and a winner.
+QUICK = ("counted barrier", "inventory", "epidemic", "himalaya")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+)
+def test_a_busy_payoff(name):
+    case = CASES[name]
+    params, _, exact, error = case.columns
+    paths = 4000 if name in QUICK else 10_000
+
+    @jax.jit
+    def both(key):
+        noise = case.noise(key, paths)
+        return [jax.grad(mean)(params, noise) for mean in (sj.expectation(case.payoff), case.price)]
+
+    ours, plain = np.array([both(jax.random.key(seed)) for seed in range(16)], float).swapaxes(0, 1)
+    assert np.all(standard_errors(ours, exact, error) < 4), (ours.mean(axis=0), exact)
+    # The test is sharp enough to see what plain JAX misses.
+    missed = np.abs(plain.mean(axis=0) - exact) / np.hypot(ours.std(axis=0) / 4, error)
+    assert not np.all(missed < 4)
+
+
+DIRECTION, WEIGHTS = jnp.array([1.0, 0.5, -0.25, 0.0]), jnp.array([3.0, -1.0, 0.5, 2.0])
+# Functions of x = z + t·DIRECTION.
+RANKINGS = {
+    "argsort": lambda x: WEIGHTS[jnp.argsort(x)[1]] + WEIGHTS[jnp.argsort(-x)[0]],
+    "top_k": lambda x: WEIGHTS[lax.top_k(x, 2)[1]].prod(),
+    "sorted by keys": lambda x: lax.sort_key_val(x, WEIGHTS * x)[1][0],
+    "a shared win": lambda x: WEIGHTS @ (x == x.max()) / jnp.sum(x == x.max()),
+    "all but the least": lambda x: jnp.prod(jnp.where(x != x.min(), WEIGHTS, 1)),
+    "the second": lambda x: (WEIGHTS @ (x == jnp.sort(x)[2])) ** 2,
+    "the two largest": lambda x: (WEIGHTS @ (x >= jnp.sort(x)[2])) ** 2,
+    "a win at a cap": lambda x: (WEIGHTS @ (jnp.minimum(x, 0.5) == jnp.minimum(x, 0.5).max())) ** 2,
+    "a place at a floor": lambda x: WEIGHTS[jnp.argsort(jnp.maximum(x, 0))[1]],
+    "the larger of two": lambda x: (x[0] == jnp.maximum(x[0], x[1])) * (2 + x[2]),
+    "rows": lambda x: WEIGHTS[jnp.argmax(x.reshape(2, 2), axis=0)].prod(),
+    "a remainder": lambda x: (x[0] % 3) ** 2 + jnp.fmod(x[1], 1.5),
+    "a whole quotient": lambda x: (x[0] // 0.7) * (1 + x[1] // -2),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name == "argsort" else pytest.mark.slow) for name in RANKINGS],
+)
+def test_a_ranking_or_a_remainder_against_the_likelihood_ratio(name):
+    def payoff(t, z):
+        return 1.0 * RANKINGS[name](z + t * DIRECTION)
+
+    def all_three(z):
+        def paid(t):
+            return jax.vmap(payoff, (None, 0))(t, z)
+
+        ratio = jnp.mean((paid(0.0) - paid(0.0).mean()) * (z @ DIRECTION))
+        return (
+            jax.grad(sj.expectation(payoff))(0.0, z),
+            ratio,
+            jax.grad(lambda t: paid(t).mean())(0.0),
+        )
+
+    ours, ratio, plain = over_seeds(all_three, 20_000, 4).T
+    assert standard_errors(ours - ratio, 0) < 4, (ours.mean(), ratio.mean())
+    assert abs(np.mean(plain - ratio)) > 8 * np.std(ours - ratio) / len(ours) ** 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_winner_by_equality_is_one_event(shared):
+    def payoff(spot, z):
+        x = jnp.array([spot, 100.0]) * jnp.exp(0.2 * z)
+        win = x == x.max()
+        return win[0] / win.sum() if shared else win[0]
+
+    assert_unbiased(gradients(payoff, 2, at=100.0), NORMAL_DENSITY / (20 * 2**0.5), precision=0.02)
+
+
+LEVELS = np.linspace(-1, 1, 12, dtype=np.float32)
+
+
+def staircase(t, z):
+    return jnp.sum(z + t > LEVELS) ** 2
+
+
+STAIRCASE_SLOPE = np.sum((2 * np.arange(12) + 1) * stats.norm.pdf(LEVELS))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "estimator", [sj.DiscreteDelta(0.2), sj.Regression(), sj.Adaptive(width=0.5)], ids=repr
+)
+def test_every_estimator_weighs_sampled_steps(estimator):
+    with sj.options(estimator=estimator):
+        assert_unbiased(gradients(staircase, paths=20_000), STAIRCASE_SLOPE)
+
+
+@pytest.mark.slow
+def test_each_of_many_equal_levels_gets_its_own_jump():
+    sizes = jnp.array([1.0, 3, -2, 1, 2, 4, -1, 2, 1, 3])
+    found = gradients(lambda levels, z: sizes @ (z > levels), at=jnp.zeros(10))
+    assert_unbiased(found, -NORMAL_DENSITY * np.array(sizes), precision=0.1)
+
+
+@pytest.mark.slow
+def test_steps_that_cancel_are_found():
+    def payoff(t, z):
+        return 1.0 * (jnp.sum(z * (1 + t) > LEVELS) == 9)
+
+    exact = np.sum(np.array([-1, 1]) * -LEVELS[8:10] * stats.norm.pdf(LEVELS[8:10]))
+    assert_unbiased(gradients(payoff), exact, precision=0.3)
+
+
+@pytest.mark.slow
+def test_sorted_paths_and_a_second_call_change_nothing_but_the_noise():
+    gradient = jax.jit(jax.grad(sj.expectation(staircase)))
+    found = np.array([gradient(0.0, jnp.sort(normals(20_000, seed=k))) for k in range(24)], float)
+    assert_unbiased(found, STAIRCASE_SLOPE)
+    assert_allclose(gradient(0.0, jnp.sort(normals(20_000, seed=0))), found[0], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_greeks_and_second_derivatives_of_sampled_steps():
+    def price(t, key):
+        return sj.expectation(staircase)(t, jax.random.normal(key, (10_000,)))
+
+    report = sj.greeks(price, 0.0, jax.random.key(0), second_order=True)
+    curvature = np.sum((2 * np.arange(12) + 1) * LEVELS * stats.norm.pdf(LEVELS))
+    assert (
+        abs(report.gradient - STAIRCASE_SLOPE) < 4 * report.gradient_error < 0.02 * STAIRCASE_SLOPE
+    )
+    assert abs(report.hessian - curvature) < 4 * report.hessian_error < 0.5 * curvature
+
+
+@pytest.mark.parametrize("name", ["range accrual", "spike count"])
+def test_the_program_has_loops_of_fixed_length_and_does_not_grow_with_the_steps(name):
+    def program(steps):
+        gradient = jax.grad(sj.expectation(CASES[name].payoff))
+        z = jax.ShapeDtypeStruct((5000, steps), jnp.float32)
+        return str(jax.make_jaxpr(gradient)(CASES[name].columns[0], z))
+
+    short, long = program(252), program(2520)
+    assert "while" not in short
+    assert "callback" not in short
+    assert long.count(" = ") == short.count(" = ")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_walk_finds_each_step_in_proportion_to_its_height(seed):
+    draw = np.random.default_rng(seed)
+    notches, heights = draw.choice(400, 6, replace=False) - 199, draw.normal(size=6)
+
+    def replay(notch, pinned):
+        passed = notch[:, None] >= notches[None]
+        return passed @ jnp.asarray(heights, jnp.float32), passed.sum(axis=1, dtype=jnp.int32)
+
+    uniform = chance.uniforms(jnp.zeros(50_000), seed)
+    steps = jax.jit(lambda u: walk.walk(replay, jnp.int32(200), jnp.float32(0.2), u, False))(
+        uniform
+    )
+    found = np.where(np.array(steps.notch)[:, None] == notches, np.array(steps.size)[:, None], 0)
+    assert np.all(standard_errors(found, heights) < 4)
+    assert np.isin(steps.notch, notches).all()
+
+
+@pytest.mark.parametrize("width", [0.01, 0.2, 0.9])
+def test_the_kernels_add_up_to_1_and_keep_their_bias_within_bounds(width):
+    window = windows.Window(*jnp.array([width, windows.PLAIN, windows.PLAIN_ONE_SIDED]))
+    shift = np.linspace(-width, width, 20_001)
+    two_sided, one_sided = window.weights(shift), window.one_sided_weights(shift)
+    assert_allclose([np.trapezoid(k, shift) for k in (two_sided, one_sided)], 1, rtol=1e-3)
+    assert np.trapezoid(two_sided * shift**2, shift) <= 1.01 * windows.PLAIN**2 / 5
+    assert np.trapezoid(one_sided * abs(shift), shift) <= 1.01 * windows.PLAIN_ONE_SIDED / 3
+
+
+def test_notches_and_shifts_undo_each_other():
+    notches = np.arange(-walk.WIDEST, walk.WIDEST + 1, dtype=np.float32)
+    assert_allclose(shifts.notch_at(shifts.shift_at(notches)), notches, atol=1e-3)
