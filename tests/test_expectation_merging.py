@@ -1,4 +1,4 @@
-"""However a barrier is spelt, `expectation` treats it as one event."""
+"""The usual spellings of a barrier become one comparison. Others are left to the walk."""
 
 import random
 
@@ -78,7 +78,8 @@ def test_a_flag_in_a_loop(name, loop):
     def payoff(t, z):
         return 1.0 * loop(*UPDATES[name], t + 0.3 * jnp.cumsum(z))
 
-    assert rewritten(payoff, 0.0, normals(300, DATES)) == (2 if "range" in name else 1)
+    left = DATES if name in ("newly hit", "subtraction", "inclusion and exclusion") else 1
+    assert rewritten(payoff, 0.0, normals(300, DATES)) == (2 if "range" in name else left)
 
 
 def running(x):
@@ -118,18 +119,18 @@ FUNCTIONS = {
     "a share of dates": (lambda x: jnp.mean(x > 1) > 0, 1),
     "a count below 1": (lambda x: jnp.sum(1.0 * (x > 1)) < 1, 1),
     "a capped count": (lambda x: jnp.minimum(jnp.sum(x > 1), 1), 1),
-    "the end of a cumulative product": (lambda x: jnp.cumprod(1.0 * (x < 1))[-1], 1),
-    "the end of a running flag": (lambda x: running(x)[-1], 1),
-    "flags from a scan": (lambda x: lax.map(lambda x: x < 1, x).all(), 1),
-    "flags into a scan": (lambda x: scanned(True, jnp.logical_and, x < 1, reverse=True), 1),
+    "the end of a cumulative product": (lambda x: jnp.cumprod(1.0 * (x < 1))[-1], DATES),
+    "the end of a running flag": (lambda x: running(x)[-1], DATES),
+    "flags from a scan": (lambda x: lax.map(lambda x: x < 1, x).all(), DATES),
+    "flags into a scan": (lambda x: scanned(True, jnp.logical_and, x < 1, reverse=True), DATES),
     "flags taken apart": (lambda x: looped(True, jnp.logical_and, x < 1), 1),
-    "flags stacked": (lambda x: jnp.stack([x[k] < 1 + k / 9 for k in range(DATES)]).all(), 1),
+    "flags stacked": (lambda x: jnp.stack([x[k] < 1 + k / 9 for k in range(DATES)]).all(), DATES),
     "fori_loop": (lambda x: lax.fori_loop(0, DATES, lambda k, hit: hit | (x[k] > 1), False), 1),
-    "a value in a scan": (lambda x: scanned(x[0], lambda v, x: v * (x < 1), x), 1),
-    "a value in a loop": (lambda x: looped(x[0], lambda v, x: jnp.where(x < 1, v, 0), x), 1),
+    "a value in a scan": (lambda x: scanned(x[0], lambda v, x: v * (x < 1), x), DATES),
+    "a value in a loop": (lambda x: looped(x[0], lambda v, x: jnp.where(x < 1, v, 0), x), DATES),
     "a start that is a flag": (lambda x: scanned(x[0] > -9, lambda a, x: a & (x < 1), x), 2),
-    "some dates only": (with_a_watch_list, 1),
-    "a mask": (lambda x: jnp.any((x > 1) & (jnp.arange(DATES) > 3)), 1),
+    "some dates only": (with_a_watch_list, DATES),
+    "a mask": (lambda x: jnp.any((x > 1) & (jnp.arange(DATES) > 3)), DATES),
     "levels at infinity": (lambda x: jnp.any(x > jnp.array([jnp.inf, 1.0] * 6)), 1),
     "a NaN on some dates": (lambda x: jnp.any(jnp.log(x) > 0), 1),
     "a strike by comparison": (lambda x: jnp.where(jnp.all(x < 1) & (x[-1] > 0), x[-1], 0), 1),
@@ -137,9 +138,9 @@ FUNCTIONS = {
     "a barrier for each asset": (lambda x: jnp.all(x.reshape(-1, 2) < 1, axis=0) @ x[:2], 2),
     "two levels by distance": (lambda x: jnp.all((1 - x > 0) & (x + 1 > 0)), 2),
     "two levels, hit": (lambda x: jnp.any((x > 1) | (x < -1)), 2),
-    "two levels, stacked": (lambda x: jnp.any(jnp.stack([x > 1, x < -1])), 2),
+    "two levels, stacked": (lambda x: jnp.any(jnp.stack([x > 1, x < -1])), 2 * DATES),
     "one level, in two spellings": (lambda x: jnp.all((1 - x[:6] > 0) & (x[6:] < 1)), 1),
-    "a knock-in while alive": (knocked_in_while_alive, 3),
+    "a knock-in while alive": (knocked_in_while_alive, 4),
     "one boundary in three units": (lambda x: (x[0] > 0) & (2 * x[0] > 0) & (x[0] ** 3 > -x[0]), 3),
     "an accrual": (lambda x: jnp.mean(x > 1) ** 2, DATES),
     "two hits": (lambda x: jnp.sum(x > 1) >= 2, DATES),
@@ -152,7 +153,7 @@ FUNCTIONS = {
     "a count that overflows": (lambda x: jnp.sum(x > 1, dtype=jnp.uint8) == 0, DATES),
     "masses on both sides": (
         lambda x: jnp.all((jnp.clip(x, -1, 1) <= 1) & (jnp.clip(x, -1, 1) > -1)),
-        2 * DATES,
+        2,
     ),
 }
 
@@ -204,7 +205,7 @@ def test_a_path_that_starts_on_its_barrier():
 
 
 @pytest.mark.slow
-def test_a_merged_barrier_is_as_precise_as_its_maximum_and_an_unmerged_one_is_not():
+def test_a_barrier_is_as_precise_as_its_maximum_whether_it_is_merged_or_not():
     def unmerged(s):
         return jnp.sum(s >= spellings.UPPER) ** 2 == 0
 
@@ -215,7 +216,8 @@ def test_a_merged_barrier_is_as_precise_as_its_maximum_and_an_unmerged_one_is_no
     ]
     by_maximum, merged, date_by_date = (rmse(one, 0.022323) for one in found)
     assert_unbiased(found[1], 0.022323, precision=0.4)
-    assert merged < 1.3 * by_maximum < date_by_date
+    assert_unbiased(found[2], 0.022323, precision=0.4)
+    assert max(merged, date_by_date) < 1.3 * by_maximum
 
 
 @pytest.mark.slow

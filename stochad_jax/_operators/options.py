@@ -25,9 +25,9 @@ class Settings:
     one_path: bool = False  # Set by `expectation`, which measures the jumps itself.
     # `greeks` and `check` set the next two fields.
     batches: int = 1  # See `Sample.batches`.
-    # `greeks` tries several widths of window, which are the *rungs* of this ladder. Each is a factor
-    # on the windows of a single batch. If there are several rungs, a vmap named `RUNG_AXIS` runs
-    # over them.
+    # `greeks` tries several widths of window, which are the *rungs* of this ladder. Each is a
+    # factor on the windows of a single batch. If there are several rungs, a vmap named `RUNG_AXIS`
+    # runs over them.
     ladder: tuple[float, ...] = ()
 
     @property

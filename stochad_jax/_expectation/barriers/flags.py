@@ -1,4 +1,4 @@
-"""*Flags*: values that say only whether some comparisons all hold, and what operations make of them.
+"""*Flags*, which say only whether some comparisons all hold, and what operations make of them.
 
 An operation is tried on every combination of its flags. If one combination gives one result and all
 the others give another, that result is a flag again.
@@ -63,21 +63,42 @@ class Flag(NamedTuple):
         return Flag(opposite, self.failed[0], (self.held,)) if opposite else None
 
 
-def result_of(name: str, inputs: Sequence[Flag | float]) -> Flag | None:
-    """The flag that an elementwise operation makes of flags and numbers, if it makes one."""
+def result_of(name: str, inputs: Sequence[Flag | float]) -> Flag | float | None:
+    """The flag or number that an elementwise operation makes of such, if it makes one."""
     has_count = any(isinstance(x, Flag) and len(x.failed) > 1 for x in inputs)
     if name not in _RESULTS or (has_count and name not in _MONOTONE):
         return None
-    forms = ([x, x.reversed()] if isinstance(x, Flag) else [x] for x in inputs)
-    for form in itertools.product(*([x for x in both if x is not None] for both in forms)):
-        cases = ([x.held, *x.failed] if isinstance(x, Flag) else [x] for x in form)
-        held, *others = (float(_RESULTS[name](*case)) for case in itertools.product(*cases))
-        failed, conditions = tuple(set(others)), [x.condition for x in form if isinstance(x, Flag)]
+    flags = list({x.condition: x for x in inputs if isinstance(x, Flag)}.values())
+    if not flags:
+        return float(_RESULTS[name](*inputs))
+    if has_count and len(flags) < sum(isinstance(x, Flag) for x in inputs):
+        return None
+    for wanted in itertools.product(*([f.condition, f.condition.opposite] for f in flags)):
+        if None in wanted:
+            continue
+        # A flag's first state is that in which the wanted condition holds.
+        states = [
+            [None, *range(len(flag.failed))] if condition is flag.condition else [0, None]
+            for flag, condition in zip(flags, wanted, strict=True)
+        ]
+        held, *others = (
+            float(_RESULTS[name](*(_number(x, flags, state) for x in inputs)))
+            for state in itertools.product(*states)
+        )
+        failed, conditions = tuple(set(others)), [c for c in wanted if c]
         if len(failed) > 1 and held == 0 < min(failed) and name in ("add", "div", "copy"):
             return Flag(_all_of(conditions), 0.0, (min(failed), MANY))
         if len(failed) == 1 and abs(held - failed[0]) > 0:
             return Flag(_all_of(conditions), held, failed)
     return None
+
+
+def _number(x: Flag | float, flags: list[Flag], state: Sequence[int | None]) -> float:
+    """An input's value. Each of the distinct `flags` holds (None), or fails in some way."""
+    if not isinstance(x, Flag):
+        return x
+    failure = state[[flag.condition for flag in flags].index(x.condition)]
+    return x.held if failure is None else x.failed[failure]
 
 
 def _all_of(conditions: list[Condition]) -> Condition:

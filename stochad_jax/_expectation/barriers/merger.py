@@ -13,7 +13,7 @@ FEWEST_MERGED = 6
 
 
 def merge_barriers(graph: Graph) -> bool:
-    """Rewrite a graph whose sites have been chosen. If that changes it, it is left without sites."""
+    """Rewrite a graph whose sites are chosen. If that changes it, it is left without sites."""
     decisions, refused = decisions_with_sites(graph), set[Hashable]()
     if not decisions:
         return False

@@ -53,8 +53,8 @@ class Tracker:
                 continue
             if isinstance(node, Scan):
                 self._scan(node)
-            elif flag := self._comparison(node) or self._operation(node):
-                self.known[node.outputs[0]] = flag
+            elif (found := self._comparison(node) or self._operation(node)) is not None:
+                self.known[node.outputs[0]] = found
             else:
                 self.read(node.inputs, range(len(node.inputs)), node)
 
@@ -97,31 +97,40 @@ class Tracker:
         holding.opposite, failing.opposite = failing, holding
         return Flag(holding, 1.0, (0.0,))
 
-    def _operation(self, node: Node) -> Flag | None:
-        if not any(isinstance(self.known.get(value), Flag) for value in node.inputs):
+    def _operation(self, node: Node) -> Flag | float | None:
+        if self.known.keys().isdisjoint(node.inputs):
             return None
-        inputs, dtype = [self._get(value) for value in node.inputs], node.outputs[0].aval.dtype
-        name, first = node.name, inputs[0]
+        name = node.name
         if name == "select_n" and node.origin.package and _is_nan(node.inputs[-1], self.producers):
-            return self.known.get(node.inputs[1])  # type: ignore[return-value]
-        if None in inputs or not _is_exact(node):
+            return self.known.get(node.inputs[1])
+        inputs = [x for x in map(self._get, node.inputs) if x is not None]
+        if len(inputs) < len(node.inputs) or not _is_exact(node):
             return None
-        if name in _MOVES and isinstance(first, Flag):
+        first, dtype = inputs[0], node.outputs[0].aval.dtype
+        if name in _MOVES:
+            if not isinstance(first, Flag):
+                return first
             return self.writer.through(lambda x: jaxprs.bind(node.equation, [x])[0], first, node, 1)
         if name in _JOINS and isinstance(first, Flag):
             return self._reduced(node, first)
         if name == "convert_element_type":
-            return result_of("ne", [first, 0.0]) if dtype == bool else result_of("copy", [first])  # type: ignore[list-item]
-        return result_of(name, inputs)  # type: ignore[arg-type]
+            return (
+                result_of("ne", [first, 0.0]) if dtype.kind == "b" else result_of("copy", [first])
+            )
+        return result_of(name, inputs)
 
     def _reduced(self, node: Node, flag: Flag) -> Flag | None:
         axes = node.equation.params["axes"]
         times = math.prod(node.inputs[0].aval.shape[axis] for axis in axes)
         for form in filter(None, (flag, flag.reversed())) if times else ():
             alone = form._replace(condition=dataclasses.replace(form.condition, opposite=None))
-            joined = result_of(_JOINS[node.name], [alone, alone])
+            another = alone._replace(condition=dataclasses.replace(alone.condition))
+            joined = result_of(_JOINS[node.name], [alone, another])
             # Joining more entries must change nothing.
-            if joined and joined.held == alone.held and joined.failed[0] == alone.failed[0]:
+            if isinstance(joined, Flag) and (joined.held, joined.failed[0]) == (
+                alone.held,
+                alone.failed[0],
+            ):
                 least = functools.partial(jnp.min, axis=axes)
                 return self.writer.through(least, alone._replace(failed=joined.failed), node, times)
         return None
@@ -179,7 +188,7 @@ class _Carry:
             self.before = guess._replace(condition=Condition(recipes, 0, is_growing=True))
 
     def next_guess(self) -> Flag | None:
-        """The flag after one turn, if it has the value of the start wherever its condition holds."""
+        """The flag after one turn, if it has the start's value wherever its condition holds."""
         after, start = self._inner.known.get(self._result), self._start
         held = start.held if isinstance(start, Flag) else start
         forms = (after, after.reversed()) if isinstance(after, Flag) else ()
@@ -226,9 +235,9 @@ def _is_nan(value: Value, producers: dict[Value, Node]) -> bool:
 def _is_exact(node: Node) -> bool:
     """Whether plain arithmetic gives what a node does, without rounding down or overflow."""
     dtype = node.outputs[0].aval.dtype
-    if not jaxprs.is_real_number(node.outputs[0]) or (dtype != bool and dtype.itemsize < 4):
+    if not jaxprs.is_real_number(node.outputs[0]) or (dtype.kind != "b" and dtype.itemsize < 4):
         return False
-    if jaxprs.is_float(node.outputs[0]) or dtype == bool:
+    if jaxprs.is_float(node.outputs[0]) or dtype.kind == "b":
         return True
     takes_floats = any(map(jaxprs.is_float, node.inputs))
     return not takes_floats and node.name not in (

@@ -12,7 +12,7 @@ from stochad_jax._expectation.reading.verdicts import KINKED
 
 
 def find_gathering(graph: Graph) -> None:
-    """Mark the sites that come after a cap or a floor. Any other test for equality loses its site."""
+    """Mark the sites that follow a cap or a floor. Any other equality loses its site."""
     gathered = values_after(graph, _is_kink, stops_at=_has_sites)
     for node in decisions_with_sites(graph):
         assert node.site

@@ -201,7 +201,7 @@ class Graph:
             yield from node.inside()
 
     def live(self, used: Flags, also: Sequence[Value] = ()) -> set[Value]:
-        """The values whose jumps can reach the `used` outputs, those `also` named, or a reference."""
+        """The values whose jumps can reach a `used` output, one in `also`, or a reference."""
         live = {value for value, flag in zip(self.outputs, used, strict=True) if flag}
         live.update(also)
         for node in reversed(self.nodes):

@@ -7,7 +7,7 @@ The shifts that are tried are numbered by whole *notches*, which lie closest tog
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jax import Array
 BEND, SPAN = 0.5, 576
 
 
-def shift_at(notch: Array) -> Array:
+def shift_at(notch: Any) -> Any:
     """The shift that a notch stands for. It need not be whole."""
     y = notch * (1 / SPAN)
     return BEND * y / (1 - abs(y))

@@ -29,9 +29,9 @@ COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], bool]] = {
     "eq_to": (lambda a, b: jnp.abs(a - b), False),
 }
 EQUALITIES = {"eq", "ne", "eq_to"}
-# The trigger of a ranking is that of the nearest of many pairs, and so is much smaller than the tilt
-# over which the payoff changes. Its unit is this many times its median. For a whole order, which has
-# more pairs that matter, it is also multiplied by half the number of entries.
+# The trigger of a ranking is that of the nearest of many pairs, and so is much smaller than the
+# tilt over which the payoff changes. Its unit is this many times its median. For a whole order,
+# which has more pairs that matter, it is also multiplied by half the number of entries.
 LEADER_WIDENING = 5.0
 
 
@@ -149,7 +149,7 @@ class Ranking(Decision):
         by_row = jnp.moveaxis(self.sign * widened(values), self.axes, last)
         keys = by_row.reshape(-1, self.entries)
         slope = jnp.linspace(-0.5, 0.5, self.entries, dtype=keys.dtype)[None]
-        tilt, has_ties, reports = jnp.zeros_like(keys[:, :1]), False, []
+        tilt, has_ties, reports = jnp.zeros_like(keys[:, :1]), jnp.array(False), []
         if run.by_node and isinstance(run.by_node[0], Rulers):
             rulers = jax.tree.map(lambda x: x[:, :1], run.by_node[0])
             tilt, has_ties = rulers.added(*run.shift[:2]), jnp.any(rulers.away != 0)

@@ -1,7 +1,7 @@
 """What the real paths say about each site: its unit, any point mass, and whether it is crossed."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     if not is_sampled:
         alone = {id(site): site._replace(pool=None) for site in sites}
         sites = [alone[id(site)] for site in sites]
-    of = Site(*map(np.array, zip(*sites, strict=True)))  # Each field, by site.
+    of: Any = Site._make(map(np.array, zip(*sites, strict=True)))  # Each field, by site.
     unit = units.median_sizes(triggers, sites)
     scaled = triggers * (1 / unit)[:, None]
     own = _counts(scaled)
@@ -69,11 +69,11 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     side = jnp.where(has_mass, jnp.where(2 * counts.on_above > counts.on, 1, -1), 0)
     is_split = (counts.positive > 0) & (counts.positive < counts.paths)
     is_crossed = is_split & ~_leaps(counts, side) | is_sampled & _is_edge(counts) & ~has_mass
-    is_crossed &= of.moves & (has_mass | ~np.asarray(of.is_equality))
-    mass, is_ranking = side * of.gathers, np.asarray(of.widening) > 0
+    is_crossed &= of.moves & (has_mass | ~of.is_equality)
+    mass, is_ranking = side * of.gathers, of.widening > 0
     if is_ranking.any():  # The site after that of a ranking tells whether entries are equal.
         mass = jnp.where(is_ranking, jnp.roll(mass, -1), mass)
-        is_own = np.equal.outer(of.stands_in_for, np.asarray(of.boundary)[is_ranking])
+        is_own = np.equal.outer(of.stands_in_for, of.boundary[is_ranking])
         is_crossed &= ~is_own.any(axis=1) | jnp.any(is_own & (mass[is_ranking] != 0)[None], axis=1)
 
     # An outcome that no real path comes near must not come about in a replay either.
@@ -82,7 +82,7 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     gap = jnp.where(is_split | is_crossed | is_ranking, mass * band, forced)
     unit *= jnp.where(mass == 0, np.maximum(of.widening, 1).astype(unit.dtype), MASS_SHARE)
     moved, offsets = jnp.where(is_crossed, unit, 0), units.offsets(sites)
-    along = jnp.where(mass == 0, moved * np.asarray(of.direction, unit.dtype), 0)
+    along = jnp.where(mass == 0, moved * of.direction.astype(unit.dtype), 0)
     held = jnp.where(side == mass, 0, band)
     rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
 

@@ -1,5 +1,6 @@
 """Finding the site that owns each sampled step, whose trigger then gets the step's weight."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -28,7 +29,7 @@ def from_flips(flips: Flips, sampled: Sampled, census: Census, signs: Array) -> 
         return lax.cond(walk.is_made, owner, lambda walk: (walk.notch, walk.weight), walk)
 
     owners = zip(*lax.map(if_made, sampled), strict=True)
-    return sum(_by_site(*owner, len(census.unit)) for owner in owners)  # type: ignore[return-value]
+    return functools.reduce(jnp.add, (_by_site(k, x, len(census.unit)) for k, x in owners))
 
 
 def at_the_steps(
@@ -37,7 +38,7 @@ def at_the_steps(
     census: Census,
     signs: Array,
 ) -> Array:
-    """Σ weight × trigger for a payoff with feedback, whose triggers are recorded before each step."""
+    """Σ weight × trigger for a payoff with feedback. Triggers are recorded before each step."""
     rulers = jax.tree.map(lambda by_site: by_site[:, None], census.rulers)
 
     def of_one(walk: Sampled) -> Array:
@@ -61,7 +62,7 @@ def at_the_steps(
 def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[Array, Array]:
     """By path, the site with the largest claim on the step, and the cotangent of its trigger.
 
-    A claim is positive if the site turns positive there. Of equal claims the first or the last wins.
+    A claim is positive if the site turns positive there. The first or the last wins a tie.
     """
     count, numbers = len(claims), lax.broadcasted_iota(jnp.int32, claims.shape, 0)
     # One whole number holds the claim's size, then the site's place in the order, then the sign.

@@ -1,10 +1,10 @@
 """Running all paths again, each under a shift of its own."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from stochad_jax._expectation.graph.nodes import Graph, Run
 from stochad_jax._expectation.graph.shifts import (
@@ -21,11 +21,11 @@ from stochad_jax._expectation.walking.staging import reduced, staged
 
 # From a notch for each path to its worth, and a number that changes if any of its outcomes does.
 # The second argument is the notch up to which the pins hold.
-Replay = Callable[[Array, Array], tuple[Array, Array]]
+Replay = Callable[[Array, Array], Sequence[Array]]
 
 
 class Payoff(NamedTuple):
-    """The decisions of a payoff with their inputs, and the one number that they add to the price."""
+    """The decisions of a payoff with their inputs, and the number that they add to the price."""
 
     decisions: Graph
     shared: list[Array]
@@ -51,10 +51,10 @@ class Payoff(NamedTuple):
 
 
 def with_feedback(payoff: Payoff, rulers: Rulers, signs: Array) -> Replay:
-    """For a payoff whose triggers depend on earlier outcomes, and so are computed in each replay."""
+    """For a payoff whose triggers depend on earlier outcomes, and so are found in each replay."""
     by_node = payoff.decisions.rulers_by_node(rulers)
     shifted = payoff.replayer(lambda *shift: Run("replay", by_node, Shift(*shift)), [], [signs] * 3)
-    return lambda notch, pinned: tuple(shifted(*Shift.at(notch, signs, pinned)))
+    return lambda notch, pinned: shifted(*Shift.at(notch, signs, pinned))
 
 
 def flips_of(triggers: Array, census: Census, signs: Array, parts: int = 1) -> Flips:

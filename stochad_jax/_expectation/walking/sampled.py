@@ -40,7 +40,7 @@ class Sampled(NamedTuple):
 
     notch: Array
     weight: Array
-    one_sided_weight: Array  # For the steps of sites that have a point mass.
+    one_sided_weight: Array  # For steps whose density has a kink at 0.
     is_made: Array  # By walk.
 
 
@@ -89,8 +89,8 @@ def sample_steps(
     counts, lost = together(weights, missing)
     shares = jnp.where(counts.sum() > 0, counts / counts.sum(), 0)
     shares = jnp.where(lost.sum() > MOST_MISSING * counts.sum(), jnp.nan, shares)[:, None]
-    weighted = (jnp.where(is_step, kernel * known * shares, 0) for kernel in kernels)
-    return Sampled(steps.notch, *weighted, is_made)
+    weight, one_sided = (jnp.where(is_step, kernel * known * shares, 0) for kernel in kernels)
+    return Sampled(steps.notch, weight, one_sided, is_made)
 
 
 def _is_worth_repeating(steps: Steps, window: Window) -> Array:

@@ -45,7 +45,7 @@ def median_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
 
 
 def offsets(sites: Sequence[Site]) -> np.ndarray:
-    """Each site's offset in notches. Those that compare the same values, or are pooled, share it."""
+    """Each site's offset in notches. Those that compare the same values share it."""
     seen: collections.Counter[int] = collections.Counter()
     names = []
     for site in sites:  # The sites of one node are one object.

@@ -19,7 +19,7 @@ from stochad_jax._lean import combine, like, together
 # that its bias keeps in step with its noise, and the plain ones like paths^(-1/5) and paths^(-1/3).
 PATHS = 10_000
 # The candidates fall from this half-width by √2 a rung. The window is the widest that agrees with
-# all narrower ones, times this margin: a bias that is just too small to see still exceeds the noise.
+# all narrower ones, times this margin: a bias too small to see may still exceed the noise.
 TOP_RUNG, RUNGS, MARGIN = 1.0, 12, 0.7
 # Where outcomes change later triggers, the density often has a kink at 0 that is too slight to be
 # seen. The candidates are then only this share as wide.
@@ -40,7 +40,7 @@ ONE_SIDED_SHARE = 0.8
 # The steps are counted in bins of this many notches, with both signs together.
 BIN_NOTCHES = 2
 
-_EDGES = shift_at(np.arange(0, WIDEST + 1, BIN_NOTCHES))
+_EDGES: np.ndarray = shift_at(np.arange(0, WIDEST + 1, BIN_NOTCHES))
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
 _APART = np.arange(RUNGS)[None] - np.arange(RUNGS)[:, None]
 _LIMITS = (
@@ -95,7 +95,7 @@ def choose_window(steps: Steps, has_feedback: bool) -> Window:
     narrowing = jnp.exp2(-0.5 * rejected)
 
     # A step that was found with the chance p stands for 1/p steps. Its logarithm is less noisy.
-    found, surprise = combine(sums[3:], _CENTRES < widths[1])
+    found, surprise = combine(sums[3:], widths[1] > _CENTRES)
     each = found / len(steps.size) * jnp.exp(surprise / jnp.maximum(found, 1))
     most = MOST_STEPS_WITH_FEEDBACK if has_feedback else MOST_STEPS
     width = jnp.minimum(MARGIN * widths[0].item() * narrowing, widths[1].item() * most / each)
