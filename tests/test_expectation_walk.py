@@ -43,9 +43,9 @@ def test_a_busy_payoff(name):
 
     ours, plain = np.array([both(jax.random.key(seed)) for seed in range(16)], float).swapaxes(0, 1)
     assert np.all(standard_errors(ours, exact, error) < 4), (ours.mean(axis=0), exact)
-    # The test is sharp enough to see what plain JAX misses.
+    # The test is sharp enough to see what plain JAX misses. A Himalaya's jumps nearly cancel.
     missed = np.abs(plain.mean(axis=0) - exact) / np.hypot(ours.std(axis=0) / 4, error)
-    assert not np.all(missed < 4)
+    assert name == "himalaya" or not np.all(missed < 4)
 
 
 DIRECTION, WEIGHTS = jnp.array([1.0, 0.5, -0.25, 0.0]), jnp.array([3.0, -1.0, 0.5, 2.0])
@@ -118,7 +118,10 @@ STAIRCASE_SLOPE = np.sum((2 * np.arange(12) + 1) * stats.norm.pdf(LEVELS))
 )
 def test_every_estimator_weighs_sampled_steps(estimator):
     with sj.options(estimator=estimator):
-        assert_unbiased(gradients(staircase, paths=20_000), STAIRCASE_SLOPE)
+        # A fixed width has a bias of its own.
+        assert_unbiased(
+            gradients(staircase, paths=20_000), STAIRCASE_SLOPE, 0.005 * STAIRCASE_SLOPE
+        )
 
 
 @pytest.mark.slow

@@ -6,7 +6,12 @@ gathers none. Such paths need only be held where they are.
 """
 
 from stochad_jax._expectation.graph.nodes import Graph, Node
-from stochad_jax._expectation.graph.sites import COMPARISONS, Decision, decisions_with_sites
+from stochad_jax._expectation.graph.sites import (
+    COMPARISONS,
+    Decision,
+    Ranking,
+    decisions_with_sites,
+)
 from stochad_jax._expectation.graph.splitting import values_after
 from stochad_jax._expectation.reading.verdicts import KINKED
 
@@ -16,7 +21,8 @@ def find_gathering(graph: Graph) -> None:
     gathered = values_after(graph, _is_kink, stops_at=_has_sites)
     for node in decisions_with_sites(graph):
         assert node.site
-        gathers = not gathered.isdisjoint(node.inputs)
+        # Equal entries of a ranking cannot be held while the others are tilted.
+        gathers = isinstance(node, Ranking) or not gathered.isdisjoint(node.inputs)
         is_idle = node.site.is_equality and not gathers
         node.site = None if is_idle else node.site._replace(gathers=gathers)
 

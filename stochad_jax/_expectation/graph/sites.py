@@ -147,7 +147,8 @@ class Ranking(Decision):
             return [lax.stop_gradient(values), False], []
         last = range(values.ndim - len(self.axes), values.ndim)
         by_row = jnp.moveaxis(self.sign * widened(values), self.axes, last)
-        keys = by_row.reshape(-1, self.entries)
+        # Values that are computed only once do equal themselves, and their own maximum.
+        keys = once(by_row.reshape(-1, self.entries))
         slope = jnp.linspace(-0.5, 0.5, self.entries, dtype=keys.dtype)[None]
         tilt, has_ties, reports = jnp.zeros_like(keys[:, :1]), jnp.array(False), []
         if run.by_node and isinstance(run.by_node[0], Rulers):
@@ -155,7 +156,6 @@ class Ranking(Decision):
             tilt, has_ties = rulers.added(*run.shift[:2]), jnp.any(rulers.away != 0)
             # The order is dear to find, so every shift is taken to change it.
             reports = [lax.bitcast_convert_type(run.shift.size.astype(jnp.float32), jnp.int32)]
-        # Values that are computed only once do equal their own maximum.
         tilted = once(lax.stop_gradient(keys + tilt * slope))
         if run.purpose == "record":
             reports = [self._triggers(keys, tilted, tilt)]
@@ -173,7 +173,8 @@ class Ranking(Decision):
             one, other = order[:, :-1], order[:, 1:]
             gaps = jnp.diff(jnp.take_along_axis(keys, order, axis=1), axis=1)
         apart = jnp.where(other == one, 1, other - one).astype(keys.dtype)
-        triggers = jnp.where(jnp.abs(gaps) > 0, gaps * ((self.entries - 1) / apart), jnp.inf)
+        is_pair = (jnp.abs(gaps) > 0) & (other != one)
+        triggers = jnp.where(is_pair, gaps * ((self.entries - 1) / apart), jnp.inf)
         nearest = jnp.argmin(jnp.abs(triggers + tilt), axis=1, keepdims=True)
         has_tie = jnp.any((gaps == 0) & (other != one), axis=1, keepdims=True)
         for_ties = jnp.where(has_tie, 0, jnp.inf).astype(keys.dtype)

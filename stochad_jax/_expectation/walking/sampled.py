@@ -62,7 +62,9 @@ def sample_steps(
             # The later walks of a path share a random number, and so keep apart from each other.
             later = (uniforms(like, 2) + k / (walks - 1)) % 1
             uniform = jnp.where(k == 0, uniforms(like, 1), later)
-            steps = walk(replay, notches, jnp.minimum(FOCUS * reach, BEND), uniform, has_pins)
+            # Any other estimator fits the density of the steps, which a focus would bend.
+            focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
+            steps = walk(replay, notches, focus, uniform, has_pins)
             window = choose_window(steps, has_feedback) if is_default else plan.window
             first = _Plan(window, _is_worth_repeating(steps, window))
             return jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), steps
