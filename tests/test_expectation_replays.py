@@ -201,7 +201,8 @@ TIES = {
 def test_ties(name):
     payoff, exact = TIES[name]
     exact = 1 + 0.5 / NORMAL_DENSITY if exact is None else exact
-    found = gradients(payoff) / NORMAL_DENSITY
+    # At a kink the jump differs between the two sides of the boundary, which adds noise.
+    found = gradients(payoff, seeds=24 * np.size(exact)) / NORMAL_DENSITY
     nearest = np.clip(found.mean(), np.min(exact), np.max(exact))
     assert abs(found.mean() - nearest) <= 4 * found.std() / len(found) ** 0.5 < 0.05
 

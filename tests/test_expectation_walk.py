@@ -10,7 +10,7 @@ from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import busy_payoffs
-from stochad_jax._expectation.graph import shifts
+from stochad_jax._expectation.graph import shifts, splitting
 from stochad_jax._expectation.walking import chance, walk, windows
 from tests.support import (
     NORMAL_DENSITY,
@@ -102,14 +102,16 @@ def test_a_winner_by_equality_is_one_event(shared):
     assert_unbiased(gradients(payoff, 2, at=100.0), NORMAL_DENSITY / (20 * 2**0.5), precision=0.02)
 
 
-LEVELS = np.linspace(-1, 1, 12, dtype=np.float32)
+# So many that their steps are sampled.
+LEVELS = np.linspace(-1, 1, splitting.FEW_SITES + 2, dtype=np.float32)
+HEIGHTS = (2 * np.arange(len(LEVELS)) + 1) / 8
 
 
 def staircase(t, z):
-    return jnp.sum(z + t > LEVELS) ** 2
+    return jnp.sum(z + t > LEVELS) ** 2 / 8
 
 
-STAIRCASE_SLOPE = np.sum((2 * np.arange(12) + 1) * stats.norm.pdf(LEVELS))
+STAIRCASE_SLOPE = np.sum(HEIGHTS * stats.norm.pdf(LEVELS))
 
 
 @pytest.mark.slow
@@ -125,18 +127,25 @@ def test_every_estimator_weighs_sampled_steps(estimator):
 
 
 @pytest.mark.slow
-def test_each_of_many_equal_levels_gets_its_own_jump():
+@pytest.mark.parametrize("others", [0, len(LEVELS)])
+def test_each_of_many_equal_levels_gets_its_own_jump(others):
     sizes = jnp.array([1.0, 3, -2, 1, 2, 4, -1, 2, 1, 3])
-    found = gradients(lambda levels, z: sizes @ (z > levels), at=jnp.zeros(10))
+
+    def payoff(params, z):
+        return sizes @ (z[0] > params[0]) + jnp.sum(z[1] > params[1] + LEVELS[:others]) / 10
+
+    gradient = jax.grad(sj.expectation(payoff))
+    found = over_seeds(lambda z: gradient((jnp.zeros(10), 0.0), z)[0], 50_000, 2)
     assert_unbiased(found, -NORMAL_DENSITY * np.array(sizes), precision=0.1)
 
 
 @pytest.mark.slow
 def test_steps_that_cancel_are_found():
     def payoff(t, z):
-        return 1.0 * (jnp.sum(z * (1 + t) > LEVELS) == 9)
+        return 1.0 * (jnp.sum(z * (1 + t) > LEVELS) // 3 == 8)
 
-    exact = np.sum(np.array([-1, 1]) * -LEVELS[8:10] * stats.norm.pdf(LEVELS[8:10]))
+    ends = LEVELS[[23, 26]]
+    exact = np.sum(np.array([1, -1]) * ends * stats.norm.pdf(ends))
     assert_unbiased(gradients(payoff), exact, precision=0.3)
 
 
@@ -154,7 +163,7 @@ def test_greeks_and_second_derivatives_of_sampled_steps():
         return sj.expectation(staircase)(t, jax.random.normal(key, (10_000,)))
 
     report = sj.greeks(price, 0.0, jax.random.key(0), second_order=True)
-    curvature = np.sum((2 * np.arange(12) + 1) * LEVELS * stats.norm.pdf(LEVELS))
+    curvature = np.sum(HEIGHTS * LEVELS * stats.norm.pdf(LEVELS))
     assert (
         abs(report.gradient - STAIRCASE_SLOPE) < 4 * report.gradient_error < 0.02 * STAIRCASE_SLOPE
     )

@@ -8,7 +8,7 @@ import numpy as np
 from stochad_jax._expectation.events.directions import operands_of
 from stochad_jax._expectation.events.terms import boundaries, is_elementwise
 from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.guards import DOMAINS, Confined, Pin
+from stochad_jax._expectation.graph.guards import DOMAINS, Confined, Pin, PinnedArgument
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.graph.sites import Comparison
 from stochad_jax._expectation.graph.splitting import has_few_sites, values_after_sites
@@ -84,6 +84,10 @@ def _pin(
         for node in sorted({producers[v] for v in reached[1:]}, key=graph.nodes.index):
             inputs = [copies.get(v, v) for v in node.inputs]
             if node in functions:
+                if node.name in DOMAINS and not jaxprs.is_complex(inputs[0]):
+                    both = [node.inputs[0], inputs[0]]
+                    inputs[0] = _like(inputs[0])
+                    graph.nodes.append(PinnedArgument(node.equation, node.origin, both, inputs[:1]))
                 node.inputs = inputs
             else:
                 copies[node.outputs[0]] = _like(node.outputs[0])
@@ -118,7 +122,8 @@ def _onwards(start: Value, users: dict[Value, list[Node]]) -> list[Value]:
     reached = [start]
     for value in reached:
         for node in users.get(value, ()):
-            passes = is_elementwise(node) or (isinstance(node, Pin) and value is node.inputs[0])
+            passes = is_elementwise(node) or isinstance(node, PinnedArgument)
+            passes |= isinstance(node, Pin) and value is node.inputs[0]
             if passes and node.outputs[0] not in reached and len(reached) < LONGEST_SEARCH:
                 reached.append(node.outputs[0])
     return reached

@@ -1,10 +1,11 @@
 """Nodes that keep a function's argument in its domain when a shift has flipped its guard.
 
 On a path with v < 0, flipping where(v > 0, 1 + sqrt(v), 0) would take the root of a negative
-number. Neither node changes anything on the boundary, which is the only place where a jump counts.
+number. No node here changes anything on the boundary, which is the only place where a jump counts.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,9 @@ from stochad_jax._expectation.graph.nodes import Node, Result, Run
 
 # A pinned value keeps this share of its distance, because a function may have a pole on the level.
 KEPT_SHARE = 1e-5
+# A pin is said to *reach* a point if it takes a function's argument to within this share of its
+# former distance from that point.
+REACHED_SHARE = 0.1
 
 # The ends of each function's domain. Those at which it is infinite are moved in a little.
 _INSIDE = 1e-7
@@ -26,6 +30,8 @@ DOMAINS = {
     **dict.fromkeys(("atanh", "erf_inv"), (_INSIDE - 1, 1 - _INSIDE)),
     "acosh": (1.0, jnp.inf),
 }
+# The argument at which each function is 0, unless that is 0 itself.
+ZEROS = dict.fromkeys(("log", "log2", "acos", "acospi", "acosh"), 1.0)
 
 
 @dataclasses.dataclass(eq=False)
@@ -63,3 +69,23 @@ class Pin(Node):
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         x, level, is_reached = inputs
         return [jnp.where(is_reached, lax.stop_gradient(level + KEPT_SHARE * (x - level)), x)], []
+
+
+@dataclasses.dataclass(eq=False)
+class PinnedArgument(Node):
+    """The argument of the function in its equation. It takes that without and with a pin.
+
+    A pin has no derivative, which later triggers miss. So it is used only if it reaches the end of
+    the function's domain, or makes the result 0, which may be the end of a later function's.
+    """
+
+    @property
+    def name(self) -> str:
+        return "pinned argument"
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        (free, pinned), function = inputs, self.equation.primitive.name
+        is_free = jnp.isfinite(free)
+        for point in filter(math.isfinite, {*DOMAINS[function], ZEROS.get(function, 0.0)}):
+            is_free &= jnp.abs(pinned - point) > REACHED_SHARE * jnp.abs(free - point)
+        return [jnp.where(is_free, free, pinned)], []

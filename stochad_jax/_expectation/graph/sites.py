@@ -29,10 +29,11 @@ COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], bool]] = {
     "eq_to": (lambda a, b: jnp.abs(a - b), False),
 }
 EQUALITIES = {"eq", "ne", "eq_to"}
-# The trigger of a ranking is that of the nearest of many pairs, and so is much smaller than the
-# tilt over which the payoff changes. Its unit is this many times its median. For a whole order,
-# which has more pairs that matter, it is also multiplied by half the number of entries.
-LEADER_WIDENING = 5.0
+# The trigger of a ranking is that of the nearest of many pairs, and so is smaller than the tilt
+# over which the payoff changes. Its unit is its median times the first number, plus the second for
+# each doubling of the entries. For a whole order, which has more pairs that matter, the unit is
+# also multiplied by half the number of entries.
+LEADER_WIDENING, WIDENING_PER_DOUBLING = 1.5, 0.5
 
 
 @dataclasses.dataclass(eq=False)
@@ -135,8 +136,9 @@ class Ranking(Decision):
     def groups(self) -> list[Group]:
         if not self.site:
             return []
+        widening = LEADER_WIDENING + WIDENING_PER_DOUBLING * math.log2(self.entries)
         first = self.site._replace(
-            widening=LEADER_WIDENING * (1 if self.leader_only else self.entries / 2)
+            widening=widening * (1 if self.leader_only else self.entries / 2)
         )
         rows = self.inputs[0].aval.size // self.entries
         return [Group((first, self.site._replace(moves=False)), (rows, 2))]

@@ -8,8 +8,9 @@ from stochad_jax._expectation.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.graph.sites import Ranking, decisions_with_sites
 from stochad_jax._expectation.graph.stages import Stages
 
-# With up to this many sites, it is more precise to measure each of them than to sample their steps.
-FEW_SITES = 7
+# Measuring every site is more precise than sampling steps, but its time grows with the square of
+# their number. Up to this many, it takes no longer than about 30 prices.
+FEW_SITES = 31
 
 Test = Callable[[Node], bool]
 

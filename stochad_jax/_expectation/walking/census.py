@@ -11,7 +11,7 @@ from jax import Array, lax
 from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO
 from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._expectation.graph.shifts import Rulers
-from stochad_jax._expectation.walking import units
+from stochad_jax._expectation.walking import pairs, units
 
 # A point mass is on the boundary if it lies within this many units of it.
 ON_BOUNDARY = 1e-4
@@ -25,10 +25,11 @@ EDGE_PATHS = 16
 # A level that moves away from a point mass does so under shifts of both signs. That puts a kink at
 # 0 into the density of all other steps, which is kept slight by moving it only this share as far.
 MASS_SHARE = 0.5
-# Two sites are *tied* if they have one boundary on some paths, which also makes such a kink. That
-# is assumed if at least this many paths are near both, and this share of those that are near one.
-# Ties are looked for among at most this many sites, on this many paths.
-TIED_PATHS, TIED_SHARE, MOST_COMPARED, COMPARED_PATHS = 8, 0.15, 64, 2**14
+# Where every jump is measured, such a level must instead flip before any site that is tied with it.
+# Otherwise the jump of that site would differ between its two sides.
+TIED_MASS_SHARE = 4.0
+# Ties also make a kink. They are looked for among at most this many sites.
+MOST_COMPARED = 64
 
 
 class Census(NamedTuple):
@@ -80,15 +81,21 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     band, huge = ON_BOUNDARY * unit, 0.5 * jnp.finfo(unit.dtype).max
     forced = jnp.where(counts.positive > 0, huge, -huge)
     gap = jnp.where(is_split | is_crossed | is_ranking, mass * band, forced)
-    unit *= jnp.where(mass == 0, np.maximum(of.widening, 1).astype(unit.dtype), MASS_SHARE)
-    moved, offsets = jnp.where(is_crossed, unit, 0), units.offsets(sites)
-    along = jnp.where(mass == 0, moved * of.direction.astype(unit.dtype), 0)
-    held = jnp.where(side == mass, 0, band)
-    rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
+    offsets, direction = units.offsets(sites), of.direction.astype(unit.dtype)
+    has_kink, mass_share = is_crossed & (_is_edge(own) | (mass != 0)), jnp.asarray(MASS_SHARE)
+    if 1 < len(sites) <= MOST_COMPARED:
+        is_near = (jnp.abs(scaled) <= NEAR) & (jnp.abs(scaled) > ON_BOUNDARY) & is_crossed[:, None]
+        are_tied = pairs.tied(is_near, offsets)
+        has_kink |= jnp.any(are_tied)
+        if not is_sampled:
+            direction = pairs.aligned_directions(scaled)
+            is_tied = jnp.any(are_tied & (mass == 0)[None], axis=1)
+            mass_share = jnp.where(is_tied, TIED_MASS_SHARE, MASS_SHARE)
 
-    has_kink = is_crossed & (_is_edge(own) | (mass != 0))
-    if is_sampled and len(sites) <= MOST_COMPARED:
-        has_kink |= jnp.any(has_kink) | _has_ties(scaled, is_crossed, offsets)
+    unit *= jnp.where(mass == 0, np.maximum(of.widening, 1), mass_share).astype(unit.dtype)
+    moved = jnp.where(is_crossed, unit, 0)
+    along, held = jnp.where(mass == 0, moved * direction, 0), jnp.where(side == mass, 0, band)
+    rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
     return Census(unit, is_split, is_crossed, mass, has_kink, rulers)
 
 
@@ -126,12 +133,3 @@ def _leaps(counts: _Counts, side: Array) -> Array:
 
 def _is_edge(counts: _Counts) -> Array:
     return (counts.positive % counts.paths == 0) & (counts.near - counts.on >= EDGE_PATHS)
-
-
-def _has_ties(scaled: Array, is_crossed: Array, offsets: np.ndarray) -> Array:
-    """Whether any sites are tied, other than those that flip at once."""
-    size = jnp.abs(scaled[:, :: -(-scaled.shape[1] // COMPARED_PATHS)])
-    near = ((size <= NEAR) & (size > ON_BOUNDARY) & is_crossed[:, None]).astype(jnp.float32)
-    both = jnp.dot(near, near.T, precision="highest")
-    are_tied = both >= jnp.maximum(TIED_PATHS, TIED_SHARE * jnp.diagonal(both))[None]
-    return jnp.any(are_tied & np.not_equal.outer(offsets, offsets))

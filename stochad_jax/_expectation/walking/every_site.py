@@ -30,6 +30,9 @@ PARTS, OFFSET_SHARE = 2048, 1 / 16
 # for them. If they hold more than this share of the weight, too little is known, and the gradient
 # is NaN.
 MOST_MISSING = 0.75
+# The biases of several sites tend to add up faster than their noise. So the windows are multiplied
+# by the number of sites to this power.
+SITES_EXPONENT = -1 / 12
 
 
 def from_every_site(
@@ -44,6 +47,8 @@ def from_every_site(
     triggers = jnp.where(jnp.abs(triggers) < census.rulers.held[:, None], jnp.inf, triggers)
     jumps = jnp.where(jnp.isinf(triggers) | (mass != 0) & ~crosses, 0, jumps)
     triggers = jnp.where(mass == 0, triggers, jnp.where(crosses, jnp.abs(triggers), 0))
+
+    factor *= jnp.maximum(census.is_crossed.sum(), 1).astype(factor.dtype) ** SITES_EXPONENT
 
     def one_site(site: tuple[Array, ...]) -> Array:
         x, jump, is_crossed, has_mass = site

@@ -9,13 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.graph.shifts import Flips, Shift
-from stochad_jax._expectation.walking.census import Census
+from stochad_jax._expectation.walking.census import MOST_COMPARED, Census
 from stochad_jax._expectation.walking.sampled import Sampled
 from stochad_jax._expectation.walking.staging import reduced
 
 # The compiler may round a trigger differently in two runs. So if no site flips exactly at a step,
 # one that flips within this many notches is taken for its owner.
 ROUNDING_NOTCHES = 2
+# Among few sites, a kink in the steps of some is taken to reach those of all others, if the former
+# hold more than this share of the weight.
+CATCHING_SHARE = 0.01
 
 
 def from_flips(flips: Flips, sampled: Sampled, census: Census, signs: Array) -> Array:
@@ -73,7 +76,11 @@ def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[
     place = best // 2 % count
     site = jnp.where(signs > 0, place, count - 1 - place)
     direction = jnp.where(best < 2 * count, 0, 2 * (best % 2) - 1)
-    weight = jnp.where(census.has_kink[site], walk.one_sided_weight, walk.weight)
+    has_kink = census.has_kink[site]
+    if count <= MOST_COMPARED:
+        sizes = jnp.abs(walk.weight)
+        has_kink |= jnp.sum(jnp.where(has_kink, sizes, 0)) > CATCHING_SHARE * jnp.sum(sizes)
+    weight = jnp.where(has_kink, walk.one_sided_weight, walk.weight)
     return site, direction.astype(weight.dtype) * weight / census.unit[site]
 
 

@@ -1,5 +1,6 @@
 """Evaluating one path's function on many paths, many times over, with some arguments changing."""
 
+import collections
 import functools
 import itertools
 import math
@@ -12,6 +13,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.pathwise import LONGEST_FOLD
+from stochad_jax._expectation.subsets import split
 
 _JOINS = {
     **{"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or, "reduce_sum": lax.add},
@@ -42,17 +44,21 @@ def _staged(
     early, late = jaxpr.invars[: len(fixed)], jaxpr.invars[len(fixed) :]
     known = dict(zip([*jaxpr.constvars, *early], [*consts, *fixed], strict=True))
     by_path, waiting, later = set(itertools.compress(jaxpr.invars, flags)), set(late), []
-    for equation in _needed(jaxpr):
+    equations = _needed(jaxpr)
+    totals = _totals(equations, jaxpr.outvars)
+    for equation in equations:
+        if any(jaxprs.among(equation.invars, totals)):
+            continue
         if any(jaxprs.among(equation.invars, waiting)):
-            waiting.update(equation.outvars)
+            waiting.update(_results(equation, totals))
             later.append(equation)
         else:
-            _evaluate(equation, known, by_path, paths)
+            _evaluate(equation, known, by_path, paths, totals)
 
     def finish(*last: Array) -> list[Array]:
         values = known | dict(zip(late, last, strict=True))
         for equation in later:
-            _evaluate(equation, values, by_path, paths)
+            _evaluate(equation, values, by_path, paths, totals)
         return _for_each_path(jaxpr.outvars, values, by_path, paths)
 
     return finish
@@ -65,6 +71,25 @@ def _needed(jaxpr: jaxprs.Jaxpr) -> list[jaxprs.Equation]:
             equations.append(equation)
             needed.update(v for v in equation.invars if jaxprs.literal(v) is None)
     return equations[::-1]
+
+
+def _totals(equations: Sequence[jaxprs.Equation], outputs: Sequence[Any]) -> dict:
+    """The values that a scan stacks only to have them summed, each with the equation that does."""
+    read = [*outputs, *(v for equation in equations for v in equation.invars)]
+    uses = collections.Counter(v for v in read if jaxprs.literal(v) is None)
+    stacked = {
+        v
+        for equation in equations
+        if _is_plain_scan(equation)
+        for v in equation.outvars[jaxprs.scan_layout(equation)[1] :]
+        if uses[v] == 1 and v.aval.ndim == 1 and v.aval.dtype.itemsize >= 4
+    }
+    sums = (e for e in equations if e.primitive.name == "reduce_sum" and e.params["axes"])
+    return {e.invars[0]: e for e in sums if any(jaxprs.among(e.invars, stacked))}
+
+
+def _results(equation: jaxprs.Equation, totals: dict) -> list[Any]:
+    return [totals[v].outvars[0] if v in totals else v for v in equation.outvars]
 
 
 def reduced(join: Callable[[Any, Any], Any], rows: Any) -> Any:
@@ -89,16 +114,20 @@ def _for_each_path(variables: Sequence[Any], values: dict, by_path: set, paths: 
     ]
 
 
-def _evaluate(equation: jaxprs.Equation, values: dict, by_path: set, paths: int) -> None:
+def _evaluate(
+    equation: jaxprs.Equation, values: dict, by_path: set, paths: int, totals: dict
+) -> None:
     """Add an equation's results to `values`, and to `by_path` if they have an axis of paths."""
     inputs, name = jaxprs.read(equation.invars, values), equation.primitive.name
     axes = [-1 if flag else None for flag in jaxprs.among(equation.invars, by_path)]
     # equinox asks whether any path goes on, and needs one answer for all of them.
     is_shared = -1 not in axes or name.startswith("unvmap")
+    results = _results(equation, totals)
     if -1 not in axes:
-        outputs = jaxprs.bind(equation, inputs)
-    elif name == "scan" and not equation.effects and not _has_unvmap(equation):
-        outputs = _scanned(equation, values, by_path, paths)
+        pairs = zip(equation.outvars, jaxprs.bind(equation, inputs), strict=True)
+        outputs = [jaxprs.bind(totals[v], [x])[0] if v in totals else x for v, x in pairs]
+    elif _is_plain_scan(equation):
+        outputs = _scanned(equation, values, by_path, paths, totals)
     elif name == "reshape" and equation.params["dimensions"] is None:
         outputs = [inputs[0].reshape(*equation.outvars[0].aval.shape, paths)]
     elif (along_rows := _along_rows(equation, inputs[0])) is not None:
@@ -106,8 +135,12 @@ def _evaluate(equation: jaxprs.Equation, values: dict, by_path: set, paths: int)
     else:
         bind = functools.partial(jaxprs.bind, equation)
         outputs = jax.vmap(bind, (axes,), None if is_shared else -1)(inputs)
-    by_path.update(() if is_shared else equation.outvars)
-    values.update(zip(equation.outvars, outputs, strict=True))
+    by_path.update(() if is_shared else results)
+    values.update(zip(results, outputs, strict=True))
+
+
+def _is_plain_scan(equation: jaxprs.Equation) -> bool:
+    return equation.primitive.name == "scan" and not (equation.effects or _has_unvmap(equation))
 
 
 def _has_unvmap(equation: jaxprs.Equation) -> bool:
@@ -117,20 +150,25 @@ def _has_unvmap(equation: jaxprs.Equation) -> bool:
     return equation.primitive.name.startswith("unvmap") or any(map(_has_unvmap, held))
 
 
-def _scanned(equation: jaxprs.Equation, values: dict, by_path: set, paths: int) -> list[Array]:
-    """A scan in whose body the paths stay last too."""
+def _scanned(
+    equation: jaxprs.Equation, values: dict, by_path: set, paths: int, totals: dict
+) -> list[Array]:
+    """A scan in whose body the paths stay last too. It sums the `totals` as it goes."""
     body = jaxprs.body(equation)
     (first, count), inputs = jaxprs.scan_layout(equation), jaxprs.read(equation.invars, values)
     carries = slice(first, first + count)
     flags = jaxprs.among(equation.invars, by_path)
     flags[carries] = [True] * count
     one_turn = _staged(body, inputs[:first], flags, paths)
+    is_summed = [v in totals for v in equation.outvars[count:]]
 
     # Each turn's results are stored in the next turn. XLA does not vectorise arithmetic that is
     # compiled together with the storing of its result.
     def turn(state: tuple, row: list[Array]) -> tuple[tuple, list[Array]]:
         outputs = one_turn(*state[0], *row)
-        return (outputs[:count], outputs[count:]), state[1]
+        by_output = zip(is_summed, state[1], outputs[count:], strict=True)
+        held = [before + new if flag else new for flag, before, new in by_output]
+        return (outputs[:count], held), split(state[1], is_summed)[1]
 
     nothing = [
         jnp.zeros((*v.aval.shape, paths), v.aval.dtype)
@@ -139,11 +177,10 @@ def _scanned(equation: jaxprs.Equation, values: dict, by_path: set, paths: int) 
     start = _for_each_path(equation.invars[carries], values, by_path, paths), nothing
     length, reverse = equation.params["length"], equation.params["reverse"]
     (carry, last), earlier = lax.scan(turn, start, inputs[carries.stop :], length, reverse)
-    pieces = (
-        [x[None], xs[:-1]] if reverse else [xs[1:], x[None]]
-        for x, xs in zip(last, earlier, strict=True)
-    )
-    return [*carry, *map(jnp.concatenate, pieces)]
+    for k, (x, xs) in enumerate(zip(last, earlier, strict=True)):
+        if xs is not None:
+            last[k] = jnp.concatenate([x[None], xs[:-1]] if reverse else [xs[1:], x[None]])
+    return [*carry, *last]
 
 
 def _along_rows(equation: jaxprs.Equation, x: Array) -> Array | None:

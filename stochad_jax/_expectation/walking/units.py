@@ -23,11 +23,13 @@ def median_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
     """By site, the median of |X| over its pool or itself, or 1 if that is unknown.
 
     Values that neighbouring paths share are left out. They are point masses, or placeholders for
-    paths that have finished.
+    paths that have finished. So are those that a path keeps from one site of a pool to the next.
     """
     stride = max(triggers.shape[1] // max(PILOT_PATHS, PILOT_TRIGGERS // len(sites)), 1)
     pilot, pools = triggers[:, ::stride], numbered([site.pool for site in sites])
     is_own = (pilot != jnp.roll(pilot, 1, axis=1)) & (pilot != jnp.roll(pilot, 2, axis=1))
+    follows_own_pool = np.append(False, pools[1:] == pools[:-1])[:, None]
+    is_own &= ~follows_own_pool | (pilot != jnp.roll(pilot, 1, axis=0))
     votes = (is_own & (pilot != 0) & jnp.isfinite(pilot)).astype(jnp.int32)
     # As whole numbers, sizes keep their order. So a median can be found one digit after another.
     bits = lax.bitcast_convert_type(jnp.abs(pilot).astype(jnp.float32), jnp.int32)
