@@ -4,7 +4,8 @@ Run: python benchmarks/random_payoffs.py [first seed] [count] [order of the deri
 
 A payoff is a function of x = (1 + s)·z + t·d, for three standard normals z, and is differentiated
 in t and s at 0. Its levels and caps come from a short list, and it reuses its own parts, so that
-ties and point masses are common. Some payoffs add a second part, in which d is doubled.
+ties and point masses are common. Some payoffs add a second part, in which d is doubled. Seeds from
+1,000 on also draw on long scans, counts, feedback into the state, ranks and random choices.
 """
 
 import random
@@ -50,6 +51,69 @@ CONDITIONS = (
     *("(jnp.sum(x + {a} > 1 + {k}) == 0)", "survives(x, {p}, {k})"),
 )
 
+# The forms that later seeds add. Earlier seeds keep their payoffs, which the tests name.
+LATER_SEEDS = 1000
+LATER_NUMBERS = (
+    *("days_above(x + {a}, {k})", "resets(x, {a}, {k})", "reorders(x, {a}, {k})"),
+    *("chosen_moves(x, {a})", "({a} % 1.5)", "({a} // 0.75)"),
+    "(1.0 * jnp.argsort(jnp.stack([{a}, {b}, {c}]))[1])",
+    "(1.0 * lax.top_k(jnp.stack([{a}, {b}, {c}]), 2)[1].prod())",
+    "share_of_the_win(jnp.stack([{a}, {b}, {c}]))",
+)
+LATER_CONDITIONS = (
+    *("(jnp.sum(long_path(x) > {k}) >= 5)", "(days_in_a_row(x, {k}) >= 4)"),
+    *("(x == jnp.sort(x)[1])[0]", "({a} == jnp.maximum({a}, {b}))"),
+)
+# A path of 40 steps that is made of the three normals.
+WAVES = np.sin(np.outer(np.linspace(0.1, 4, 40), [0.5, 1.5, 4.0])).astype(np.float32) / 2
+
+
+def long_path(x: Array) -> Array:
+    return WAVES @ x
+
+
+def days_above(x: Array, level: float) -> Array:
+    return jnp.mean(long_path(x) > level)
+
+
+def days_in_a_row(x: Array, level: float) -> Array:
+    def day(days: Array, value: Array) -> tuple[Array, Array]:
+        return (jnp.where(value > level, days + 1, 0),) * 2
+
+    return lax.scan(day, 0, long_path(x))[1].max()
+
+
+def resets(x: Array, start: Array, level: float) -> Array:
+    def step(v: Array, drive: Array) -> tuple[Array, Array]:
+        v = 0.8 * v + 0.3 + 0.4 * drive
+        return jnp.where(v > 1 + level, 0.0, v), v > 1 + level
+
+    return lax.scan(step, 0.2 * jnp.tanh(start), long_path(x))[1].sum() / 8
+
+
+def reorders(x: Array, start: Array, level: float) -> Array:
+    def day(stock: Array, demand: Array) -> tuple[Array, Array]:
+        stock -= 0.3 * jnp.exp(demand)
+        order = (stock < level) * (2 - stock)
+        return stock + order, 1.0 * (order > 0) + 0.2 * stock
+
+    return lax.scan(day, 1 + jnp.tanh(start), long_path(x)[::2])[1].mean()
+
+
+def chosen_moves(x: Array, start: Array) -> Array:
+    """Each move is drawn from three, with chances that depend on the state."""
+
+    def step(state: Array, uniform: Array) -> tuple[Array, None]:
+        chances = jnp.cumsum(jax.nn.softmax(jnp.tanh(state) * jnp.array([1.0, 0.0, -1.0])))
+        return state + jnp.array([-0.5, 0.1, 0.7])[jnp.searchsorted(chances[:2], uniform)], None
+
+    return lax.scan(step, start, jax.scipy.special.ndtr(x))[0]
+
+
+def share_of_the_win(values: Array) -> Array:
+    wins = values == values.max()
+    return (wins[0] - 2.0 * wins[1]) / jnp.maximum(wins.sum(), 1)
+
 
 def frozen_at_barrier(moves: Array, level: float) -> Array:
     def date(state: tuple[Array, Array], move: Array) -> tuple[tuple[Array, Array], None]:
@@ -86,7 +150,11 @@ def square_root_walk(moves: Array, start: Array) -> Array:
 
 def source(seed: int) -> list[str]:
     """The source of each part of a payoff: assignments, and last its value."""
-    draw = random.Random(seed)
+    draw, is_later = random.Random(seed), seed >= LATER_SEEDS
+    numbers, conditions = (
+        NUMBERS + LATER_NUMBERS * is_later,
+        CONDITIONS + LATER_CONDITIONS * is_later,
+    )
 
     def part() -> str:
         lines: list[str] = []
@@ -95,7 +163,7 @@ def source(seed: int) -> list[str]:
         def term(is_number: bool, depth: int) -> str:
             if made[is_number] and (depth <= 0 or (depth < DEPTH - 1 and draw.random() < 0.4)):
                 return draw.choice(made[is_number])
-            form = draw.choice(NUMBERS if is_number else CONDITIONS[: None if depth > 0 else 5])
+            form = draw.choice(numbers if is_number else conditions[: None if depth > 0 else 5])
             holes = {name: term(name < "p", depth - 1) for name in "abcpq" if f"{{{name}}}" in form}
             made[is_number].append(f"v{len(lines)}")
             lines.append(f"v{len(lines)} = {form.format(k=draw.choice(LEVELS), **holes)}")
