@@ -10,8 +10,8 @@ from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import busy_payoffs
-from stochad_jax._expectation.graph import shifts, splitting
-from stochad_jax._expectation.walking import chance, walk, windows
+from stochad_jax._expectation.graph import nodes, shifts, splitting
+from stochad_jax._expectation.walking import chance, units, walk, windows
 from tests.support import (
     NORMAL_DENSITY,
     assert_unbiased,
@@ -209,6 +209,15 @@ def test_the_kernels_add_up_to_1_and_keep_their_bias_within_bounds(width):
     assert_allclose([np.trapezoid(k, shift) for k in (two_sided, one_sided)], 1, rtol=1e-3)
     assert np.trapezoid(two_sided * shift**2, shift) <= 1.01 * windows.PLAIN**2 / 5
     assert np.trapezoid(one_sided * abs(shift), shift) <= 1.01 * windows.PLAIN_ONE_SIDED / 3
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_different_comparisons_never_share_an_offset(seed):
+    counts = np.random.default_rng(seed).integers(1, 10 ** (1 + seed % 3), 5)
+    sites = [site for k, n in enumerate(counts) for site in [nodes.Site("", boundary=k)] * n]
+    by_comparison = [set(x) for x in np.split(units.offsets(sites), np.cumsum(counts)[:-1])]
+    assert sum(map(len, by_comparison)) == len(set.union(*by_comparison)) <= units.OFFSETS
+    assert all(len(x) >= min(n, 6) for x, n in zip(by_comparison, counts, strict=True))
 
 
 def test_notches_and_shifts_undo_each_other():

@@ -1,6 +1,7 @@
 """`expectation`: right derivatives for a payoff in plain `jax.numpy`.
 
-The payoff's jaxpr is turned into a `graph` by `reading`. In it `merging` gives each barrier one
-comparison, and `events` decides which comparisons can make the payoff jump. `measuring` finds those
-jumps, and `differentiating` makes first and second derivatives of them.
+A gradient takes four steps. `reading` turns the payoff's jaxpr into a `graph`, in which `events`
+chooses the comparisons that can make the payoff jump. `walking` then shifts their levels, searches
+each path for the steps of its payoff, and weighs those. `differentiating` makes first and second
+derivatives of the result. `barriers` only saves time.
 """

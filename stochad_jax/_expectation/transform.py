@@ -23,18 +23,18 @@ def expectation(
 ) -> Callable[[Any, Any], Any]:
     """Turn a payoff in plain `jax.numpy` into its mean over paths, with right derivatives.
 
-    The gradient finds the comparisons that depend on the parameters, measures the true jump of each
-    by replaying every path with it flipped, and adds jump × W(X) × ∂X/∂θ to the pathwise
-    derivative. The payoff need not be linear in anything. It may use `indicator`, `where`, the
-    payoffs in `finance`, and diffrax's solvers. A barrier counts as one comparison, however it is
-    spelt. The cost grows with the square of the number of other comparisons on a path.
+    The gradient finds the comparisons and rankings that depend on the parameters. It measures their
+    true jumps by running every path again with all levels shifted a little, and adds
+    jump × W(X) × ∂X/∂θ to the pathwise derivative. The payoff need not be linear in anything. It
+    may use `indicator`, `where`, the payoffs in `finance`, and diffrax's solvers. If a path makes
+    many comparisons, a few of its jumps are sampled, so the cost is linear in its length.
 
     Second derivatives hold the jumps and the kinks. They are differences of the gradient, and cost
     five or more gradients for each parameter. A third derivative raises.
 
     A jump that cannot be measured raises, or warns if it may be harmless. A jump that involves no
     comparison, such as that of x / abs(x), goes unseen. Where two equal levels give the price a
-    kink, the derivative is one-sided.
+    kink, the result lies between the derivatives from the left and from the right.
 
     Args:
         payoff: `payoff(params, noise)` for one path. It returns a number, an array or a pytree.

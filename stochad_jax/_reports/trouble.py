@@ -26,8 +26,8 @@ _NOT_FINITE = (
     "root of 0, or for a derivative in a date that is 0 or repeats the one before."
 )
 _NOT_FINITE_IN_EXPECTATION = (
-    "expectation gives NaN if the payoff is NaN on some path, if flipping a comparison nearly "
-    "always leaves a function's domain, or if a path comes out differently when it is run again."
+    "expectation gives NaN if the payoff is NaN on some path, if flipping its comparisons too "
+    "often leaves a function's domain, or if a path comes out differently when it is run again."
 )
 
 

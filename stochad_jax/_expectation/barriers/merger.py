@@ -8,7 +8,7 @@ from stochad_jax._expectation.barriers.tracker import Exit, Tracker
 from stochad_jax._expectation.graph.nodes import Graph
 from stochad_jax._expectation.graph.sites import decisions_with_sites
 
-# Fewer dates than this are more precise if each is measured on its own.
+# Fewer dates than this take little time, and are more precise if each is measured on its own.
 FEWEST_MERGED = 6
 
 

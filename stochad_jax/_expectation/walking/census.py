@@ -25,9 +25,6 @@ EDGE_PATHS = 16
 # A level that moves away from a point mass does so under shifts of both signs. That puts a kink at
 # 0 into the density of all other steps, which is kept slight by moving it only this share as far.
 MASS_SHARE = 0.5
-# Where every jump is measured, such a level must instead flip before any site that is tied with it.
-# Otherwise the jump of that site would differ between its two sides.
-TIED_MASS_SHARE = 4.0
 # Ties also make a kink. They are looked for among at most this many sites.
 MOST_COMPARED = 64
 
@@ -40,6 +37,9 @@ class Census(NamedTuple):
     is_crossed: Array  # Paths drift across its boundary.
     mass: Array  # 1 or −1 if a point mass that gathers paths counts as positive or not, else 0.
     has_kink: Array  # The density of its steps is likely to have a kink at 0.
+    # Where every jump is measured: whether it flips before a tied site on one side of its boundary,
+    # and after it on the other. Its jump then differs between the two sides.
+    changes_order: Array
     rulers: Rulers
 
 
@@ -82,21 +82,21 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     forced = jnp.where(counts.positive > 0, huge, -huge)
     gap = jnp.where(is_split | is_crossed | is_ranking, mass * band, forced)
     offsets, direction = units.offsets(sites), of.direction.astype(unit.dtype)
-    has_kink, mass_share = is_crossed & (_is_edge(own) | (mass != 0)), jnp.asarray(MASS_SHARE)
+    has_kink, changes_order = is_crossed & (_is_edge(own) | (mass != 0)), jnp.zeros_like(is_split)
     if 1 < len(sites) <= MOST_COMPARED:
         is_near = (jnp.abs(scaled) <= NEAR) & (jnp.abs(scaled) > ON_BOUNDARY) & is_crossed[:, None]
         are_tied = pairs.tied(is_near, offsets)
         has_kink |= jnp.any(are_tied)
         if not is_sampled:
-            direction = pairs.aligned_directions(scaled)
-            is_tied = jnp.any(are_tied & (mass == 0)[None], axis=1)
-            mass_share = jnp.where(is_tied, TIED_MASS_SHARE, MASS_SHARE)
+            covariances = pairs.covariances_of(scaled)
+            direction = pairs.aligned_directions(covariances)
+            changes_order = jnp.any(are_tied & ~pairs.are_the_same(covariances), axis=1)
 
-    unit *= jnp.where(mass == 0, np.maximum(of.widening, 1), mass_share).astype(unit.dtype)
+    unit *= jnp.where(mass == 0, np.maximum(of.widening, 1), MASS_SHARE).astype(unit.dtype)
     moved = jnp.where(is_crossed, unit, 0)
     along, held = jnp.where(mass == 0, moved * direction, 0), jnp.where(side == mass, 0, band)
     rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
-    return Census(unit, is_split, is_crossed, mass, has_kink, rulers)
+    return Census(unit, is_split, is_crossed, mass, has_kink, changes_order, rulers)
 
 
 def _counts(scaled: Array) -> _Counts:

@@ -18,6 +18,7 @@ from stochad_jax._estimators.adaptive.narrowing import Narrowed
 from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._expectation.graph.shifts import Flips
 from stochad_jax._expectation.walking.census import Census
+from stochad_jax._expectation.walking.chance import signs
 from stochad_jax._expectation.walking.replays import Payoff, flips_of, without_feedback
 from stochad_jax._expectation.walking.staging import reduced
 from stochad_jax._operators.delta import delta
@@ -33,6 +34,9 @@ MOST_MISSING = 0.75
 # The biases of several sites tend to add up faster than their noise. So the windows are multiplied
 # by the number of sites to this power.
 SITES_EXPONENT = -1 / 12
+# If a jump differs between the two sides of a boundary, their average is wanted. So the trigger is
+# mirrored on half of the paths. That leaves a kink, for which the windows get this factor.
+MIRRORED_FACTOR = 0.4
 
 
 def from_every_site(
@@ -48,14 +52,17 @@ def from_every_site(
     jumps = jnp.where(jnp.isinf(triggers) | (mass != 0) & ~crosses, 0, jumps)
     triggers = jnp.where(mass == 0, triggers, jnp.where(crosses, jnp.abs(triggers), 0))
 
+    is_mirrored = census.changes_order & (census.mass == 0)
+    triggers *= jnp.where(is_mirrored[:, None], signs(triggers[0])[None], 1)
     factor *= jnp.maximum(census.is_crossed.sum(), 1).astype(factor.dtype) ** SITES_EXPONENT
+    factors = jnp.where(is_mirrored, MIRRORED_FACTOR * factor, factor)
 
     def one_site(site: tuple[Array, ...]) -> Array:
-        x, jump, is_crossed, has_mass = site
-        weighted = functools.partial(_weighted, rule, factor, x, jump, has_mass)
+        own_factor, x, jump, is_crossed, has_mass = site
+        weighted = functools.partial(_weighted, rule, own_factor, x, jump, has_mass)
         return lax.cond(is_crossed & jnp.any(jump != 0), weighted, lambda: jnp.zeros_like(x))
 
-    return lax.map(one_site, (triggers, jumps, census.is_crossed, census.mass != 0))
+    return lax.map(one_site, (factors, triggers, jumps, census.is_crossed, census.mass != 0))
 
 
 def _jumps(payoff: Payoff, flips: Flips, census: Census, sites: Sequence[Site]) -> Array:

@@ -11,6 +11,8 @@ TIED_PATHS, TIED_SHARE = 8, 0.15
 COMPARED_PATHS = 2**14
 # For a covariance, triggers count up to this size.
 LARGEST_TRIGGER = 3.0
+# Two triggers are the same if their difference, or their sum, has this share of their variance.
+SAME_SHARE = 1e-5
 
 
 def tied(is_near: Array, offsets: np.ndarray) -> Array:
@@ -21,19 +23,29 @@ def tied(is_near: Array, offsets: np.ndarray) -> Array:
     return (is_common | is_common.T) & np.not_equal.outer(offsets, offsets)
 
 
-def aligned_directions(triggers: Array) -> Array:
+def covariances_of(triggers: Array) -> Array:
+    """By (site, site)."""
+    sizes = jnp.clip(_compared(triggers), -LARGEST_TRIGGER, LARGEST_TRIGGER)
+    centred = sizes - sizes.mean(axis=1, keepdims=True)
+    return jnp.dot(centred, centred.T, precision="highest") / centred.shape[1]
+
+
+def are_the_same(covariances: Array) -> Array:
+    """By (site, site), whether the two triggers are equal or opposite on all paths."""
+    both = jnp.diagonal(covariances)[:, None] + jnp.diagonal(covariances)[None]
+    return both - 2 * jnp.abs(covariances) <= SAME_SHARE * both
+
+
+def aligned_directions(covariances: Array) -> Array:
     """1 or −1 by site, such that the levels of triggers that rise together move the same way.
 
     The two ends of a corridor then keep their distance, so each end's jump hardly changes.
     """
-    sizes = jnp.clip(_compared(triggers), -LARGEST_TRIGGER, LARGEST_TRIGGER)
-    centred = sizes - sizes.mean(axis=1, keepdims=True)
-    covariances = jnp.dot(centred, centred.T, precision="highest") / centred.shape[1]
     # Products with this matrix turn almost any vector towards the triggers' common movement.
-    common = jnp.asarray(0.5 ** np.arange(len(triggers)), triggers.dtype)
+    common = jnp.asarray(0.5 ** np.arange(len(covariances)), covariances.dtype)
     for _ in range(3):
         common = jnp.dot(covariances, common, precision="highest")
-    return jnp.where(common < 0, -1, 1).astype(triggers.dtype)
+    return jnp.where(common < 0, -1, 1).astype(covariances.dtype)
 
 
 def _compared(by_path: Array) -> Array:

@@ -19,7 +19,6 @@ from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
 
 # The first walk searches widely, and its steps set the window. Up to this many in all are made.
-
 WALKS, WALKS_WITH_FEEDBACK = 6, 3
 # The others are made if the random choice of steps causes more than this share of the variance.
 # They search the window alone, in favour of this share of it, where most of the weight lies.
@@ -48,10 +47,8 @@ def sample_steps(
     rule: Rule, factor: Array, replay: Replay, like: Array, has_feedback: bool, has_pins: bool
 ) -> Sampled:
     """Walk along every path, and narrow the window by `factor`. `like` is any array by path."""
-    is_default, walks = (
-        rule.settings.estimator == Adaptive(),
-        WALKS_WITH_FEEDBACK if has_feedback else WALKS,
-    )
+    is_default = rule.settings.estimator == Adaptive()
+    walks = WALKS_WITH_FEEDBACK if has_feedback else WALKS
     top = top_rung(len(like), has_feedback) if is_default else float(shift_at(WIDEST))
     widest_factor = max(rule.settings.rungs(len(like)))
 

@@ -14,9 +14,8 @@ from stochad_jax._lean import together
 # A median is found to this many binary digits of a float32. It is taken over this many paths, or
 # over more if there are so few sites that this many triggers allow it.
 DIGITS, PILOT_PATHS, PILOT_TRIGGERS = 24, 256, 2**14
-# Up to this many sites each get an offset of their own. More would spread the levels too far, so
-# they share the second number of offsets. Neighbouring entries are then the third number apart.
-OWN_OFFSETS, SHARED_OFFSETS, ENTRY_STRIDE = 31, 17, 7
+# There are at most this many different offsets, because more would spread the levels too far.
+OFFSETS = 31
 
 
 def median_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
@@ -47,17 +46,22 @@ def median_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
 
 
 def offsets(sites: Sequence[Site]) -> np.ndarray:
-    """Each site's offset in notches. Those that compare the same values share it."""
+    """Each site's offset in notches. Those that compare the same values share it.
+
+    Each comparison has offsets of its own. If it has more entries than offsets, they take turns.
+    """
     seen: collections.Counter[int] = collections.Counter()
     names = []
     for site in sites:  # The sites of one node are one object.
         names.append((site.boundary, seen[id(site)]))
         seen[id(site)] += site.pool is None
-    distinct, places = np.unique(names, axis=0, return_inverse=True)
-    if len(distinct) > OWN_OFFSETS:
-        boundaries, entries = np.transpose(names)
-        places = (numbered(boundaries.tolist()) + ENTRY_STRIDE * entries) % SHARED_OFFSETS
-    return places.ravel() - places.max() / 2
+    boundaries, entries = numbered([name[0] for name in names]), np.array(names)[:, 1]
+    wanted = np.zeros(boundaries.max() + 1, int)
+    np.maximum.at(wanted, boundaries, entries + 1)
+    fitting = (most for most in range(OFFSETS, 0, -1) if np.minimum(wanted, most).sum() <= OFFSETS)
+    given = np.minimum(wanted, next(fitting, 1))
+    places = ((np.cumsum(given) - given)[boundaries] + entries % given[boundaries]) % OFFSETS
+    return places - places.max() / 2
 
 
 def numbered(names: Sequence[int | None]) -> np.ndarray:

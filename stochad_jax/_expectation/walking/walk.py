@@ -21,10 +21,9 @@ WIDEST = 2 ** (HALVINGS - 1)
 # Steps may cancel within a half. So each half in which any outcome changes is credited with a share
 # of the typical change. That share rises from the first number by up to the second, as more
 # cancelling is seen between the halves.
+LEAST_CREDIT, MOST_CREDIT = 0.004, 1.0
 # The typical change and the cancelling are judged on about this many paths.
 PILOT_PATHS = 2048
-
-LEAST_CREDIT, MOST_CREDIT = 0.004, 1.0
 
 
 class Steps(NamedTuple):

@@ -23,7 +23,6 @@ PATHS = 10_000
 TOP_RUNG, RUNGS, MARGIN = 1.0, 12, 0.7
 # Where outcomes change later triggers, the density often has a kink at 0 that is too slight to be
 # seen. The candidates are then only this share as wide.
-
 ROUGH = 0.4
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. It is rejected in part within this share of that limit.
