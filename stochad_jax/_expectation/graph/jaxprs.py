@@ -1,6 +1,6 @@
 """All that depends on how JAX lays out a jaxpr, which differs between its versions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -112,7 +112,7 @@ def read(variables: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
     return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
 
 
-def among(variables: Sequence[Any], members: set) -> list[bool]:
+def among(variables: Sequence[Any], members: Container[Any]) -> list[bool]:
     return [not isinstance(v, core.Literal) and v in members for v in variables]
 
 
