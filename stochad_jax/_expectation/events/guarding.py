@@ -85,9 +85,9 @@ def _pin(
             inputs = [copies.get(v, v) for v in node.inputs]
             if node in functions:
                 if node.name in DOMAINS and not jaxprs.is_complex(inputs[0]):
-                    both = [node.inputs[0], inputs[0]]
+                    used = [node.inputs[0], inputs[0], guard.outputs[1]]
                     inputs[0] = _like(inputs[0])
-                    graph.nodes.append(PinnedArgument(node.equation, node.origin, both, inputs[:1]))
+                    graph.nodes.append(PinnedArgument(node.equation, node.origin, used, inputs[:1]))
                 node.inputs = inputs
             else:
                 copies[node.outputs[0]] = _like(node.outputs[0])

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from stochad_jax._expectation.graph.nodes import Node, Result, Run
+from stochad_jax._expectation.graph.shifts import MEASURED
 
 # A pinned value keeps this share of its distance, because a function may have a pole on the level.
 KEPT_SHARE = 1e-5
@@ -59,7 +60,7 @@ class Pin(Node):
 
     A path that flips at a distance v from the boundary would otherwise jump by √v too much, a bias
     that fades very slowly as the window narrows. It takes the value, the level, and the second
-    output of the comparison.
+    output of the comparison. `PinnedArgument` decides whether a function gets the pinned value.
     """
 
     @property
@@ -67,16 +68,19 @@ class Pin(Node):
         return "pin"
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        x, level, is_reached = inputs
-        return [jnp.where(is_reached, lax.stop_gradient(level + KEPT_SHARE * (x - level)), x)], []
+        x, level, pinning = inputs
+        return [jnp.where(pinning != 0, lax.stop_gradient(level + KEPT_SHARE * (x - level)), x)], []
 
 
 @dataclasses.dataclass(eq=False)
 class PinnedArgument(Node):
-    """The argument of the function in its equation. It takes that without and with a pin.
+    """The argument of the function in its equation, which a pin may change.
 
-    A pin has no derivative, which later triggers miss. So it is used only if it reaches the end of
-    the function's domain, or makes the result 0, which may be the end of a later function's.
+    It takes the argument without and with the pin, and the second output of the comparison. The pin
+    is used only if it reaches the end of the function's domain, or makes the result 0, which may be
+    the end of a later function's. While other sites are measured, the argument is mirrored in its
+    pinned value instead. The paths that one shift brings into a branch then make up for those that
+    the opposite shift takes out, where a root is steepest.
     """
 
     @property
@@ -84,8 +88,10 @@ class PinnedArgument(Node):
         return "pinned argument"
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        (free, pinned), function = inputs, self.equation.primitive.name
+        (free, pinned, pinning), function = inputs, self.equation.primitive.name
         is_free = jnp.isfinite(free)
         for point in filter(math.isfinite, {*DOMAINS[function], ZEROS.get(function, 0.0)}):
             is_free &= jnp.abs(pinned - point) > REACHED_SHARE * jnp.abs(free - point)
-        return [jnp.where(is_free, free, pinned)], []
+        mirrored = free + 2 * lax.stop_gradient(pinned - free)
+        is_pinned = (pinning == MEASURED) | ~jnp.isfinite(free)
+        return [jnp.where(is_free, free, jnp.where(is_pinned, pinned, mirrored))], []

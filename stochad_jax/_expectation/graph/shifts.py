@@ -16,6 +16,8 @@ from jax import Array
 # The notch n stands for the shift BEND·y / (1 − |y|), where y = n / SPAN. So notches are four times
 # as far apart at a shift of BEND as they are at 0, and the notch SPAN is infinitely far.
 BEND, SPAN = 0.5, 576
+# What a pin is told of its site: a shift has flipped it, or its own jump is being measured.
+FLIPPED, MEASURED = np.int8(1), np.int8(2)
 
 
 def shift_at(notch: Any) -> Any:
@@ -36,17 +38,14 @@ class Shift(NamedTuple):
     size: Array
     # The distance between notches there, with a sign that is random but fixed for the path.
     spacing: Array
-    pinned: Array  # The pins are those of a shift of this size.
+    other: Array  # The size at the other end of a step that is being measured, or else its own.
 
     @classmethod
-    def at(cls, notch: Array, sign: Array, pinned: Array | None = None) -> "Shift":
+    def at(cls, notch: Array, sign: Array, other: Array | None = None) -> "Shift":
         notch = notch.astype(sign.dtype)
         spacing = sign * (shift_at(notch + 0.5) - shift_at(notch - 0.5))
-        return cls(
-            shift_at(notch),
-            spacing,
-            shift_at(notch if pinned is None else pinned.astype(sign.dtype)),
-        )
+        other = notch if other is None else other.astype(sign.dtype)
+        return cls(shift_at(notch), spacing, shift_at(other))
 
 
 def tags_for(shape: tuple[int, ...]) -> np.ndarray:
@@ -76,9 +75,10 @@ class Rulers(NamedTuple):
         added = self.added(shift.size, shift.spacing)
         return trigger + jnp.where(jnp.abs(trigger) < self.held, 0, added) > 0
 
-    def is_reached(self, trigger: Array, shift: Shift) -> Array:
-        """Whether the site's pins hold."""
-        return self.is_positive(trigger, shift._replace(size=shift.pinned)) != (trigger > 0)
+    def pinning(self, trigger: Array, shift: Shift) -> Array:
+        """`FLIPPED`, `MEASURED` or 0, for the site's pins."""
+        here, there = (self.is_positive(trigger, shift._replace(size=d)) for d in shift[::2])
+        return jnp.where(here != there, MEASURED, jnp.where(here != (trigger > 0), FLIPPED, 0))
 
 
 class Flips(NamedTuple):
@@ -95,12 +95,13 @@ class Flips(NamedTuple):
     def is_positive_at(self, notch: Array) -> Array:
         return self.along * notch + self.away * jnp.abs(notch) > self.height
 
-    # These two are as in `Rulers`. They take the notch, and that of the pins.
+    # These two are as in `Rulers`. They take the notch, and that at the other end of the step.
     def is_positive(self, trigger: Array, notches: Sequence[Array]) -> Array:
         return self.is_positive_at(notches[0])
 
-    def is_reached(self, trigger: Array, notches: Sequence[Array]) -> Array:
-        return self.is_positive_at(notches[1]) != (self.height < 0)
+    def pinning(self, trigger: Array, notches: Sequence[Array]) -> Array:
+        here, there = (self.is_positive_at(notch) != (self.height < 0) for notch in notches)
+        return jnp.where(here | there, MEASURED, 0)
 
     def crossings(self, before: Array, after: Array) -> Array:
         """1 if a site turns positive between two notches, −1 if it turns back, and otherwise 0."""

@@ -45,7 +45,7 @@ class Decision(Node):
 
 @dataclasses.dataclass(eq=False)
 class Comparison(Decision):
-    """A comparison of floats. Its second output is `Rulers.is_reached`, for the pins."""
+    """A comparison of floats. Its second output is `Rulers.pinning`, for the pins."""
 
     # The values of a `Ranking`, if the payoff uses this outcome only when those have ties.
     stands_in_for: Value | None = None
@@ -62,7 +62,7 @@ class Comparison(Decision):
         trigger = trigger_of(self.name, self.inputs, inputs, outcome)
         reports = [trigger] if run.purpose == "record" else []
         if not run.by_node:
-            return [outcome, jnp.zeros_like(outcome)], reports
+            return [outcome, jnp.zeros_like(outcome, jnp.int8)], reports
 
         (by_entry,) = run.by_node
         if isinstance(by_entry, Rulers) and self.name not in EQUALITIES:
@@ -76,8 +76,8 @@ class Comparison(Decision):
             outcome = by_entry.is_positive(trigger, run.shift) == is_strict
         if run.purpose == "replay" and isinstance(by_entry, Rulers):
             reports = [jnp.where(outcome, tags_for(outcome.shape), 0).sum(dtype=jnp.int32)]
-        reached = by_entry.is_reached(trigger, run.shift) if self.site.pinned else None
-        return [outcome, reached], reports
+        pinning = by_entry.pinning(trigger, run.shift) if self.site.pinned else None
+        return [outcome, pinning], reports
 
 
 def trigger_of(

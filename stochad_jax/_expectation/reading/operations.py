@@ -143,7 +143,7 @@ def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node
     plain = Node(equation, origin, inputs, [outcome])
     if origin.vouched_for or (origin.in_sampler and not traits.varies):
         return plain
-    both = [outcome, Value(outcome.aval)]
+    both = [outcome, Value(outcome.aval.update(dtype=np.dtype(np.int8)))]
     if _tests_for_nan(inputs):
         is_users = origin.called.lstrip("_").startswith(_NAN_TESTS) and not origin.package
         is_watched = is_users and traits.varies and traits.may_be_nan

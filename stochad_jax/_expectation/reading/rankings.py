@@ -1,7 +1,9 @@
 """Recognising the operations whose results depend only on the order of some values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+from jax import lax
 
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nodes import Node, Value
@@ -57,6 +59,21 @@ def winner_in(operands: Sequence[Value], producers: dict[Value, Node]) -> Winner
             if node.inputs[0] in sources:
                 beside = beside[: sources.index(node.inputs[0])]
                 return Winner(order, node.inputs[0], [*beside[::-1], node, *after[::-1]])
+    return None
+
+
+def duel_in(
+    name: str, operands: Sequence[Value], producers: dict[Value, Node]
+) -> tuple[Callable[[Any, Any], Any], list[Value]] | None:
+    """For a test such as a == maximum(a, b), the same as a function of a and b, and those two."""
+    for extreme, own in (operands, operands[::-1]) if name in ("eq", "ne") else ():
+        node = producers.get(extreme)
+        if node is None or node.name not in ("max", "min") or own not in node.inputs:
+            continue
+        if not jaxprs.is_complex(own):
+            wins = lax.ge if node.name == "max" else lax.le
+            test = wins if name == "eq" else lambda a, b, wins=wins: ~wins(a, b)
+            return test, [own, node.inputs[node.inputs[0] is own]]
     return None
 
 

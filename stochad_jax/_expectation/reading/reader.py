@@ -123,6 +123,8 @@ class _Reader:
                 return self._places(equation, inputs, order, place)
             if name in COMPARISONS and (winner := rankings.winner_in(inputs, self._producers)):
                 return self._winner(equation, inputs, winner, place)
+            if duel := rankings.duel_in(name, inputs, self._producers):
+                return self._traced(*duel, place)
         return self._as_written(equation, inputs, place)
 
     def _as_written(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:

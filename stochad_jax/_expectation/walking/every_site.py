@@ -77,8 +77,7 @@ def _jumps(payoff: Payoff, flips: Flips, census: Census, sites: Sequence[Site]) 
         own = jax.tree.map(lambda by_site: by_site[case[0]], flips)
         heights = own.height[None] + jnp.arange(2, dtype=own.height.dtype)[:, None]
         notches = heights * (own.along + case[1] * own.away)[None]
-        outer = jnp.where(jnp.abs(notches[0]) > jnp.abs(notches[1]), notches[0], notches[1])
-        before, after = lax.map(lambda notch: replay(notch, outer)[0], notches)
+        before, after = lax.map(lambda ends: replay(*ends)[0], (notches, notches[::-1]))
         # Sites that flip at once share the jump.
         crossing = reduced(jnp.add, jnp.abs(flips.crossings(*notches[:, None])))
         return ((after - before) / jnp.maximum(crossing, 1)).astype(census.unit.dtype)

@@ -20,7 +20,7 @@ from stochad_jax._expectation.walking.census import Census
 from stochad_jax._expectation.walking.staging import reduced, staged
 
 # From a notch for each path to its worth, and a number that changes if any of its outcomes does.
-# The second argument is the notch up to which the pins hold.
+# The second argument is the other end of a step that is being measured, or else the same notch.
 Replay = Callable[[Array, Array], Sequence[Array]]
 
 
@@ -54,7 +54,7 @@ def with_feedback(payoff: Payoff, rulers: Rulers, signs: Array) -> Replay:
     """For a payoff whose triggers depend on earlier outcomes, and so are found in each replay."""
     by_node = payoff.decisions.rulers_by_node(rulers)
     shifted = payoff.replayer(lambda *shift: Run("replay", by_node, Shift(*shift)), [], [signs] * 3)
-    return lambda notch, pinned: shifted(*Shift.at(notch, signs, pinned))
+    return lambda notch, other: shifted(*Shift.at(notch, signs, other))
 
 
 def flips_of(triggers: Array, census: Census, signs: Array, parts: int = 1) -> Flips:
@@ -78,10 +78,10 @@ def without_feedback(payoff: Payoff, flips: Flips) -> Replay:
 
     shifted = payoff.replayer(run, graph.by_node(flips.height), [flips.height[0]] * 2)
 
-    def replay(notch: Array, pinned: Array) -> tuple[Array, Array]:
+    def replay(notch: Array, other: Array) -> tuple[Array, Array]:
         notch = notch.astype(flips.height.dtype)
         tags = tags_for(flips.along.shape).astype(notch.dtype)
         found = reduced(jnp.add, jnp.where(flips.is_positive_at(notch[None]), tags, 0))
-        return shifted(notch, pinned.astype(notch.dtype))[0], found.astype(jnp.int32)
+        return shifted(notch, other.astype(notch.dtype))[0], found.astype(jnp.int32)
 
     return replay

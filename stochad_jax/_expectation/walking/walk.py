@@ -77,13 +77,10 @@ def walk(replay: Replay, reach: Array, focus: Array, uniform: Array, has_pins: b
     start = _Search(low, high, jnp.ones_like(uniform), uniform)
     low, high, chance, _ = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
     height = high.worth - low.worth
-    if has_pins:  # The end that is nearer to 0 has not reached the site, and so lacked its pins.
-        is_above = high.notch > 0
-        inner, outer = (
-            jnp.where(is_above, a.notch, b.notch) for a, b in ((low, high), (high, low))
-        )
-        pinned = replay(inner, outer)[0].astype(height.dtype)
-        height = jnp.where(is_above, high.worth - pinned, pinned - low.worth)
+    if has_pins:  # The search has run without the pins of the step's own site.
+        ends = jnp.stack([low.notch, high.notch])
+        before, after = lax.map(lambda notches: replay(*notches)[0], (ends, ends[::-1]))
+        height = (after - before).astype(height.dtype)
     size = jnp.where(low.tags != high.tags, height / chance, 0)
     return Steps(high.notch, size, chance)
 
