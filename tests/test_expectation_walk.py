@@ -42,10 +42,11 @@ def test_a_busy_payoff(name):
         return [jax.grad(mean)(params, noise) for mean in (sj.expectation(case.payoff), case.price)]
 
     ours, plain = np.array([both(jax.random.key(seed)) for seed in range(16)], float).swapaxes(0, 1)
-    assert np.all(standard_errors(ours, exact, error) < 4), (ours.mean(axis=0), exact)
+    # Four standard errors, and two more for a bias of half a deviation.
+    assert np.all(standard_errors(ours, exact, error) < 6), (ours.mean(axis=0), exact)
     # The test is sharp enough to see what plain JAX misses. A Himalaya's jumps nearly cancel.
     missed = np.abs(plain.mean(axis=0) - exact) / np.hypot(ours.std(axis=0) / 4, error)
-    assert name == "himalaya" or not np.all(missed < 4)
+    assert name == "himalaya" or not np.all(missed < 6)
 
 
 DIRECTION, WEIGHTS = jnp.array([1.0, 0.5, -0.25, 0.0]), jnp.array([3.0, -1.0, 0.5, 2.0])
@@ -89,6 +90,28 @@ def test_a_ranking_or_a_remainder_against_the_likelihood_ratio(name):
     ours, ratio, plain = over_seeds(all_three, 20_000, 4).T
     assert standard_errors(ours - ratio, 0) < 4, (ours.mean(), ratio.mean())
     assert abs(np.mean(plain - ratio)) > 8 * np.std(ours - ratio) / len(ours) ** 0.5
+
+
+@pytest.mark.slow
+def test_equality_with_the_larger_of_two_is_a_plain_comparison():
+    def by(test):
+        return gradients(lambda t, z: test(z[0] + t, jnp.floor(8 * z[1] + t) / 8), 2, seeds=2)
+
+    plain = by(jnp.greater_equal)
+    assert_allclose(by(lambda a, b: a == jnp.maximum(b, a)), plain, rtol=1e-3)
+    assert_allclose(by(lambda a, b: b != jnp.minimum(a, b)), -plain, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_root_with_a_jump_at_its_guard_that_is_compared_again():
+    def payoff(t, z):
+        v = z[0] + t
+        return jnp.where(v > 0, 1 + jnp.sqrt(v), 0) + 0.5 * z[1] > 0.5
+
+    z = np.linspace(-8, 8, 400_001)
+    chance_above = stats.norm.cdf(2 * np.where(z > 0, 1 + np.sqrt(np.abs(z)), 0) - 1)
+    exact = np.trapezoid(chance_above * z * stats.norm.pdf(z), z)
+    assert_unbiased(gradients(payoff, 2), exact, 0.005 * exact)
 
 
 @pytest.mark.slow
