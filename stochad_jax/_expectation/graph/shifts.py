@@ -32,6 +32,16 @@ def notch_at(shift: Array) -> Array:
     return SPAN * shift / (BEND + jnp.abs(shift))
 
 
+def notch_with_offset(shift: Array, offset: Array) -> Array:
+    """The notch whose shift, plus `offset` times the spacing there, is the given shift.
+
+    Offsets of both signs then leave the density of the steps as it is. They would raise it near 0
+    if they were just taken off the notch, because the spacing has a kink there.
+    """
+    notch = notch_at(shift - offset * (BEND / SPAN))
+    return notch - offset * (1 - (1 - jnp.abs(notch) * (1 / SPAN)) ** 2)
+
+
 class Shift(NamedTuple):
     """How far one path is shifted."""
 

@@ -19,6 +19,7 @@ ON_BOUNDARY = 1e-4
 # comes within NEAR units of its boundary. If few paths lie beyond the boundary, the nearest must
 # also be further away than the second number over their count.
 NEAR, LEAP_PATHS = 0.02, 10
+LEAP_SHARE = 0.2
 # If all paths lie on one side of a site's boundary, but this many come near it, the boundary is the
 # very end of the trigger's range. The price may have a kink there.
 EDGE_PATHS = 16
@@ -70,12 +71,13 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     side = jnp.where(has_mass, jnp.where(2 * counts.on_above > counts.on, 1, -1), 0)
     is_split = (counts.positive > 0) & (counts.positive < counts.paths)
     is_crossed = is_split & ~_leaps(counts, side) | is_sampled & _is_edge(counts) & ~has_mass
-    is_crossed &= of.moves & (has_mass | ~of.is_equality)
+    can_move = of.moves & (has_mass | ~of.is_equality)
     mass, is_ranking = side * of.gathers, of.widening > 0
     if is_ranking.any():  # The site after that of a ranking tells whether entries are equal.
         mass = jnp.where(is_ranking, jnp.roll(mass, -1), mass)
         is_own = np.equal.outer(of.stands_in_for, of.boundary[is_ranking])
-        is_crossed &= ~is_own.any(axis=1) | jnp.any(is_own & (mass[is_ranking] != 0)[None], axis=1)
+        can_move &= ~is_own.any(axis=1) | jnp.any(is_own & (mass[is_ranking] != 0)[None], axis=1)
+    is_crossed &= can_move
 
     # An outcome that no real path comes near must not come about in a replay either.
     band, huge = ON_BOUNDARY * unit, 0.5 * jnp.finfo(unit.dtype).max
@@ -92,8 +94,13 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
             direction = pairs.aligned_directions(covariances)
             changes_order = jnp.any(are_tied & ~pairs.are_the_same(covariances), axis=1)
 
-    unit *= jnp.where(mass == 0, np.maximum(of.widening, 1), MASS_SHARE).astype(unit.dtype)
-    moved = jnp.where(is_crossed, unit, 0)
+    widening = jnp.where(mass == 0, np.maximum(of.widening, 1), MASS_SHARE).astype(unit.dtype)
+    unit *= widening
+    is_moved = is_crossed
+    if is_sampled:
+        is_moved |= (is_split | is_ranking) & can_move
+        unit *= jnp.where(is_crossed, 1, jnp.minimum(counts.nearest * LEAP_SHARE / widening, 1))
+    moved = jnp.where(is_moved, unit, 0)
     along, held = jnp.where(mass == 0, moved * direction, 0), jnp.where(side == mass, 0, band)
     rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
     return Census(unit, is_split, is_crossed, mass, has_kink, changes_order, rulers)

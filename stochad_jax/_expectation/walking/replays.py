@@ -13,7 +13,7 @@ from stochad_jax._expectation.graph.shifts import (
     Rulers,
     Shift,
     mixed,
-    notch_at,
+    notch_with_offset,
     tags_for,
 )
 from stochad_jax._expectation.walking.census import Census
@@ -61,7 +61,7 @@ def flips_of(triggers: Array, census: Census, signs: Array, parts: int = 1) -> F
     """Where each site flips, by (site, path). With `parts`, each notch is cut into that many."""
     dtype, per_unit = jnp.int16 if parts == 1 else jnp.int32, 1 / census.unit[:, None]
     gap, along, away, held, offset = (field[:, None] for field in census.rulers)
-    notches = notch_at((triggers + gap) * -per_unit) - offset * per_unit * signs[None]
+    notches = notch_with_offset((triggers + gap) * -per_unit, offset * per_unit * signs[None])
     notches = jnp.where(jnp.abs(triggers) < held, jnp.where(triggers > 0, -SPAN, SPAN), notches)
     heights = jnp.floor(notches * parts).astype(dtype)
     return Flips(heights, jnp.sign(along).astype(dtype), jnp.sign(away).astype(dtype))

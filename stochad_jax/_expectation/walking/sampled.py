@@ -20,9 +20,10 @@ from stochad_jax._operators.rule import Rule
 
 # The first walk searches widely, and its steps set the window. Up to this many in all are made.
 WALKS, WALKS_WITH_FEEDBACK = 6, 3
-# The others are made if the random choice of steps causes more than this share of the variance.
-# They search the window alone, in favour of this share of it, where most of the weight lies.
-WORTH_REPEATING, FOCUS = 0.2, 0.5
+# They stop once the random choice of steps adds no more than this share to the variance.
+ADDED_VARIANCE = 0.5
+# The later walks search the window alone, in favour of this share of it, where most weight lies.
+FOCUS = 0.5
 # The gradient is NaN if the steps whose replays gave NaN hold more than this share of the weight.
 MOST_MISSING = 0.02
 
@@ -31,7 +32,7 @@ class _Plan(NamedTuple):
     """What the first walk has shown."""
 
     window: Window
-    goes_on: Array
+    walks: Array  # How many are wanted. It need not be whole.
 
 
 class Sampled(NamedTuple):
@@ -63,14 +64,15 @@ def sample_steps(
             focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
             steps = walk(replay, notches, focus, uniform, has_pins)
             window = choose_window(steps, has_feedback) if is_default else plan.window
-            first = _Plan(window, _is_worth_repeating(steps, window))
+            first = _Plan(window, _wanted_walks(steps, window))
             return jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), steps
 
         nothing = Steps(jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like), jnp.ones_like(like))
-        next_plan, steps = lax.cond(plan.goes_on, search, lambda: (plan, nothing))
-        return next_plan, (steps, plan.goes_on)
+        is_made = k < plan.walks
+        next_plan, steps = lax.cond(is_made, search, lambda: (plan, nothing))
+        return next_plan, (steps, is_made)
 
-    plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.array(True))
+    plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.ones((), like.dtype))
     (window, _), (steps, is_made) = lax.scan(one_walk, plan, jnp.arange(walks, dtype=like.dtype))
     shifts, is_step = shift_at(steps.notch.astype(like.dtype) - 0.5), steps.size != 0
     known = jnp.where(jnp.isfinite(steps.size), steps.size, 0)
@@ -92,12 +94,12 @@ def sample_steps(
     return Sampled(steps.notch, weight, one_sided, is_made)
 
 
-def _is_worth_repeating(steps: Steps, window: Window) -> Array:
+def _wanted_walks(steps: Steps, window: Window) -> Array:
     shifts = shift_at(steps.notch.astype(steps.size.dtype) - 0.5)
     terms = jnp.abs(window.weights(shifts) * jnp.nan_to_num(steps.size, posinf=0, neginf=0))
     squares = (terms / terms.max()) ** 2
-    whole, by_choice = together(squares, squares * (1 - steps.chance))
-    return by_choice > WORTH_REPEATING * whole
+    by_paths, by_choice = together(squares * steps.chance, squares * (1 - steps.chance))
+    return by_choice / (ADDED_VARIANCE * by_paths)
 
 
 def _by_estimator(rule: Rule, sample: tuple[Array, Array]) -> Array:

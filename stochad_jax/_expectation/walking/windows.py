@@ -33,7 +33,7 @@ BASE, DEPTH, DISTANCE, SOFTNESS = 3.0, 0.5, 0.3, 0.3
 MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 5.0, 2.0
 # Up to these half-widths the curvature of the density does no harm, or for a point mass its slope.
 # A wider kernel takes on a shape that cancels those, at the price of more noise.
-PLAIN, PLAIN_ONE_SIDED = 0.15, 0.02
+PLAIN, PLAIN_ONE_SIDED = 0.125, 0.02
 # The window beside a point mass is only this share as wide, because its far end counts for more.
 ONE_SIDED_SHARE = 0.8
 # The steps are counted in bins of this many notches, with both signs together.
