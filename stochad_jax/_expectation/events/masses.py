@@ -8,7 +8,6 @@ gathers none. Such paths need only be held where they are.
 from stochad_jax._expectation.graph.nodes import Graph, Node
 from stochad_jax._expectation.graph.sites import (
     COMPARISONS,
-    EQUALITIES,
     Decision,
     Ranking,
     decisions_with_sites,
@@ -33,6 +32,6 @@ def _has_sites(node: Node) -> bool:
 
 
 def _is_kink(node: Node) -> bool:
-    """An inequality that has no site is continuous, and may choose a cap."""
-    is_choice = node.name in COMPARISONS.keys() - EQUALITIES and len(set(node.inputs)) > 1
+    """A comparison that has no site is continuous, and may choose a cap."""
+    is_choice = node.name in COMPARISONS and len(set(node.inputs)) > 1
     return (is_choice or node.name in KINKED) and any(value.traits.varies for value in node.inputs)

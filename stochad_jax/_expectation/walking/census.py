@@ -19,6 +19,8 @@ ON_BOUNDARY = 1e-4
 # comes within NEAR units of its boundary. If few paths lie beyond the boundary, the nearest must
 # also be further away than the second number over their count.
 NEAR, LEAP_PATHS = 0.02, 10
+# Once another site has flipped, paths may drift across such a site after all. So walks still shift
+# it, but with a unit of this share of the nearest path's distance, which flips no real path.
 LEAP_SHARE = 0.2
 # If all paths lie on one side of a site's boundary, but this many come near it, the boundary is the
 # very end of the trigger's range. The price may have a kink there.
