@@ -193,7 +193,7 @@ def test_the_cure_for_an_event_works():
 
 
 # The later seeds have ties in other units, or on some paths only.
-@pytest.mark.parametrize("seed", [0, 1, 2, 31, 38, 39, 187, 230, 89, 151, 262, 280, 320])
+@pytest.mark.parametrize("seed", [0, 1, 2, 31, 38, 39, 187, 230, 89, 151, 262, 280, 320, 1113])
 @pytest.mark.slow
 def test_a_random_payoff_against_the_likelihood_ratio(seed):
     assert random_payoffs.trial(seed).gap < random_payoffs.LIMIT, random_payoffs.source(seed)

@@ -246,3 +246,16 @@ def test_different_comparisons_never_share_an_offset(seed):
 def test_notches_and_shifts_undo_each_other():
     notches = np.arange(-walk.WIDEST, walk.WIDEST + 1, dtype=np.float32)
     assert_allclose(shifts.notch_at(shifts.shift_at(notches)), notches, atol=1e-3)
+
+
+@pytest.mark.parametrize("width", [0.02, 0.03])
+def test_offsets_of_both_signs_hardly_change_the_steps_in_a_narrow_window(width):
+    ends, grid = shifts.notch_at(jnp.array([-width, width])), jnp.linspace(-0.2, 0.2, 2001)
+
+    def excess(notch_of):
+        """The share by which a window holds too many steps, in the mean over both signs."""
+        held = [np.diff(np.interp(ends, notch_of(grid, offset), grid)) for offset in (-10.0, 10.0)]
+        return abs(np.mean(held) / (2 * width) - 1)
+
+    by_subtraction = excess(lambda shift, offset: shifts.notch_at(shift) - offset)
+    assert excess(shifts.notch_with_offset) < by_subtraction / 3

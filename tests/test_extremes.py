@@ -50,6 +50,7 @@ def knock_out(market, z, least=sj.min):
     )
 
 
+@pytest.mark.slow
 def test_a_barrier_has_one_gradient_with_and_without_jit():
     gradient, z = jax.grad(knock_out), normals(50_000, 25)
     assert_allclose(jax.jit(gradient)(MARKET, z), gradient(MARKET, z), rtol=5e-3)

@@ -27,6 +27,7 @@ def test_the_value_is_jaxs(q, shape, axis):
     assert_allclose(sj.quantile(x, q, axis=axis), expected, rtol=1e-6, strict=True)
 
 
+@pytest.mark.slow
 def test_value_at_risk_and_expected_shortfall():
     def gradients(quantile):
         def both(w, z):
