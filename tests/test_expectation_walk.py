@@ -173,6 +173,27 @@ def test_steps_that_cancel_are_found():
 
 
 @pytest.mark.slow
+def test_a_jump_is_found_although_it_also_flips_a_comparison_in_a_loop():
+    def payoff(t, z):
+        is_high = z[0] + t > 0
+
+        def turn(state, z):
+            return state + 0.01 * (z + t > state), None
+
+        # The last comparison always holds, so only the first has a jump.
+        return is_high * (lax.scan(turn, 2.0 * is_high - 1, z[1:])[0] + t > -3)
+
+    assert_unbiased(gradients(payoff, 3), NORMAL_DENSITY)
+
+
+def test_nested_tags_tell_all_outcomes_apart():
+    outcomes = (np.arange(2**12)[None] >> np.arange(12)[:, None]) & 1
+    tags = list(jnp.asarray(outcomes * shifts.tags_for(()), jnp.int32))
+    nested = shifts.mixed([*tags[:3], shifts.mixed(tags[3:9]), *tags[9:]])
+    assert len(np.unique(nested)) == 2**12
+
+
+@pytest.mark.slow
 def test_sorted_paths_and_a_second_call_change_nothing_but_the_noise():
     gradient = jax.jit(jax.grad(sj.expectation(staircase)))
     found = np.array([gradient(0.0, jnp.sort(normals(20_000, seed=k))) for k in range(24)], float)

@@ -5,13 +5,12 @@ change with d, so the payoff moves in *steps*, and each step belongs to the site
 The shifts that are tried are numbered by whole *notches*, which lie closest together near 0.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 # The notch n stands for the shift BEND·y / (1 − |y|), where y = n / SPAN. So notches are four times
 # as far apart at a shift of BEND as they are at 0, and the notch SPAN is infinitely far.
@@ -64,8 +63,16 @@ def tags_for(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def mixed(tags: Sequence[Array]) -> Array:
-    """One tag for several, which depends on their order."""
-    return functools.reduce(lambda total, tag: total * 1_000_003 + tag, tags, jnp.int32(0))
+    """One tag for several, which depends on their order.
+
+    It must not be linear in them. A loop's tag is mixed in the same way, so a flip inside the loop
+    could then cancel one outside it, and their step would be lost.
+    """
+    total = jnp.int32(0)
+    for tag in tags:
+        total = total * 1_000_003 + tag
+        total ^= lax.shift_right_logical(total, np.int32(15))
+    return total
 
 
 class Rulers(NamedTuple):
