@@ -264,6 +264,25 @@ def test_different_comparisons_never_share_an_offset(seed):
     assert all(len(x) >= min(n, 6) for x, n in zip(by_comparison, counts, strict=True))
 
 
+@pytest.mark.parametrize("has_feedback", [False, True])
+def test_sites_with_one_boundary_flip_at_different_notches(has_feedback):
+    reach = windows.top_rung(windows.PATHS, has_feedback) * windows.MARGIN
+    flips_at = jnp.linspace(-reach, reach, 1001)[None]
+    tried = shifts.Shift.at(jnp.arange(-walk.WIDEST, walk.WIDEST), jnp.ones(()))
+
+    def least_gap(offsets):
+        offsets = jnp.asarray(offsets)[:, None]
+        if has_feedback:
+            added = tried.size[None] + offsets * tried.spacing[None]
+            notches = np.array([np.searchsorted(row, flips_at[0]) for row in added])
+        else:
+            notches = np.floor(shifts.notch_with_offset(flips_at, offsets))
+        return np.abs(np.diff(notches, axis=0)).min()
+
+    assert least_gap(units.offsets([nodes.Site("")] * units.OFFSETS)) >= 1
+    assert least_gap(np.arange(units.OFFSETS) - units.OFFSETS // 2) == 0
+
+
 def test_notches_and_shifts_undo_each_other():
     notches = np.arange(-walk.WIDEST, walk.WIDEST + 1, dtype=np.float32)
     assert_allclose(shifts.notch_at(shifts.shift_at(notches)), notches, atol=1e-3)

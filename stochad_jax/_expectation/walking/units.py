@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.graph.nodes import Site
+from stochad_jax._expectation.graph.shifts import SPAN
 from stochad_jax._lean import together
 
 # A median is found to this many binary digits of a float32. It is taken over this many paths, or
@@ -61,7 +62,10 @@ def offsets(sites: Sequence[Site]) -> np.ndarray:
     fitting = (most for most in range(OFFSETS, 0, -1) if np.minimum(wanted, most).sum() <= OFFSETS)
     given = np.minimum(wanted, next(fitting, 1))
     places = ((np.cumsum(given) - given)[boundaries] + entries % given[boundaries]) % OFFSETS
-    return places - places.max() / 2
+    centred = places - places.max() / 2
+    # Notches are unevenly spaced, which brings the flips at large offsets closer together. Two in
+    # one notch would be taken for one step, so large offsets lie further apart to make up for it.
+    return centred * (1 + 2 * np.abs(centred) / SPAN)
 
 
 def numbered(names: Sequence[int | None]) -> np.ndarray:
