@@ -72,6 +72,10 @@ PAYOFFS = {
     "a cube": lambda x: (1.0 * (x[0] > 0)) ** 3,
     "five copies": lambda x: jnp.prod(1.0 * (jnp.full(5, x[0]) > 0)),
     "a count as an index": lambda x: jnp.array([0.0, 1.0, 5.0, 9.0])[jnp.sum(x > 0)],
+    "whole numbers that decide again": lambda x: (
+        (jnp.floor(x[0]) >= 0)
+        + jnp.array([0.0, 1.0, 5.0])[jnp.ceil(2 * jax.nn.sigmoid(x[1])).astype(int)]
+    ),
     "nested cond": lambda x: lax.cond(
         x[0] > 0, lambda: jnp.where(x[0] > 0, 2 + x[1], 9.0), lambda: 1.0 * (x[1] < 0)
     ),

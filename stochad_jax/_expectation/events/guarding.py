@@ -12,6 +12,7 @@ from stochad_jax._expectation.graph.guards import DOMAINS, Confined, Pin, Pinned
 from stochad_jax._expectation.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.graph.sites import Comparison
 from stochad_jax._expectation.graph.splitting import has_few_sites, values_after_sites
+from stochad_jax._expectation.reading import verdicts
 
 # A value is followed onwards to at most this many others.
 LONGEST_SEARCH = 48
@@ -19,8 +20,8 @@ LONGEST_SEARCH = 48
 # With these, one input can decide that another does not count.
 _CHOOSERS = {"and", "or", "mul"}
 
-# It takes a node, and the values that depend on a comparison's outcome.
-WantsPin = Callable[[Node, set[Value]], bool]
+# It takes the compared value, a node, and the values that depend on the comparison's outcome.
+WantsPin = Callable[[Value, Node, set[Value]], bool]
 
 
 def add_guards(graph: Graph) -> None:
@@ -28,12 +29,20 @@ def add_guards(graph: Graph) -> None:
     graphs = [graph, *(inner for node in graph.everything() for inner in node.graphs)]
     with_domains = [one for one in graphs if any(node.name in DOMAINS for node in one.nodes)]
     for one in with_domains:
-        _pin_all(one, lambda node, chosen: node.name in DOMAINS)
+        _pin_all(one, lambda value, node, chosen: node.name in DOMAINS)
     # A branch that is evaluated on the boundary makes the jump vary less, and have no kink there.
     # But a pin adds a step of its own, and would mislead any later site that reads the branch.
     if has_few_sites(graph):
-        compared = graph.live([False] * len(graph.outputs), also=_inputs_of_sites(graph))
-        _pin_all(graph, lambda node, chosen: node.outputs[0] in chosen - compared)
+        unused = [False] * len(graph.outputs)
+        compared = graph.live(unused, also=_inputs_of_sites(graph))
+        # A value that the parameters do not move may be a whole number, as in `floor(x) >= 0`. What
+        # it decides later has no site, and must not be changed by a pin, however small.
+        deciding = graph.live(unused, also=_inputs_of_other_jumps(graph))
+        exact = {value for value in deciding if not value.traits.varies}
+        _pin_all(
+            graph,
+            lambda value, node, chosen: value not in exact and node.outputs[0] in chosen - compared,
+        )
     shifted = values_after_sites(graph)
     for one in with_domains:
         _confine(one, shifted)
@@ -41,6 +50,18 @@ def add_guards(graph: Graph) -> None:
 
 def _inputs_of_sites(graph: Graph) -> list[Value]:
     return [value for node in graph.nodes if node.groups for value in node.inputs]
+
+
+def _inputs_of_other_jumps(graph: Graph) -> list[Value]:
+    """The floats that go into a node which has no site of its own, and yet may jump."""
+
+    def may_jump(node: Node) -> bool:
+        if isinstance(node, Pin | PinnedArgument) or (node.groups and not node.graphs):
+            return False
+        return node.name not in verdicts.CONTINUOUS or not all(map(jaxprs.is_float, node.outputs))
+
+    inputs = (value for node in filter(may_jump, graph.nodes) for value in node.inputs)
+    return list(filter(jaxprs.is_float, inputs))
 
 
 def _pin_all(graph: Graph, wants_pin: WantsPin) -> None:
@@ -72,7 +93,7 @@ def _pin(
         functions = [
             producers[result]
             for result in reached[1:]
-            if producers[result] not in done and wants_pin(producers[result], chosen)
+            if producers[result] not in done and wants_pin(value, producers[result], chosen)
             if not chosen.isdisjoint(later := _onwards(result, users))
             if set(guard.inputs).isdisjoint(later)
         ]
