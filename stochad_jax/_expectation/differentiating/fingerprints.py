@@ -84,7 +84,9 @@ class Fingerprint:
             if name in verdicts.CUSTOM_CALLS:  # Its rule is a new function each time.
                 self._has_rules, params = True, {"body": jaxprs.body(equation)}
             inputs = tuple(map(of_variable, equation.invars))
-            parts.append((name, origin, inputs, self._of(list(params.items()), origin)))
+            # The context holds those of JAX's settings that change what an equation computes.
+            settings = (equation.ctx, self._of(list(params.items()), origin))
+            parts.append((name, origin, inputs, settings))
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
         return *parts, tuple(map(of_variable, jaxpr.outvars))

@@ -1,6 +1,7 @@
 """The gradient of a mean: the pathwise derivative, plus jump × W(X) × ∂X/∂θ for each site."""
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from stochad_jax._expectation.events.finder import find_sites
 from stochad_jax._expectation.events.guarding import add_guards
 from stochad_jax._expectation.events.masses import find_gathering
 from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.nodes import Flags, Node, Origin, Run, Traits
+from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Origin, Run, Traits
 from stochad_jax._expectation.graph.shifts import Rulers, Shift
 from stochad_jax._expectation.graph.splitting import has_feedback, in_stages
 from stochad_jax._expectation.graph.stages import Stages
@@ -47,20 +48,25 @@ class Gradient:
     ) -> None:
         self.rule, self.shared, self.varies = rule, shared, varies
         traits = [Traits(varies=v, noisy=k >= shared) for k, v in enumerate(varies)]
-        graph = read(jaxpr, traits, Place(Origin(), continuous_calls=continuous_calls))
-        graph.outputs = [value for value, flag in zip(graph.outputs, asked, strict=True) if flag]
+        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+            graph = read(jaxpr, traits, Place(Origin(), continuous_calls=continuous_calls))
+            graph.outputs = list(itertools.compress(graph.outputs, asked))
+            self._prepare(graph)
+        self._compiled = jax.jit(self.whole)
+
+    def _prepare(self, graph: Graph) -> None:
+        """Choose the graph's sites, guard it against their shifts, and part it into stages."""
         used = [True] * len(graph.outputs)
         self.findings = find_sites(graph, used)
         if merge_barriers(graph):
             self.findings = find_sites(graph, used)
         find_gathering(graph)
         self.can_jump = any(site.moves for site in graph.sites)
-        self.stages = Stages.unparted(graph, shared)
+        self.stages = Stages.unparted(graph, self.shared)
         if self.can_jump and not any(finding.doubt.fatal for finding in self.findings):
             set_directions(graph)
             add_guards(graph)
-            self.stages = in_stages(graph, shared, _is_opaque)
-        self._compiled = jax.jit(self.whole)
+            self.stages = in_stages(graph, self.shared, _is_opaque)
 
     def whole(self, inputs: list[Array], shares: list[Array], factor: Array) -> list[Any]:
         """The gradient of the sum over all paths."""
