@@ -47,7 +47,8 @@ def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Findi
 def is_surveyed(node: Node) -> bool:
     """Whether a survey looks for jumps in a node. Some functions compare, and have none."""
     function = node.origin.called.lstrip("_")
-    return not node.origin.package and function not in verdicts.WITHOUT_JUMPS
+    harmless = verdicts.SMOOTH_FUNCTIONS if node.origin.in_derivative else verdicts.WITHOUT_JUMPS
+    return not node.origin.package and function not in harmless
 
 
 def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:

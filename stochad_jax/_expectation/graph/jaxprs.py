@@ -126,6 +126,16 @@ def frames(equation: Equation) -> list[tuple[str, str, int]]:
     return [(frame.file_name, frame.function_name, frame.line_num) for frame in found]
 
 
+def file_of(jaxpr: Jaxpr) -> str:
+    """The file of the function that a jaxpr was traced from, or "" if that is not known."""
+    return opened(jaxpr)[0].debug_info.func_filename or ""
+
+
+def comes_from_derivative(equation: Equation) -> bool:
+    """Whether `jax.grad` or its kin wrote an equation, within the function that was traced."""
+    return "jvp(" in str(equation.source_info.name_stack)
+
+
 def is_reference(variable: Any) -> bool:
     """Whether a variable is mutable, as made by `jax.new_ref`."""
     return isinstance(variable.aval, jax.ref.AbstractRef)

@@ -56,6 +56,7 @@ class Origin(NamedTuple):
     called: str = ""  # The JAX function that the author called.
     package: str = ""  # The part of this package that wrote it, if any.
     in_sampler: bool = False  # It is part of a function in `jax.random`.
+    in_derivative: bool = False  # It is part of a derivative that the user's code takes.
 
 
 class Doubt(NamedTuple):
@@ -118,6 +119,8 @@ class Node:
     outputs: list[Value]
     doubt: Doubt | None = None
     graphs: list["Graph"] = dataclasses.field(default_factory=list)  # Those inside it.
+    # It lies in a branch of a `cond`, and its derivative may be NaN where that is not taken.
+    may_be_untaken: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -143,14 +146,31 @@ class Node:
         is_real = not any(map(jaxprs.is_complex, (*self.inputs, *self.outputs)))
         if run.purpose == "record" and self._is_short_sum():
             return [pathwise.short_sum(jnp.asarray(inputs[0]))], []
-        if run.purpose != "record" or not (mended and any(varies) and is_real):
+        if run.purpose != "record":
             return jaxprs.bind(self.equation, inputs), []
+        if not (mended and any(varies) and is_real):
+            return self._with_jaxs_derivative(inputs), []
 
         def function(*inputs: Array) -> Array:
             return jaxprs.bind(self.equation, inputs)[0]
 
         params = self.equation.params
         return [pathwise.differentiable(self.name, params, function, inputs, varies)], []
+
+    def _with_jaxs_derivative(self, inputs: Sequence[Any]) -> list[Any]:
+        results = jaxprs.bind(self.equation, inputs)
+        if not self.may_be_untaken or self.equation.effects:
+            return results
+
+        def result(k: int, inputs: Sequence[Any]) -> Array:
+            return jaxprs.bind(self.equation, inputs)[k]
+
+        # Each result is guarded on its own, because under a vmap only some may differ by path.
+        varies = [value.traits.varies for value in self.inputs]
+        for k, value in enumerate(self.outputs):
+            if value.traits.varies:
+                results[k] = pathwise.only_where_used(functools.partial(result, k), inputs, varies)
+        return results
 
     def _is_short_sum(self) -> bool:
         if self.name != "reduce_sum" or self.outputs[0].aval.shape:

@@ -1,7 +1,8 @@
 """Pathwise derivatives that mend two faults of JAX's own.
 
 JAX multiplies an untaken branch's zero cotangent by its derivative, so the gradient of
-where(v > 0, sqrt(v), 0) is NaN. Here a zero wins over a factor that is not finite.
+where(v > 0, sqrt(v), 0) is NaN. Here a zero wins over a factor that is not finite. The branches
+of a `cond` all run, so they need that for every operation, and not only for elementwise ones.
 
 JAX finds the winner of a maximum by testing equality with the result, which fails when the compiler
 computes a value twice with different rounding. Here winners are found by order.
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._lean import once
 
 # Elementwise operations whose derivative can be 0, or not finite, on a path.
@@ -137,6 +139,23 @@ def _guarded(
 
     call.defvjp(lambda *inputs: (function(*inputs), inputs), backward)
     return call(*inputs)
+
+
+def only_where_used(
+    function: Callable[[list[Any]], Array], inputs: Sequence[Any], varies: Sequence[bool]
+) -> Array:
+    """Any `function`, with a derivative of 0 on a path that makes no use of its result."""
+
+    def forward(moving: list[Any], fixed: list[Any]) -> tuple[Array, Callable]:
+        return jax.vjp(lambda moving: function(merged(moving, fixed)), moving)
+
+    def backward(pull_back: Callable, cotangent: Array) -> tuple[list[Any], None]:
+        is_used = jnp.any(cotangent != 0)
+        return jax.tree.map(lambda x: jnp.where(is_used, x, 0), pull_back(cotangent)[0]), None
+
+    call = jax.custom_vjp(lambda moving, fixed: function(merged(moving, fixed)))
+    call.defvjp(forward, backward)
+    return call(*split(inputs, varies))
 
 
 @jax.custom_jvp

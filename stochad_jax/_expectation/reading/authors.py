@@ -1,7 +1,8 @@
 """Who wrote an operation: the user, or a library function that is known to be continuous.
 
 It is the place of the operation itself that counts, and not that of the loop or rule around it.
-A comparison in a vector field is the user's, however deep inside a solver it runs.
+A comparison in a vector field is the user's, however deep inside a solver it runs. A function
+with a kink is trusted only as it stands, because a derivative that the payoff takes of it jumps.
 """
 
 import functools
@@ -15,7 +16,7 @@ from collections.abc import Callable
 import jax
 
 from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.jaxprs import Equation
+from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nodes import Origin
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
@@ -24,6 +25,10 @@ _STANDARD = sysconfig.get_path("stdlib")
 _LIBRARIES = ("diffrax", "equinox", "optimistix", "lineax", "jaxtyping")
 # The files between a call of a function in `jax.lax` and its equation.
 _BINDING = re.compile(r"jax/_src/(lax/lax|core|tree_util|source_info_util|interpreters/\w+)\.py")
+# The files between the tracing of a jitted function and the equations that it leaves if inlined.
+_INLINING = re.compile(
+    r"jax/_src/(pjit|core|(api|linear|source_info|traceback)_util|interpreters/\w+)\.py"
+)
 
 
 def _all_but(*names: str) -> Callable[[str], bool]:
@@ -44,7 +49,7 @@ CONTINUOUS_CODE: dict[str, Callable[[str], bool]] = {
     "jax/_src/nn/functions.py": _all_but("one_hot"),
     "jax/_src/lax/other.py": _all_but(),
     "jax/_src/ops/special.py": _all_but(),
-    "jax/_src/numpy/linalg.py": _only(*_SOLVING, "norm", "vector_norm", "matrix_norm", "cond"),
+    "jax/_src/numpy/linalg.py": _only(*_SOLVING, "cond"),
     "jax/_src/scipy/linalg.py": _only(*_SOLVING, "expm", "sqrtm", "polar"),
     "jax/_src/scipy/sparse/linalg.py": _all_but(),
     "jax/experimental/ode.py": _all_but(),
@@ -55,23 +60,40 @@ CONTINUOUS_CODE: dict[str, Callable[[str], bool]] = {
     "optimistix/": _all_but(),
     "lineax/": _all_but(),
 }
+# The files among those whose comparisons make kinks.
+KINKED_CODE = ("jax/_src/nn/functions.py", "diffrax/_global_interpolation.py")
+# The functions among those that act for the user. They compare a value that the user has chosen, or
+# call the user's code. Under `jit(inline=True)` that code leaves no frame, and seems to be theirs.
+ACTING_FOR_USER: dict[str, Callable[[str], bool]] = {
+    "diffrax/_event.py": _all_but(),
+    "diffrax/_term.py": _all_but(),
+    "optimistix/_misc.py": _only("NoneAux", "OutAsArray"),
+}
 
 
 def origin_of(equation: Equation, outer: Origin) -> Origin:
     """The origin of an equation, given that of the call or loop that holds it."""
     vouched_for: bool | None = None
     called, package, in_sampler = "", None, False
-    for file, function, line in jaxprs.frames(equation):
+    frames = jaxprs.frames(equation)
+    in_derivative = outer.in_derivative or jaxprs.comes_from_derivative(equation)
+    in_derivative |= any(_is_written_derivative(file, function) for file, function, _ in frames)
+    for file, function, line in frames:
         path = _library_path(file)
         if path is None:
-            return Origin(f"{file}:{line}", bool(vouched_for), called, package or "", in_sampler)
+            place = f"{file}:{line}"
+            return Origin(
+                place, bool(vouched_for), called, package or "", in_sampler, in_derivative
+            )
         if vouched_for is None:
-            vouched_for = _vouches(path, function)
+            vouched_for = _vouches(path, function, in_derivative)
         if package is None and path.startswith("jax/"):
             called = function if path.startswith(("jax/_src/numpy/", "jax/_src/nn/")) else called
             in_sampler |= path.startswith("jax/_src/random")
         elif package is None:
             package = path.split("/")[1] if path.startswith("stochad_jax/") else ""
+    if vouched_for is None and _has_lost_its_author(frames):
+        vouched_for = False
     is_outer_call = package is None  # No code but JAX's lies between here and the outer origin.
     return Origin(
         outer.line,
@@ -79,7 +101,13 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
         (outer.called or called) if is_outer_call else called,
         outer.package if package is None else package,
         in_sampler or (is_outer_call and outer.in_sampler),
+        in_derivative,
     )
+
+
+def is_written_by_jax(jaxpr: Jaxpr) -> bool:
+    """Whether a jaxpr was traced from one of JAX's own functions."""
+    return jaxprs.file_of(jaxpr).startswith(_JAX)
 
 
 def is_called_by_user(equation: Equation) -> bool:
@@ -95,17 +123,29 @@ def is_assertion(equation: Equation) -> bool:
 
 
 @functools.cache
-def _vouches(path: str, function: str) -> bool | None:
+def _vouches(path: str, function: str, in_derivative: bool) -> bool | None:
     """Whether a library function is continuous, or None if its caller has to say."""
-    # The user sets the condition of a diffrax event, though diffrax does the comparing.
-    if path == "diffrax/_event.py" or (
-        path.startswith("diffrax/") and "_outer_cond_fn" in function
-    ):
+
+    def is_in(table: dict[str, Callable[[str], bool]]) -> bool:
+        outermost = function.split(".")[0]
+        return any(path.startswith(start) and has(outermost) for start, has in table.items())
+
+    tests_event = path.startswith("diffrax/") and "_outer_cond_fn" in function
+    if tests_event or is_in(ACTING_FOR_USER) or (in_derivative and path in KINKED_CODE):
         return False
-    for start, is_continuous in CONTINUOUS_CODE.items():
-        if path.startswith(start) and is_continuous(function.split(".")[0]):
-            return True
-    return None
+    return True if is_in(CONTINUOUS_CODE) else None
+
+
+def _has_lost_its_author(frames: list[tuple[str, str, int]]) -> bool:
+    """Whether an inlined function was traced on its own, so that anyone may have written it."""
+    paths = [_library_path(file) or "" for file, _, _ in frames]
+    return "jax/_src/pjit.py" in paths and all(map(_INLINING.match, paths))
+
+
+@functools.cache
+def _is_written_derivative(file: str, function: str) -> bool:
+    """Whether a function is a library's own formula for the slope of something with kinks."""
+    return _library_path(file) in KINKED_CODE and function.split(".")[-1] == "derivative"
 
 
 @functools.cache

@@ -13,7 +13,7 @@ import numpy as np
 
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.reading import verdicts
+from stochad_jax._expectation.reading import authors, verdicts
 
 # Knots are computed through at most this many operations in a row.
 LONGEST_RECIPE = 32
@@ -23,8 +23,10 @@ Source = Callable[[], Any]
 
 
 def is_interp(equation: Equation) -> bool:
-    """Whether an equation has the name and inputs of `jnp.interp(x, knots, values)`."""
-    return str(equation.params.get("name")).lstrip("_") == "interp" and len(equation.invars) == 3
+    """Whether an equation calls JAX's own `interp`, with the inputs (x, knots, values)."""
+    is_named = str(equation.params.get("name")).lstrip("_") == "interp"
+    is_call = equation.primitive.name in verdicts.CALLS and len(equation.invars) == 3
+    return is_named and is_call and authors.is_written_by_jax(jaxprs.body(equation))
 
 
 def call_stack(equation: Equation) -> Hashable:

@@ -101,7 +101,9 @@ def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: 
     doubt = _doubt_about_replays(name, inputs, in_branch)
     if can_jump and doubt is None:
         doubt = _doubt_about_jumps(equation, inputs, outputs)
-    return Node(equation, origin, inputs, outputs, doubt)
+    # Another library's primitive may insist on seeing for itself that a cotangent is zero.
+    may_be_untaken = in_branch and verdicts.has_verdict(name) and name not in verdicts.LINEAR
+    return Node(equation, origin, inputs, outputs, doubt, may_be_untaken=may_be_untaken)
 
 
 def ranking_of(equation: Equation, values: Value, order: Order, origin: Origin) -> Node:

@@ -266,4 +266,7 @@ def _custom_call(equation: Equation, inputs: list[Value], place: Place) -> Node:
     body = read(jaxprs.body(equation), [value.traits for value in inputs], place)
     by_rule = Traits(varies=operations.combined(inputs).varies)
     outputs = _outputs(equation, [value.traits.joined(by_rule) for value in body.outputs])
-    return CustomCall(equation, place.origin, inputs, outputs, graphs=[body])
+    call = CustomCall(equation, place.origin, inputs, outputs, graphs=[body])
+    # A solver's rule may insist on seeing for itself which of its cotangents are zero.
+    call.may_be_untaken = place.in_branch and not any(isinstance(n, While) for n in call.inside())
+    return call

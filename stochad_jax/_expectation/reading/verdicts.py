@@ -30,6 +30,11 @@ REARRANGEMENTS = _names("""
     broadcast_in_dim convert_element_type copy dynamic_slice gather reshape rev slice split squeeze
     transpose unstack
 """)
+# These only move, choose and add entries, so their derivatives are finite whatever the inputs are.
+LINEAR = REARRANGEMENTS | _names("""
+    add add_any concatenate cumsum dynamic_update_slice neg pad reduce_sum scatter scatter-add
+    select_n sort stack stop_gradient sub tile top_k
+""")
 # These can hold many paths at one value.
 STICKING = _names("max min clamp reduce_max reduce_min cummax cummin select_n sort")
 
