@@ -273,6 +273,7 @@ def test_check_names_the_real_cause_under_expectation():
     result = checked(lambda t, z: jnp.arctan(1 / (z + t)) + (z + t > 1))
     assert not result.ok
     assert "no comparison" in str(result)
+    assert "does not know the cause" in " ".join(result.notes)
     assert "use sj.expectation" not in str(result)
     assert "not linear" not in str(result)
 

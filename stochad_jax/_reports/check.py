@@ -28,19 +28,21 @@ from stochad_jax._reports.tracing import Flat
 # A note names at most this many rows or lines.
 MOST_NAMED = 5
 
+_UNKNOWN = "check does not know the cause, since it finds no missed comparison."
+# What to look for then. The first two apply to a price with operators, at first and second order.
 _NOT_LINEAR = (
-    "The likely cause is a payoff that is not linear in an indicator, such as indicator(x)**3, a "
+    "Look first for a payoff that is not linear in an indicator, such as indicator(x)**3, a "
     "maximum of it, or two indicators of one trigger multiplied. sj.expectation has no such limit. "
-    "Otherwise look at the triggers with sj.diagnose."
-)
-_BEYOND_COMPARISONS = (
-    "a custom derivative rule or a lax.stop_gradient that changes the derivative, or a jump with "
-    "no comparison, such as x / abs(x) or arctan(1 / x). It may also be a kink or a jump of the "
-    "price itself, as when two levels are equal or a barrier lies at the spot."
+    "Then look at the triggers with sj.diagnose."
 )
 _SECOND_ORDER = (
-    "No plain kink is missed. The likely cause is two jumps or kinks that multiply each other at "
-    "nearly the same place, or a custom derivative rule. sj.expectation has no such limit."
+    "Look first for two jumps or kinks that multiply each other at nearly the same place. "
+    "sj.expectation has no such limit."
+)
+_BEYOND_COMPARISONS = (
+    "There may be a jump with no comparison, such as x / abs(x) or arctan(1 / x), or a custom "
+    "derivative rule or a lax.stop_gradient that changes the derivative. The price itself may also "
+    "have a kink or a jump, as when two levels are equal or a barrier lies at the spot."
 )
 
 
@@ -190,8 +192,8 @@ def _likely_cause(found: Survey, order: int) -> str:
     if found.doubts:
         return f"The likely cause is that {found.doubts[0]}"
     if found.uses_operators and not found.uses_expectation:
-        return _NOT_LINEAR if order == 1 else _SECOND_ORDER
-    return f"No comparison is missed. The likely cause is {_BEYOND_COMPARISONS}"
+        return f"{_UNKNOWN} {_NOT_LINEAR if order == 1 else _SECOND_ORDER} {_BEYOND_COMPARISONS}"
+    return f"{_UNKNOWN} {_BEYOND_COMPARISONS}"
 
 
 def _doubts(rows: Sequence[CheckRow]) -> Iterator[str]:
