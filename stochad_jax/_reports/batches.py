@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from stochad_jax._expectation.differentiating.fingerprints import remembered
 from stochad_jax._operators.options import RUNG_AXIS, changed_settings, in_book
 from stochad_jax._reports.inputs import Inputs, Pricer
+from stochad_jax._reports.snapshots import Snapshot
 from stochad_jax._reports.tracing import Facts, Flat, traced
 
 Progress = Callable[[range], Iterable[int]]
@@ -28,6 +30,24 @@ class _Job(NamedTuple):
     ladder: tuple[float, ...]
     team: tuple
     key_kind: Any
+
+
+class _Programs:
+    """The compiled programs of one price. They are dropped when anything that it reads changes."""
+
+    def __init__(self) -> None:
+        self._state: Snapshot | None = None
+        self._round: Callable = _round
+
+    @contextlib.contextmanager
+    def up_to_date(self, pricer: Pricer) -> Iterator[Callable]:
+        """`_round`, compiled for the price as it is now."""
+        if (state := pricer.snapshot()) != self._state:
+            # JAX keeps programs by function, so a new one starts with none.
+            self._state, self._round = state, jax.jit(functools.partial(_round), static_argnums=0)
+        yield self._round
+        # A change that the price makes itself, as in building a curve on first use, does not count.
+        self._state = pricer.snapshot()
 
 
 def run_batches(
@@ -53,14 +73,14 @@ def run_batches(
     key_data, key_kind = _split(key, batches)
     job = _Job(measure, inputs.pricer, ladder, team, key_kind)
 
-    rounds = []
-    with changed_settings(batches=int(batches)):
+    rounds, programs = [], remembered(job.pricer, _Programs)
+    with changed_settings(batches=int(batches)), programs.up_to_date(job.pricer) as run_round:
         for first in (progress or iter)(range(0, batches, len(team))):
             # Devices that are left over in the last round repeat a batch, which is cut off below.
             keys = key_data[np.minimum(first + np.arange(len(team)), batches - 1)]
             try:
                 with jax.default_device(team[0] if len(team) == 1 else None):
-                    found, facts = _round(job, inputs.arrays, keys)
+                    found, facts = run_round(job, inputs.arrays, keys)
             except Exception as error:
                 _name_the_input_to_blame(error, inputs, key)
                 raise
@@ -91,7 +111,6 @@ def _split(key: Array, batches: int) -> tuple[np.ndarray, Any]:
     return np.asarray(jax.random.key_data(keys)), jax.random.key_impl(key) if typed else None
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _round(job: _Job, arrays: list[Array], keys: Array) -> tuple[tuple[Array, ...], Facts]:
     """One batch on each device. Every process receives all the results."""
 
@@ -126,9 +145,9 @@ def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Arr
                 return job.measure(price, at), facts
 
     if len(job.ladder) > 1:
-        # Some backward rules, such as a callback's, fail under a vmap. The rungs then run one by
-        # one. Any other error is raised again there, so none is lost.
-        with contextlib.suppress(Exception):
+        # JAX raises these for a backward rule that it cannot map, such as one with a callback. The
+        # rungs then run one by one. If the price itself has raised them, it does so again there.
+        with contextlib.suppress(NotImplementedError, ValueError):
             mapped = jax.vmap(
                 lambda: measured(job.ladder), axis_name=RUNG_AXIS, axis_size=len(job.ladder)
             )

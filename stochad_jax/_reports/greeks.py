@@ -30,7 +30,7 @@ def greeks(
     between batches. With `Adaptive()`, each figure gets the widest windows that show no bias in all
     the batches together, and its error includes any bias that still shows. Other estimators keep
     their widths and their bias. Memory is that of one batch for each device, however many trades
-    there are. As under `jax.jit`, the same function is compiled only once.
+    there are. The same function is compiled only once, unless something that it reads has changed.
 
     A `DerivativeWarning` gives the line of any jump that moves with the parameters and gets no
     derivative, such as a plain `S > K` outside `expectation`. At second order so does a plain kink.

@@ -12,24 +12,25 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._reports.layout import Layout
+from stochad_jax._reports.snapshots import Snapshot, snapshot
 
 Price = Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True)
 class Fixed:
-    """A value that is compiled in. A program is reused only for an equal `identity`."""
+    """A value that is compiled in. Its programs are looked up by its `identity`."""
 
     identity: Any
     value: Any = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, value: Any, otherwise: Any) -> "Fixed":
-        """Known by its hash, or by `otherwise` if it has none."""
+    def of(cls, value: Any) -> "Fixed":
+        """Known by its hash, or by its address if it has none."""
         try:
             hash(value)
         except TypeError:
-            return cls(otherwise, value)
+            return cls(id(value), value)
         return cls((type(value), value), value)
 
 
@@ -47,6 +48,11 @@ class Pricer:
         leaves = [next(given) if leaf is None else leaf.value for leaf in self.fixed]
         params, args = jax.tree.unflatten(self.structure, leaves)
         return self.price.value(params, key, *args)
+
+    def snapshot(self) -> Snapshot:
+        """The present state of all that is compiled in."""
+        leaves = [leaf.value for leaf in self.fixed if leaf is not None]
+        return snapshot([self.price.value, self.structure, leaves])
 
 
 class Inputs:
@@ -81,10 +87,9 @@ class Inputs:
         if not self.names and not held:
             raise ValueError('params holds no numbers. Pass a pytree such as {"spot": 100.0}.')
 
-        # A leaf that cannot be hashed may change in place, so it is compiled in on every call.
-        fixed = (None if k in arrays else Fixed.of(leaf, object()) for k, leaf in enumerate(leaves))
+        fixed = (None if k in arrays else Fixed.of(leaf) for k, leaf in enumerate(leaves))
         varies = tuple(k < len(names) and shapes[k] is not None for k in arrays)
-        self.pricer = Pricer(Fixed.of(price, id(price)), structure, tuple(fixed), varies)
+        self.pricer = Pricer(Fixed.of(price), structure, tuple(fixed), varies)
         self.arrays = list(arrays.values())
 
     @property
