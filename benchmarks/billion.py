@@ -24,7 +24,9 @@ def price(params: dict[str, Array], key: Array) -> Array:
 if __name__ == "__main__":
     print_setting()
     start = time.perf_counter()
-    print(sj.greeks(price, {"spot": 1.0}, jax.random.key(0), batches=1000, progress=tqdm))
+    print(
+        sj.greeks(price, {"spot": 1.0}, jax.random.key(0), batches=1000, audit=False, progress=tqdm)
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )

@@ -42,7 +42,7 @@ def by_book() -> Iterator[list[str]]:
         seconds = []
         for shift in (0, 1):
             start, levels = time.perf_counter(), jnp.linspace(110, 130, trades) + shift
-            sj.greeks(book, {"spot": 100.0, "volatility": 0.2}, KEY, args=(levels,))
+            sj.greeks(book, {"spot": 100.0, "volatility": 0.2}, KEY, args=(levels,), audit=False)
             seconds.append(f"{time.perf_counter() - start:.1f} s")
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         peak /= 2**20 if sys.platform == "darwin" else 2**10

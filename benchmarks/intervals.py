@@ -27,7 +27,7 @@ CONTRACTS = exotics.REFERENCE | exotics.OTHERS
 def coverage(name: str, price: Callable, at: float, exact: Sequence[float], runs: int) -> list[str]:
     """A row for delta, and also for gamma if there are two exact values."""
     keys, second_order = map(jax.random.key, range(runs)), len(exact) == 2
-    reports = [sj.greeks(price, at, key, second_order=second_order) for key in keys]
+    reports = [sj.greeks(price, at, key, second_order=second_order, audit=False) for key in keys]
     estimates, errors = np.array([[row[2:] for row in r.rows[1:]] for r in reports]).T
     gaps = (estimates - np.array(exact)[:, None]) / errors
     columns = [
@@ -124,7 +124,7 @@ def beside_a_bump(case: exotics.Exotic, paths: int = PATHS, runs: int = 6) -> np
     moved = market[None] + jnp.array([[0, 0], [1, 0], [-1, 0], [0, 0.01], [0, -0.01]])
     bumped, ratios = jax.jit(jax.vmap(price, (0, None))), []
     for key in map(jax.random.key, range(runs)):
-        report = sj.greeks(price, market, key, second_order=True)
+        report = sj.greeks(price, market, key, second_order=True, audit=False)
         base, up, down, more, less = np.array(
             [bumped(moved, k) for k in jax.random.split(key, 32)]
         ).T

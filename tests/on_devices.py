@@ -59,6 +59,7 @@ def with_own_draws(spot, key):
 
 def report(**arguments):
     found = sj.greeks(with_own_draws, 1.0, jax.random.key(0), batches=6, **arguments)
+    assert found.to_dict()["audit"]["verdict"] == "passed"
     return [found.value, found.value_error, found.gradient, found.gradient_error]
 
 

@@ -31,6 +31,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.filterwarnings("error:The audit")
 @pytest.mark.parametrize(
     "page", [pytest.param(p, marks=[] if p == "README.md" else pytest.mark.slow) for p in EXAMPLES]
 )

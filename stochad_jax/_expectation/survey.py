@@ -11,8 +11,9 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import CustomCall, Scan
 from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Traits
 from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Decision
-from stochad_jax._expectation.reading import doubts, operations, verdicts
+from stochad_jax._expectation.reading import authors, doubts, operations, verdicts
 from stochad_jax._expectation.reading.reader import read
+from stochad_jax._operators.rule import OWN_WINDOWS
 
 # A shorter axis of the random draws is taken to hold assets or dates, and not paths.
 FEWEST_PATHS = 8
@@ -27,6 +28,8 @@ class Survey(NamedTuple):
     doubts: tuple[str, ...] = ()  # What `expectation` has to say about the payoffs under it.
     uses_operators: bool = False
     uses_sobol: bool = False
+    stops: tuple[str, ...] = ()  # Where the user stops a derivative, under `expectation` too.
+    has_own_windows: bool = False  # Some jump has another estimator than `Adaptive()`.
     draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
     failure: str = ""  # Why the price could not be read, if it could not.
 
@@ -68,6 +71,8 @@ def _surveyed(graph: Graph) -> Survey:
         doubts=tuple(messages),
         uses_operators="_operators" in packages,
         uses_sobol="_sobol" in packages,
+        stops=tuple(node.origin.line for node in graph.everything() if authors.is_users_stop(node)),
+        has_own_windows=any(OWN_WINDOWS in jaxprs.scopes(n.equation) for n in graph.everything()),
         draws=draws,
     )
 

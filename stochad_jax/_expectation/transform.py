@@ -80,7 +80,8 @@ def expectation(
         flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
         shared = [*closed_over, *jax.tree.leaves(arrays)]
         of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr))
-        means = of_inputs([*shared, *jax.tree.leaves(noise)])
+        with rule.scope():
+            means = of_inputs([*shared, *jax.tree.leaves(noise)])
         return jax.tree.unflatten(jax.tree.structure(shapes), means)
 
     return mean

@@ -1,18 +1,23 @@
 """What is fixed about one call of an operator, and the choice of its form under `expectation`."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 
+import jax
 from jax import Array
 
+from stochad_jax._estimators.adaptive.estimator import Adaptive
 from stochad_jax._estimators.constant import Constant
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._operators.options import Settings, current_settings
 from stochad_jax._sample.axes import PathAxes
 
 Operator = Callable[..., Array]
+# The name of the scope around a jump whose bias `greeks` does not control.
+OWN_WINDOWS = "with_own_windows"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +42,12 @@ class Rule:
     ) -> "Rule":
         return cls(current_settings(estimator), PathAxes.here(axis, name, keyword))
 
+    def scope(self) -> contextlib.AbstractContextManager:
+        """Marks the equations of a call whose estimator is not the default, for the audit."""
+        estimator = self.settings.estimator
+        is_default = type(estimator) is Adaptive and estimator.width is None
+        return contextlib.nullcontext() if is_default else jax.named_scope(OWN_WINDOWS)
+
     def for_higher_order(self) -> "Rule":
         return dataclasses.replace(self, crossed=True)
 
@@ -54,7 +65,10 @@ def under_expectation(plain: Operator) -> Callable[[Operator], Operator]:
     def decorate(operator: Operator) -> Operator:
         @functools.wraps(operator)
         def either(rule: Rule, *args: Any) -> Array:
-            return plain(*args) if rule.settings.one_path else operator(rule, *args)
+            if rule.settings.one_path:
+                return plain(*args)
+            with rule.scope():
+                return operator(rule, *args)
 
         return either
 

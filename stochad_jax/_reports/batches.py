@@ -1,8 +1,7 @@
 """Measuring a price on independent batches, spread over the devices."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from stochad_jax._expectation.differentiating.fingerprints import remembered
 from stochad_jax._operators.options import RUNG_AXIS, changed_settings, in_book
 from stochad_jax._reports.inputs import Inputs, Pricer
-from stochad_jax._reports.snapshots import Snapshot
+from stochad_jax._reports.programs import jitted_for
 from stochad_jax._reports.tracing import Facts, Flat, traced
 
 Progress = Callable[[range], Iterable[int]]
@@ -30,24 +28,6 @@ class _Job(NamedTuple):
     ladder: tuple[float, ...]
     team: tuple
     key_kind: Any
-
-
-class _Programs:
-    """The compiled programs of one price. They are dropped when anything that it reads changes."""
-
-    def __init__(self) -> None:
-        self._state: Snapshot | None = None
-        self._round: Callable = _round
-
-    @contextlib.contextmanager
-    def up_to_date(self, pricer: Pricer) -> Iterator[Callable]:
-        """`_round`, compiled for the price as it is now."""
-        if (state := pricer.snapshot()) != self._state:
-            # JAX keeps programs by function, so a new one starts with none.
-            self._state, self._round = state, jax.jit(functools.partial(_round), static_argnums=0)
-        yield self._round
-        # A change that the price makes itself, as in building a curve on first use, does not count.
-        self._state = pricer.snapshot()
 
 
 def run_batches(
@@ -70,11 +50,11 @@ def run_batches(
     team = tuple(jax.devices() if devices is None else devices)
     if not team:
         raise ValueError("devices is empty. Leave it out to use every device.")
-    key_data, key_kind = _split(key, batches)
+    key_data, key_kind = batch_keys(key, batches)
     job = _Job(measure, inputs.pricer, ladder, team, key_kind)
 
-    rounds, programs = [], remembered(job.pricer, _Programs)
-    with changed_settings(batches=int(batches)), programs.up_to_date(job.pricer) as run_round:
+    rounds = []
+    with changed_settings(batches=int(batches)), jitted_for(job.pricer, _round) as run_round:
         for first in (progress or iter)(range(0, batches, len(team))):
             # Devices that are left over in the last round repeat a batch, which is cut off below.
             keys = key_data[np.minimum(first + np.arange(len(team)), batches - 1)]
@@ -102,7 +82,7 @@ def _name_the_input_to_blame(error: Exception, inputs: Inputs, key: Array) -> No
         )
 
 
-def _split(key: Array, batches: int) -> tuple[np.ndarray, Any]:
+def batch_keys(key: Array, batches: int) -> tuple[np.ndarray, Any]:
     """The batches' keys as plain data, and the kind of key that they came from, if it had one."""
     typed = isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not (key.ndim == 0 if typed else getattr(key, "dtype", None) == np.uint32):
@@ -111,12 +91,16 @@ def _split(key: Array, batches: int) -> tuple[np.ndarray, Any]:
     return np.asarray(jax.random.key_data(keys)), jax.random.key_impl(key) if typed else None
 
 
+def key_from(data: Array, kind: Any) -> Array:
+    """Undo `batch_keys` for one batch."""
+    return data if kind is None else jax.random.wrap_key_data(data, impl=kind)
+
+
 def _round(job: _Job, arrays: list[Array], keys: Array) -> tuple[tuple[Array, ...], Facts]:
     """One batch on each device. Every process receives all the results."""
 
     def one_batch(arrays: list[Array], keys: Array) -> Any:
-        kind = job.key_kind
-        key = keys[0] if kind is None else jax.random.wrap_key_data(keys[0], impl=kind)
+        key = key_from(keys[0], job.key_kind)
         return jax.tree.map(lambda array: array[None], _on_all_rungs(job, arrays, key))
 
     if len(job.team) == 1:
@@ -152,8 +136,8 @@ def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Arr
                 lambda: measured(job.ladder), axis_name=RUNG_AXIS, axis_size=len(job.ladder)
             )
             return mapped()
-    one_by_one = [measured((rung,)) for rung in job.ladder] or [measured(())]
-    return jax.tree.map(lambda *by_rung: jnp.stack(by_rung), *one_by_one)
+    found, facts = zip(*([measured((rung,)) for rung in job.ladder] or [measured(())]), strict=True)
+    return jax.tree.map(lambda *by_rung: jnp.stack(by_rung), *found), facts[0]
 
 
 def mean_and_error(by_batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

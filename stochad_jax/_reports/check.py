@@ -12,6 +12,7 @@ from stochad_jax._arguments import check_count
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import derivatives, trouble
 from stochad_jax._reports.batches import run_batches
+from stochad_jax._reports.causes import likely_cause, listed
 from stochad_jax._reports.differences import (
     LIMIT,
     RESOLUTION,
@@ -21,29 +22,9 @@ from stochad_jax._reports.differences import (
     judge,
 )
 from stochad_jax._reports.inputs import Inputs, Price
-from stochad_jax._reports.report import figures, label
+from stochad_jax._reports.layout import figures, label
 from stochad_jax._reports.table import Table, Tabular, to_precision
 from stochad_jax._reports.tracing import Flat
-
-# A note names at most this many rows or lines.
-MOST_NAMED = 5
-
-_UNKNOWN = "check does not know the cause, since it finds no missed comparison."
-# What to look for then. The first two apply to a price with operators, at first and second order.
-_NOT_LINEAR = (
-    "Look first for a payoff that is not linear in an indicator, such as indicator(x)**3, a "
-    "maximum of it, or two indicators of one trigger multiplied. sj.expectation has no such limit. "
-    "Then look at the triggers with sj.diagnose."
-)
-_SECOND_ORDER = (
-    "Look first for two jumps or kinks that multiply each other at nearly the same place. "
-    "sj.expectation has no such limit."
-)
-_BEYOND_COMPARISONS = (
-    "There may be a jump with no comparison, such as x / abs(x) or arctan(1 / x), or a custom "
-    "derivative rule or a lax.stop_gradient that changes the derivative. The price itself may also "
-    "have a kink or a jump, as when two levels are equal or a barrier lies at the spot."
-)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -167,33 +148,8 @@ def _causes(rows: dict[int, list[CheckRow]], found: Survey) -> list[str]:
         if not all(np.isfinite(row.gradient) for row in own):
             return [trouble.why_no_derivative(found)]
         if any(row.verdict == "disagrees" for row in own):
-            return [_likely_cause(found, order)]
+            return [likely_cause(found, order, "check")]
     return []
-
-
-def _likely_cause(found: Survey, order: int) -> str:
-    places = _listed([line for line, _ in found.jumps])
-    if places and found.uses_expectation:
-        return (
-            "The likely cause is a comparison or rounding outside the payoff, whose jump jax.grad "
-            f"misses: {places}. Move it into the function whose mean is taken."
-        )
-    if places:
-        cures = "".join(f"{cure} " for cure in dict.fromkeys(c for _, c in found.jumps if c))
-        return (
-            "The likely cause is a plain comparison or rounding, whose jump jax.grad misses: "
-            f"{places}. {cures}Write sj.indicator(S - K) for S > K, or use sj.expectation."
-        )
-    if order == 2 and found.kinks:
-        return (
-            f"The likely cause is a plain kink, whose second derivative JAX takes for 0: "
-            f"{_listed(found.kinks)}. {trouble.KINK_CURE}"
-        )
-    if found.doubts:
-        return f"The likely cause is that {found.doubts[0]}"
-    if found.uses_operators and not found.uses_expectation:
-        return f"{_UNKNOWN} {_NOT_LINEAR if order == 1 else _SECOND_ORDER} {_BEYOND_COMPARISONS}"
-    return f"{_UNKNOWN} {_BEYOND_COMPARISONS}"
 
 
 def _doubts(rows: Sequence[CheckRow]) -> Iterator[str]:
@@ -201,18 +157,13 @@ def _doubts(rows: Sequence[CheckRow]) -> Iterator[str]:
     unsure = [row for row in rows if row.verdict == "cannot tell"]
     if names := [row.name for row in unsure if not np.isfinite(row.difference)]:
         yield (
-            f"A bumped price is NaN or infinite for {_listed(names)}, even at the smallest bump. "
+            f"A bumped price is NaN or infinite for {listed(names)}, even at the smallest bump. "
             "The parameter lies at the end of its range, as a variance of 0, a correlation of 1 or "
             "a date of 0 does. Move it a little inside, or pass it in args."
         )
     if names := [row.name for row in unsure if np.isfinite(row.difference)]:
         yield (
-            f"The noise is too large to tell for {_listed(names)}: an error of {RESOLUTION:.0%} "
+            f"The noise is too large to tell for {listed(names)}: an error of {RESOLUTION:.0%} "
             "could go unseen. Use more paths or batches. A derivative near 0 always looks like "
             "this."
         )
-
-
-def _listed(names: Sequence[str]) -> str:
-    others = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
-    return ", ".join(names[:MOST_NAMED]) + others

@@ -11,6 +11,7 @@ from stochad_jax._reports.batches import Progress, run_batches
 from stochad_jax._reports.inputs import Inputs, Price
 from stochad_jax._reports.report import Greeks, report_of
 from stochad_jax._reports.trouble import warn_of_misses, warn_of_numbers
+from stochad_jax._reports.verdict import Audit, run_audit
 
 
 def greeks(
@@ -21,6 +22,7 @@ def greeks(
     args: tuple = (),
     batches: int = 32,
     second_order: bool = False,
+    audit: bool = True,
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
 ) -> Greeks:
@@ -47,6 +49,8 @@ def greeks(
         batches: With 32, estimate ± 2 standard errors is about a 95% interval.
         second_order: Also compute the Hessian. Outside `expectation`, write kinks with `maximum`
             and its kin for this.
+        audit: Hold the derivatives against real bumps on the same paths, and warn if they disagree.
+            The report says how large an error that could have seen. It changes no figure.
         devices: Where batches run. By default on all devices of all processes. If `price` shards
             its own paths, pass a single device.
         progress: Wraps the loop over batches to show progress, as `tqdm.auto.tqdm` does.
@@ -66,4 +70,5 @@ def greeks(
     notes = warn_of_misses(facts.survey, second_order)
     by_order = [widths.choose(x, order, facts.survey.uses_sobol) for order, x in enumerate(found)]
     warn_of_numbers([one.by_batch for one in by_order], facts.survey, inputs, key)
-    return report_of(by_order, facts.outputs, inputs.layout, notes)
+    audited = run_audit(by_order, inputs, facts, key, devices) if audit else Audit("off")
+    return report_of(by_order, facts.outputs, inputs.layout, notes, audited)

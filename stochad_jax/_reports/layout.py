@@ -1,8 +1,9 @@
 """A pytree of arrays, seen as one vector of named numbers."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -61,3 +62,15 @@ def as_plain_data(tree: Any) -> Any:
     if type(tree) in (list, tuple):
         return [as_plain_data(child) for _, child in children]
     return {name_of(path): as_plain_data(child) for path, child in children}
+
+
+def figures(names: Sequence[str], order: int) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The name of each figure of one output, and the positions of its parameters."""
+    yield "value", ()
+    yield from ((f"d/d {name}", (k,)) for k, name in enumerate(names))
+    for i, j in itertools.combinations_with_replacement(range(len(names) if order == 2 else 0), 2):
+        yield f"d²/d {names[i]}" + ("²" if i == j else f" d {names[j]}"), (i, j)
+
+
+def label(output: str, name: str) -> str:
+    return f"{output}: {name}" if output else name

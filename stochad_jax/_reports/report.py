@@ -1,15 +1,16 @@
 """The result of `greeks`: figures nested like their pytrees, and the same as rows."""
 
+import copy
 import dataclasses
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 
-from stochad_jax._reports.layout import Layout, as_plain_data, nested
+from stochad_jax._reports.layout import Layout, as_plain_data, figures, label, nested
 from stochad_jax._reports.table import Table, Tabular, to_precision
+from stochad_jax._reports.verdict import Audit
 from stochad_jax._reports.widths import Estimates
 
 
@@ -28,6 +29,13 @@ class ByBatch(NamedTuple):
     value: Any
     gradient: Any
     hessian: Any
+
+
+class _Audited(NamedTuple):
+    """The audit of a report, as a sentence and as plain data."""
+
+    summary: str
+    data: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -60,12 +68,14 @@ class Greeks(Tabular):
     rows: tuple[GreeksRow, ...]
     by_batch: ByBatch
     _notes: tuple[str, ...]
+    _audit: _Audited | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures, their errors and `batches`, ready for `json.dumps`. NaN becomes None."""
+        """The figures, their errors, `batches` and `audit`, for `json.dumps`. NaN becomes None."""
         names = (f"{name}{suffix}" for name in ByBatch._fields for suffix in ("", "_error"))
         return {name: as_plain_data(getattr(self, name)) for name in names} | {
-            "batches": self.batches
+            "batches": self.batches,
+            "audit": self._audit and copy.deepcopy(self._audit.data),
         }
 
     def _table(self) -> Table:
@@ -74,12 +84,17 @@ class Greeks(Tabular):
             for output, name, estimate, error in self.rows
         ]
         title = f"Greeks from {self.batches:,} batches"
+        title += f". {self._audit.summary}" if self._audit else ""
         table = Table(title, ("", "estimate", "standard error"), rows, self._notes)
         return table.shortened([0] * len(rows), "pandas.DataFrame(report.rows) has them all.")
 
 
 def report_of(
-    by_order: Sequence[Estimates], outputs: Layout, params: Layout, notes: Sequence[str]
+    by_order: Sequence[Estimates],
+    outputs: Layout,
+    params: Layout,
+    notes: Sequence[str],
+    audit: Audit,
 ) -> Greeks:
     """The report on the values, gradients and perhaps Hessians, each by (output, parameters)."""
     nest = [functools.partial(nested, layouts=[outputs, *[params] * k]) for k in range(3)]
@@ -96,18 +111,15 @@ def report_of(
         for name, index in figures(params.names("params"), len(by_order) - 1)
     )
     batches = len(by_order[0].by_batch)
+    data: dict[str, Any] = {"verdict": audit.verdict, "notes": list(audit.notes)}
+    data |= {"gradient_resolution": None, "hessian_resolution": None}
+    for order, table in enumerate(audit.resolution, 1):
+        data[f"{ByBatch._fields[order]}_resolution"] = as_plain_data(nest[order](table))
     return Greeks(
-        **fields, batches=batches, rows=rows, by_batch=ByBatch(**by_batch), _notes=tuple(notes)
+        **fields,
+        batches=batches,
+        rows=rows,
+        by_batch=ByBatch(**by_batch),
+        _notes=(*notes, *audit.notes),
+        _audit=_Audited(audit.summary(), data),
     )
-
-
-def figures(names: Sequence[str], order: int) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """The name of each figure of one output, and the positions of its parameters."""
-    yield "value", ()
-    yield from ((f"d/d {name}", (k,)) for k, name in enumerate(names))
-    for i, j in itertools.combinations_with_replacement(range(len(names) if order == 2 else 0), 2):
-        yield f"d²/d {names[i]}" + ("²" if i == j else f" d {names[j]}"), (i, j)
-
-
-def label(output: str, name: str) -> str:
-    return f"{output}: {name}" if output else name

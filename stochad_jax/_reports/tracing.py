@@ -1,7 +1,8 @@
 """Tracing a price once, to get both a function of one vector and a survey of its code."""
 
 import dataclasses
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.survey import Survey, survey
 from stochad_jax._reports.inputs import Pricer
 from stochad_jax._reports.layout import Layout
+from stochad_jax._reports.programs import kept_with
 from stochad_jax._sample.axes import FEWEST_IMPLICIT_PATHS
 
 # All of a price's outputs as one vector, from all of its parameters as another.
@@ -22,12 +24,14 @@ Flat = Callable[[Array], Array]
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Facts:
     """What tracing has shown. A compiled function returns it on later calls too."""
 
     outputs: Layout
     survey: Survey
+    has_effects: bool
+    jaxpr: weakref.ref  # It takes the arrays and the key.
 
 
 def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array, Facts]:
@@ -38,15 +42,23 @@ def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array
 
     jaxpr, shapes = jax.make_jaxpr(as_floats, return_shape=True)(arrays, key)
     outputs = Layout.of(shapes, [leaf.shape for leaf in jax.tree.leaves(shapes)])
-    facts = Facts(outputs, survey(jaxpr, pricer.varies))
+    found = survey(jaxpr, pricer.varies)
+    facts = Facts(outputs, found, bool(jaxpr.effects), kept_with(pricer, jaxpr))
     _check_outputs(facts)
-    moving, data = split(arrays, pricer.varies)
+    return *flattened(jaxpr, pricer.varies, arrays, key), facts
+
+
+def flattened(
+    jaxpr: jaxprs.Jaxpr, varies: Sequence[bool], arrays: list[Array], key: Array
+) -> tuple[Flat, Array]:
+    """The same, for a price that has been traced already."""
+    moving, data = split(arrays, varies)
     at, unravel = ravel_pytree(moving)
 
     def flat(vector: Array) -> Array:
         return ravel_pytree(jaxprs.evaluate(jaxpr, [*merged(unravel(vector), data), key]))[0]
 
-    return flat, at, facts
+    return flat, at
 
 
 def _as_float(leaf: Any) -> Array:

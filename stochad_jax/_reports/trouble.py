@@ -41,7 +41,7 @@ def warn_of_misses(found: Survey, second_order: bool) -> list[str]:
         problem = f"greeks misses the kink at {line} in its second derivatives."
         warn_at(line, f"{problem} {KINK_CURE} {_UNLESS_HARMLESS}")
     if found.failure:
-        _warn(
+        warn(
             f"greeks could not read this price ({found.failure}), and so cannot tell whether it "
             "misses a jump. Run sj.check."
         )
@@ -58,10 +58,10 @@ def warn_of_numbers(
     if np.any(broken):
         cause = why_no_price(inputs, key) if broken[0].any() else why_no_derivative(found)
         count = np.count_nonzero(np.any(broken, axis=0))
-        _warn(f"{count} of {len(values)} batches gave NaN or infinity. {cause}")
+        warn(f"{count} of {len(values)} batches gave NaN or infinity. {cause}")
     # Sobol points may well put the same number of paths beyond a strike in every batch.
     elif all(np.all(part == part[0]) for part in by_order[: 2 if found.uses_sobol else 1]):
-        _warn(
+        warn(
             "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
             "from the key that `price` is given, and enough of them to reach the payoff."
         )
@@ -83,5 +83,6 @@ def why_no_derivative(found: Survey) -> str:
     return f"The price is finite, but a derivative is not finite. {cause}"
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
+    """Warn at the call of `greeks`, from a function that it calls."""
     warnings.warn(message, DerivativeWarning, stacklevel=4)

@@ -70,8 +70,7 @@ def _with_inputs(
         Finding(doubts.STOPPED, node.origin.line)
         for graph in gradient.stages
         for node in graph.everything()
-        if node.name == "stop_gradient" and node.inputs[0].traits.varies
-        if authors.is_called_by_user(node.equation)
+        if authors.is_users_stop(node)
     ]
     report(list(dict.fromkeys(stopped)))
 

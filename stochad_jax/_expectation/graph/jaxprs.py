@@ -131,9 +131,14 @@ def file_of(jaxpr: Jaxpr) -> str:
     return opened(jaxpr)[0].debug_info.func_filename or ""
 
 
+def scopes(equation: Equation) -> str:
+    """The named scopes and transforms around an equation, within the function that was traced."""
+    return str(equation.source_info.name_stack)
+
+
 def comes_from_derivative(equation: Equation) -> bool:
     """Whether `jax.grad` or its kin wrote an equation, within the function that was traced."""
-    return "jvp(" in str(equation.source_info.name_stack)
+    return "jvp(" in scopes(equation)
 
 
 def is_reference(variable: Any) -> bool:

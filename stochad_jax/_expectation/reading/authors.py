@@ -17,7 +17,7 @@ import jax
 
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.graph.nodes import Origin
+from stochad_jax._expectation.graph.nodes import Node, Origin
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _PACKAGE = __file__.rsplit("_expectation", 1)[0]
@@ -110,9 +110,11 @@ def is_written_by_jax(jaxpr: Jaxpr) -> bool:
     return jaxprs.file_of(jaxpr).startswith(_JAX)
 
 
-def is_called_by_user(equation: Equation) -> bool:
-    """Whether the user called a function of `jax.lax` directly, and not through any other."""
-    paths = (_library_path(file) for file, _, _ in jaxprs.frames(equation))
+def is_users_stop(node: Node) -> bool:
+    """Whether a node stops a derivative, because the user called `lax.stop_gradient` directly."""
+    if node.name != "stop_gradient" or not node.inputs[0].traits.varies:
+        return False
+    paths = (_library_path(file) for file, _, _ in jaxprs.frames(node.equation))
     return all(map(_BINDING.match, itertools.takewhile(bool, paths)))  # type: ignore[arg-type]
 
 

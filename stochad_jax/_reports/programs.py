@@ -1,0 +1,45 @@
+"""Keeping the compiled programs of a price for as long as nothing that it reads has changed."""
+
+import contextlib
+import functools
+import weakref
+from collections.abc import Callable, Iterator
+
+import jax
+
+from stochad_jax._expectation.differentiating.fingerprints import remembered
+from stochad_jax._expectation.graph.jaxprs import Jaxpr
+from stochad_jax._reports.inputs import Pricer
+from stochad_jax._reports.snapshots import Snapshot
+
+
+class _Programs:
+    """The jitted functions that have seen one price, and the state in which they saw it."""
+
+    def __init__(self) -> None:
+        self.state: Snapshot | None = None
+        self.jitted: dict[Callable, Callable] = {}
+        self.jaxprs: list[Jaxpr] = []
+
+
+@contextlib.contextmanager
+def jitted_for(pricer: Pricer, function: Callable) -> Iterator[Callable]:
+    """`function` under jit, for the price as it is now. Its first argument is compiled in."""
+    programs = remembered(pricer, _Programs)
+    if (state := pricer.snapshot()) != programs.state:
+        programs.state, programs.jitted, programs.jaxprs = state, {}, []
+    if function not in programs.jitted:
+        # JAX keeps programs by function, so a new one starts with none.
+        programs.jitted[function] = jax.jit(functools.partial(function), static_argnums=0)
+    yield programs.jitted[function]
+    # A change that the price makes itself, as in building a curve on first use, does not count.
+    programs.state = pricer.snapshot()
+
+
+def kept_with(pricer: Pricer, jaxpr: Jaxpr) -> weakref.ref:
+    """Keep a price's jaxpr for as long as its programs, and no longer.
+
+    It holds JAX's copies of the price's NumPy arrays, which a new trace would get while they live.
+    """
+    remembered(pricer, _Programs).jaxprs.append(jaxpr)
+    return weakref.ref(jaxpr)

@@ -1,0 +1,109 @@
+"""Running the audit of a report, and putting its result into words and data."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from stochad_jax._expectation.survey import Survey
+from stochad_jax._reports import causes, trouble
+from stochad_jax._reports.audit import Disagreement, hold_against_bumps
+from stochad_jax._reports.inputs import Inputs
+from stochad_jax._reports.layout import figures, label
+from stochad_jax._reports.revaluing import revaluer
+from stochad_jax._reports.table import to_precision
+from stochad_jax._reports.tracing import Facts
+from stochad_jax._reports.widths import Estimates
+
+_NEXT_STEP = (
+    "Do not use these figures until sj.check agrees with them. If the gap is meant, pass "
+    "audit=False."
+)
+_DESCRIBED = {
+    "failed": "FAILED",
+    "differs on purpose": "differs, perhaps on purpose",
+    "incomplete": "is incomplete",
+    "off": "is off",
+}
+
+
+class Audit(NamedTuple):
+    """What a report says about its audit."""
+
+    verdict: Literal["passed", "failed", "differs on purpose", "incomplete", "could not run", "off"]
+    notes: Sequence[str] = ()
+    resolution: Sequence[np.ndarray] = ()  # As in `Findings`.
+    typical: float = np.inf  # The median resolution of the gradients, as a share of their size.
+
+    def summary(self) -> str:
+        """A sentence for the title of the table."""
+        if self.verdict != "passed":
+            return f"The audit {_DESCRIBED.get(self.verdict, self.verdict)}."
+        if not self.typical < 1:
+            return "The audit passed, but even an error of 100% could go unseen."
+        return f"The audit passed, and would typically have caught an error of {self.typical:.0%}."
+
+
+def run_audit(
+    by_order: Sequence[Estimates],
+    inputs: Inputs,
+    facts: Facts,
+    key: Array,
+    devices: Sequence[Any] | None,
+) -> Audit:
+    """Audit the figures that `run_batches` has found with this key, and warn if they fail."""
+    if facts.has_effects:
+        note = (
+            "The audit does not bump a price that has side effects, such as a print or an "
+            "io_callback, or whose value depends on the windows, as that of sj.dirac does."
+        )
+        return Audit("could not run", [note])
+    with revaluer(inputs, facts, key, len(by_order[0].by_batch), devices) as prices:
+        disagreements, resolution = hold_against_bumps(prices, by_order, inputs.epsilon)
+
+    names = {index: name for name, index in figures(inputs.names, len(by_order) - 1)}
+    if disagreements:
+        gaps = _gaps(disagreements, facts.outputs.names(), names)
+        order = len(disagreements[0].parameters)
+        if purpose := _purpose(facts.survey):
+            return Audit("differs on purpose", [f"Note: {gaps} {purpose}"], resolution)
+        # A missed jump or kink has had a warning of its own, at the user's line.
+        if not (facts.survey.jumps or (order == 2 and facts.survey.kinks)):
+            cause = causes.likely_cause(facts.survey, order, "greeks")
+            trouble.warn(f"The audit of greeks failed: {gaps} {cause} {_NEXT_STEP}")
+        return Audit("failed", [f"Warning: {gaps}"], resolution)
+
+    untested = [
+        name
+        for index, name in names.items()
+        if index and not np.isfinite(np.moveaxis(resolution[len(index) - 1], 0, -1)[index]).all()
+    ]
+    if untested:
+        note = (
+            f"The audit could not test {causes.listed(untested)}, because the figure is not "
+            f"finite, or the price gives {prices.failure or 'NaN'} even at the smallest bumps."
+        )
+        has_run = any(np.isfinite(table).any() for table in resolution)
+        return Audit("incomplete" if has_run else "could not run", [note], resolution)
+    sizes = np.abs(by_order[1].mean)
+    shares = resolution[0][sizes > 0] / sizes[sizes > 0]
+    return Audit("passed", (), resolution, float(np.median(shares)) if shares.size else np.inf)
+
+
+def _gaps(found: Sequence[Disagreement], outputs: Sequence[str], names: dict[tuple, str]) -> str:
+    """The two figures of the clearest disagreement, and the names of the others."""
+    found = sorted(found, key=lambda x: x.error / abs(x.derivative - x.difference))
+    first, *others = (label(outputs[x.output], names[x.parameters]) for x in found)
+    ours, theirs, error = (to_precision(x, found[0].error) for x in found[0][2:])
+    gap = f"{first} is {ours}, but bumps on the same paths give {theirs} ± {error}."
+    return f"{gap} They also disagree with {causes.listed(others)}." if others else gap
+
+
+def _purpose(found: Survey) -> str:
+    """Why the user may have meant the derivatives to differ from bumps."""
+    if found.stops:
+        return f"That may be meant, because of the stop_gradient at {found.stops[0]}."
+    if found.has_own_windows:
+        return "That may be the bias of the estimator that you have chosen in place of Adaptive()."
+    return ""
