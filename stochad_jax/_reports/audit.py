@@ -36,7 +36,7 @@ TOLERANCE = 0.02
 ROUNDING_ULPS = 4
 # The slopes on the two sides of a parameter differ if they are this many standard errors apart.
 KINK_EVIDENCE = 2.0
-# An error that exceeds a test's limit by this many standard errors is nearly sure to be seen.
+# A figure's resolution lies this many standard errors beyond the limit of the test that it passed.
 MARGIN = 2.0
 # The audit ends once it has found this many parameters, or pairs of them, that disagree.
 MOST_FOUND = 3

@@ -42,7 +42,7 @@ class Audit(NamedTuple):
             return f"The audit {_DESCRIBED.get(self.verdict, self.verdict)}."
         if not self.typical < 1:
             return "The audit passed, but even an error of 100% could go unseen."
-        return f"The audit passed, and would typically have caught an error of {self.typical:.0%}."
+        return f"The audit passed, but would typically miss an error under {self.typical:.0%}."
 
 
 def run_audit(
