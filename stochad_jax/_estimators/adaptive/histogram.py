@@ -11,6 +11,7 @@ from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE, HEADROOM, O
 from stochad_jax._lean import like, together
 
 # The unit of length is the least octave edge that encloses this many paths, or this share of them.
+# It need never enclose more than a quarter of the live ones.
 UNIT_PATHS, UNIT_SHARE = 128, 1 / 512
 # The octaves that are kept, below and above the unit. They span at least 20 deviations of a normal.
 INNER_OCTAVES, OUTER_OCTAVES = 5, HEADROOM - 2
@@ -42,13 +43,13 @@ class Histogram(NamedTuple):
 
 def histogram(record: Record, size: int) -> Histogram:
     """Cut out the octaves from the paths nearest to 0 outwards, for a sample of this size."""
-    at_zero, by_side, beside_mass = count_octaves(record)
+    at_zero, by_side, beside_mass, live = count_octaves(record)
     below, above = by_side
     enclosed = below + above
     paths = enclosed[-1]
     held = enclosed - lax.pad(enclosed, np.zeros((), enclosed.dtype), [(1, -1, 0)])
 
-    too_few = enclosed < jnp.minimum(max(UNIT_PATHS, UNIT_SHARE * size), paths * 0.25)
+    too_few = enclosed < jnp.minimum(max(UNIT_PATHS, UNIT_SHARE * size), live * 0.25)
     sparse, below_unit, beside_zero, *empty = together(
         jnp.clip(1 + (FEWEST_PATHS - enclosed) / jnp.maximum(held, 0.5), 0, 1),
         too_few.astype(held.dtype),

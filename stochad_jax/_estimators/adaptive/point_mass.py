@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._estimators.adaptive.placeholders import beyond_a_gap, without_fixed
 from stochad_jax._estimators.adaptive.record import OCTAVES, Record
 from stochad_jax._lean import combine, together
 
@@ -25,13 +26,14 @@ SAME_BIN = 0.05
 _OCTAVE = np.arange(OCTAVES)
 _OUTWARDS = _OCTAVE[:, None] - _OCTAVE[None]
 _IS_FINITE = (_OCTAVE % (OCTAVES - 1) > 0)[:, None]  # Neither 0 nor ±inf.
-# Three sums for each octave: the paths within its outer edge, the paths just beyond it, and the
-# paths far beyond it less the other paths beyond it.
+# Four sums for each octave: the paths within its outer edge, the paths just beyond it, the paths
+# far beyond it less the other paths beyond it, and the paths far beyond it.
 _NEIGHBOURS = _IS_FINITE * np.concatenate(
     [
         _OUTWARDS <= 0,
         (_OUTWARDS > 0) & (_OUTWARDS <= BESIDE_OCTAVES),
         (_OUTWARDS > 0) * np.where(_OUTWARDS > ROUNDING_OCTAVES, 1, -1),
+        _OUTWARDS > ROUNDING_OCTAVES,
     ],
     axis=1,
 )
@@ -43,18 +45,28 @@ class Octaves(NamedTuple):
     at_zero: Array
     within: Array  # The paths within each octave's outer edge, without the mass and without 0.
     mass: Array  # The paths in the mass, on each side.
+    live: Array  # The paths that have no placeholder, or all of them if there are none such.
 
 
 def count_octaves(record: Record) -> Octaves:
     """Count the paths outwards from 0, and set aside a mass that lies within rounding of it."""
     counts = record.sums[..., 0]
-    held, squares = together(counts, counts * counts)
-    around = combine(jnp.concatenate([held, squares]), _NEIGHBOURS)
-    within, beside, further = jnp.split(around[:2], 3, axis=1)
-    is_mass = (
-        (held > MASS_PATHS + MASS_RATIO * beside)
-        & (around[2:, :OCTAVES] > SAME_BIN * within**2)
-        & (further[:1] + further[1:] > 0)
+    held, squares, occupied, alone = together(
+        counts, counts * counts, jnp.minimum(counts, 1), jnp.where(counts == 1, counts, 0)
     )
-    (mass,) = together(jnp.where(is_mass, within, 0), by=lax.max)
-    return Octaves(held[0, 0], jnp.maximum(within - mass[:, None], 0), mass)
+    kinds = jnp.stack([held, squares, occupied, alone, without_fixed(held, squares)])
+    sums = combine(kinds.reshape(-1, OCTAVES), _NEIGHBOURS).reshape(len(kinds), 2, -1, OCTAVES)
+    within, beside, squares = sums[0, :, 0], sums[0, :, 1], sums[1, :, 0]
+    paths, squares_of_both, bins, lone_paths, not_fixed = sums[:, 0] + sums[:, 1]
+    # If more scattered paths lie nearer to 0 than there are distinct values far beyond, those
+    # values are placeholders, and the octave is not within rounding of 0.
+    is_near_zero = (paths[2] > 0) & (bins[3] >= lone_paths[0])
+    is_mass = (held > MASS_PATHS + MASS_RATIO * beside) & (squares > SAME_BIN * within**2)
+    mass, (finished, _) = together(
+        jnp.where(is_mass & is_near_zero[None], within, 0),
+        beyond_a_gap(paths[0], squares_of_both[0])[None],
+        by=lax.max,
+    )
+    most = paths[0, -1] - jnp.maximum(finished, mass[0] + mass[1])
+    live = jnp.where(not_fixed[0, -1] > 0, jnp.minimum(not_fixed[0, -1], most), most)
+    return Octaves(held[0, 0], jnp.maximum(within - mass[:, None], 0), mass, live)

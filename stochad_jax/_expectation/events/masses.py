@@ -5,6 +5,7 @@ parameters. A mass of paths that an outcome has set aside, as it does those that
 gathers none. Such paths need only be held where they are.
 """
 
+from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nodes import Graph, Node
 from stochad_jax._expectation.graph.sites import (
     COMPARISONS,
@@ -17,18 +18,29 @@ from stochad_jax._expectation.reading.verdicts import KINKED
 
 
 def find_gathering(graph: Graph) -> None:
-    """Mark the sites that follow a cap or a floor. Any other equality loses its site."""
+    """Mark the sites that follow a cap or a floor, or a choice. Other equalities lose theirs."""
     gathered = values_after(graph, _is_kink, stops_at=_has_sites)
+    chosen = values_after(graph, _is_choice)
     for node in decisions_with_sites(graph):
         assert node.site
         # Equal entries of a ranking cannot be held while the others are tilted.
         gathers = isinstance(node, Ranking) or not gathered.isdisjoint(node.inputs)
         is_idle = node.site.is_equality and not gathers
-        node.site = None if is_idle else node.site._replace(gathers=gathers)
+        site = node.site._replace(
+            gathers=gathers, follows_choice=not chosen.isdisjoint(node.inputs)
+        )
+        node.site = None if is_idle else site
 
 
 def _has_sites(node: Node) -> bool:
     return isinstance(node, Decision) and node.site is not None
+
+
+def _is_choice(node: Node) -> bool:
+    """Whether a random outcome, or a count of such, is turned into a number."""
+    if node.name not in ("select_n", "convert_element_type", "gather", "dynamic_slice"):
+        return False
+    return any(value.traits.noisy and not jaxprs.is_float(value) for value in node.inputs)
 
 
 def _is_kink(node: Node) -> bool:

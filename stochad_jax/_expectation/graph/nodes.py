@@ -79,6 +79,7 @@ class Site(NamedTuple):
     is_nan_test: bool = False
     sticks: bool = False  # As in `Traits`.
     gathers: bool = False  # It comes after a cap or a floor, which paths may drift into.
+    follows_choice: bool = False  # It comes after a random choice, which may set a placeholder.
     pinned: bool = False  # It has a `Pin`.
     is_unbounded: bool = False  # A branch that it chooses is infinite on the boundary.
     widening: float = 0  # For a ranking, the factor on its unit.

@@ -17,8 +17,9 @@ from stochad_jax._expectation.walking import pairs, units
 ON_BOUNDARY = 1e-4
 # A site is crossed only by leaps, which no small change in the parameters can cause, if no path
 # comes within NEAR units of its boundary. If few paths lie beyond the boundary, the nearest must
-# also be further away than the second number over their count.
-NEAR, LEAP_PATHS = 0.02, 10
+# also be further away than the second number over their count. Those beyond FAR units may be
+# placeholders, and do not count.
+NEAR, LEAP_PATHS, FAR = 0.02, 10, 16
 # Once another site has flipped, paths may drift across such a site after all. So walks still shift
 # it, but with a unit of this share of the nearest path's distance, which flips no real path.
 LEAP_SHARE = 0.2
@@ -55,6 +56,7 @@ class _Counts(NamedTuple):
     on_above: Array  # Those of them that are positive.
     beside: Array  # Up to twice as far from it.
     near: Array
+    not_far: Array
     nearest: Array
 
 
@@ -64,7 +66,7 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
         alone = {id(site): site._replace(pool=None) for site in sites}
         sites = [alone[id(site)] for site in sites]
     of: Any = Site._make(map(np.array, zip(*sites, strict=True)))  # Each field, by site.
-    unit = units.median_sizes(triggers, sites)
+    unit = units.typical_sizes(triggers, sites)
     scaled = triggers * (1 / unit)[:, None]
     own = _counts(scaled)
     counts = _pooled(own, sites)
@@ -111,7 +113,8 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
 def _counts(scaled: Array) -> _Counts:
     size = jnp.abs(scaled)
     is_on = size <= ON_BOUNDARY
-    tests = (scaled > 0, is_on, is_on & (scaled > 0), size <= 2 * ON_BOUNDARY, size <= NEAR)
+    within = [size <= distance for distance in (2 * ON_BOUNDARY, NEAR, FAR)]
+    tests = (scaled > 0, is_on, is_on & (scaled > 0), *within)
     # As whole numbers sizes keep their order, and a CPU finds the least of those much faster.
     bits = lax.bitcast_convert_type(jnp.where(is_on, jnp.inf, size).astype(jnp.float32), jnp.int32)
     *counts, least = lax.reduce(
@@ -137,6 +140,7 @@ def _leaps(counts: _Counts, side: Array) -> Array:
     """Whether a site is crossed only by leaps. `side` is that of its point mass, or else 0."""
     above, below = counts.positive, counts.paths - counts.positive
     beyond = jnp.where(side == 0, jnp.minimum(above, below), jnp.where(side > 0, below, above))
+    beyond = jnp.minimum(beyond, counts.not_far // 2 + 1)
     return (counts.near == jnp.abs(side) * counts.on) & (counts.nearest * beyond > LEAP_PATHS)
 
 

@@ -1,6 +1,7 @@
 """Each site's unit, and the offset that parts it from other sites with the same boundary."""
 
 import collections
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._expectation.graph.shifts import SPAN
+from stochad_jax._expectation.walking.live import without_placeholders
 from stochad_jax._lean import together
 
 # A median is found to this many binary digits of a float32. It is taken over this many paths, or
@@ -19,14 +21,29 @@ DIGITS, PILOT_PATHS, PILOT_TRIGGERS = 24, 256, 2**14
 OFFSETS = 31
 
 
-def median_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
-    """By site, the median of |X| over its pool or itself, or 1 if that is unknown.
+def typical_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
+    """By site, the typical |X| of the live paths of its pool or itself, or 1 if that is unknown."""
+    stride = max(triggers.shape[1] // max(PILOT_PATHS, PILOT_TRIGGERS // len(sites)), 1)
+    pools = numbered([site.pool for site in sites])
+    size = _medians(triggers[:, ::stride], pools)
+    if any(site.follows_choice for site in sites):
+        size = without_placeholders(size, triggers, functools.partial(_over_pools, pools=pools))
+    return jnp.where(size > jnp.finfo(jnp.float32).tiny, size, 1).astype(triggers.dtype)
+
+
+def _over_pools(by_site: Array, pools: np.ndarray) -> Array:
+    """By site, the sum over its pool."""
+    if pools.max() + 1 == len(pools):
+        return by_site
+    return jax.ops.segment_sum(by_site, pools, len(pools))[pools]
+
+
+def _medians(pilot: Array, pools: np.ndarray) -> Array:
+    """The median of |X|, or 0 if that is unknown.
 
     Values that neighbouring paths share are left out. They are point masses, or placeholders for
     paths that have finished. So are those that a path keeps from one site of a pool to the next.
     """
-    stride = max(triggers.shape[1] // max(PILOT_PATHS, PILOT_TRIGGERS // len(sites)), 1)
-    pilot, pools = triggers[:, ::stride], numbered([site.pool for site in sites])
     is_own = (pilot != jnp.roll(pilot, 1, axis=1)) & (pilot != jnp.roll(pilot, 2, axis=1))
     follows_own_pool = np.append(False, pools[1:] == pools[:-1])[:, None]
     is_own &= ~follows_own_pool | (pilot != jnp.roll(pilot, 1, axis=0))
@@ -37,13 +54,10 @@ def median_sizes(triggers: Array, sites: Sequence[Site]) -> Array:
     def next_digit(k: Array, median: Array) -> Array:
         trial = median + (np.int32(2**30) >> k.astype(jnp.int32))
         (balance,) = together(jnp.where(bits >= trial[:, None], votes, -votes))
-        if pools.max() + 1 < len(sites):
-            balance = jax.ops.segment_sum(balance, pools, len(sites))[pools]
-        return jnp.where(balance > 0, trial, median)
+        return jnp.where(_over_pools(balance, pools) > 0, trial, median)
 
     median = lax.fori_loop(0, DIGITS, next_digit, jnp.zeros_like(bits[:, 0]))
-    median = lax.bitcast_convert_type(median, jnp.float32).astype(triggers.dtype)
-    return jnp.where(median > jnp.finfo(jnp.float32).tiny, median, 1)
+    return lax.bitcast_convert_type(median, jnp.float32)
 
 
 def offsets(sites: Sequence[Site]) -> np.ndarray:
