@@ -97,7 +97,9 @@ def _one_direction_at_a_time(gradient: Gradient, *arguments: list[Any]) -> list[
     @jax.custom_batching.sequential_vmap
     def along(inputs: list[Array], shares: list[Array], direction: list[Any]) -> list[Any]:
         with jax.numpy_dtype_promotion("standard"):
-            return hessian_times(gradient, inputs, shares, direction, line)
+            return gradient.without_fine_roundings(
+                inputs, lambda one: hessian_times(one, inputs, shares, direction, line)
+            )
 
     return along(*arguments)
 

@@ -3,13 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.barriers.merger import merge_barriers
+from stochad_jax._expectation.differentiating.fineness import Candidates, find_candidates
 from stochad_jax._expectation.events.directions import set_directions
 from stochad_jax._expectation.events.finder import find_sites
 from stochad_jax._expectation.events.guarding import add_guards
@@ -21,6 +22,7 @@ from stochad_jax._expectation.graph.splitting import has_feedback, in_stages
 from stochad_jax._expectation.graph.stages import Stages
 from stochad_jax._expectation.reading import verdicts
 from stochad_jax._expectation.reading.reader import Place, read
+from stochad_jax._expectation.reading.ticks import ROUNDINGS, Ticks
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.walking.jumps import weighted_triggers
 from stochad_jax._expectation.walking.replays import Payoff
@@ -28,13 +30,15 @@ from stochad_jax._operators.delta import widened
 from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
 
+Found = TypeVar("Found")
+
 
 class Gradient:
     """How to differentiate the `asked` outputs of one path's jaxpr in the inputs that vary.
 
     The first `shared` inputs are the same on all paths. Methods take all inputs, and for each asked
     output the *share* by which it counts on each path. They also take a factor on the windows.
-    Gradients are None for fixed inputs.
+    Gradients are None for fixed inputs. The roundings in `left_out` are read as if absent.
     """
 
     def __init__(
@@ -45,13 +49,27 @@ class Gradient:
         varies: Flags,
         asked: Flags,
         continuous_calls: frozenset[Hashable],
+        left_out: Ticks | None = None,
     ) -> None:
         self.rule, self.shared, self.varies = rule, shared, varies
         traits = [Traits(varies=v, noisy=k >= shared) for k, v in enumerate(varies)]
-        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            graph = read(jaxpr, traits, Place(Origin(), continuous_calls=continuous_calls))
+
+        def graph_with(ticks: Ticks | None) -> Graph:
+            place = Place(Origin(), continuous_calls=continuous_calls, ticks=ticks)
+            graph = read(jaxpr, traits, place)
             graph.outputs = list(itertools.compress(graph.outputs, asked))
-            self._prepare(graph)
+            return graph
+
+        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+            self._prepare(graph := graph_with(left_out))
+            rounds = self.can_jump and any(node.name in ROUNDINGS for node in graph.everything())
+            candidates = find_candidates(graph_with) if rounds and not left_out else None
+        self._unrounded: tuple[Candidates, Gradient] | None = None
+        if candidates:
+            ticks = candidates.ticks._replace(are_left_out=True)
+            unrounded = Gradient(rule, jaxpr, shared, varies, asked, continuous_calls, ticks)
+            if all(finding in self.findings for finding in unrounded.findings):
+                self._unrounded = candidates, unrounded
         self._compiled = jax.jit(self.whole)
 
     def _prepare(self, graph: Graph) -> None:
@@ -68,10 +86,24 @@ class Gradient:
             add_guards(graph)
             self.stages = in_stages(graph, self.shared, _is_opaque)
 
+    def without_fine_roundings(
+        self, inputs: list[Array], function: Callable[["Gradient"], Found]
+    ) -> Found:
+        """A function of this gradient, or of that without the roundings if those are fine."""
+        if not self._unrounded:
+            return function(self)
+        candidates, unrounded = self._unrounded
+        shared, noise = inputs[: self.shared], inputs[self.shared :]
+        with jax.numpy_dtype_promotion("standard"):
+            are_fine = candidates.are_fine(shared, noise, self.rule.settings.batches)
+        return lax.cond(are_fine, lambda: function(unrounded), lambda: function(self))
+
     def whole(self, inputs: list[Array], shares: list[Array], factor: Array) -> list[Any]:
         """The gradient of the sum over all paths."""
         moving = split(inputs, self.varies)[0]
-        return self._differentiate(inputs, shares, factor, moving, _over_paths)
+        return self.without_fine_roundings(
+            inputs, lambda one: one._differentiate(inputs, shares, factor, moving, _over_paths)
+        )
 
     def at_this_rung(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
         """`whole`, compiled, with the windows that the settings ask for."""
@@ -85,7 +117,7 @@ class Gradient:
     def by_group(
         self, inputs: list[Array], shares: list[Array], factor: Array, groups: int
     ) -> list[Any]:
-        """The same, with the gradient of each shared input split among groups of paths.
+        """The gradient as it was read, with that of each shared input split among groups of paths.
 
         The groups lie along a new first axis, and hold consecutive paths.
         """

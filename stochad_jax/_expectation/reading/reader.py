@@ -13,6 +13,7 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
+from stochad_jax._expectation.graph.roundings import Rounding
 from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison
 from stochad_jax._expectation.reading import (
     authors,
@@ -24,6 +25,7 @@ from stochad_jax._expectation.reading import (
 )
 from stochad_jax._expectation.reading.rankings import Order
 from stochad_jax._expectation.reading.rewrites import REWRITES, by_signs
+from stochad_jax._expectation.reading.ticks import Ticks
 
 
 class Place(NamedTuple):
@@ -33,6 +35,7 @@ class Place(NamedTuple):
     rewritten: bool = False  # The code is this package's, and stands for the operation at `origin`.
     in_branch: bool = False
     continuous_calls: frozenset[Hashable] = frozenset()  # See `knots.continuous_calls`.
+    ticks: Ticks | None = None  # Without them, every rounding is read as a jump.
 
 
 def read(jaxpr: Jaxpr, traits: Sequence[Traits], place: Place | None = None) -> Graph:
@@ -102,11 +105,19 @@ class _Reader:
             return self._cond(equation, inputs, place)
         if name == "scan" and params["length"] == 0:
             return self._add(operations.node_of(equation, inputs, place.origin, place.in_branch))
-        if name in ("scan", "while"):
-            return self._add((_scan if name == "scan" else _while)(equation, inputs, place))
+        if name == "scan":
+            return self._add(_scan(equation, inputs, place))
+        # Roundings inside any other node stay, because its derivative may be of the original code.
+        ticks, place = place.ticks, place._replace(ticks=None)
+        if name == "while":
+            return self._add(_while(equation, inputs, place))
         if verdicts.has_own_rule(equation):
             return self._add(_custom_call(equation, inputs, place))
         if operations.is_rewritten(equation, inputs, place.origin):
+            if ticks and ticks.cover(name, inputs, self._producers):
+                rounded = [Value(inputs[0].aval, inputs[0].traits)]
+                node = Rounding(equation, place.origin, inputs, rounded)
+                return inputs if ticks.are_left_out else self._add(node)
             with contextlib.suppress(NotImplementedError):
                 return self._traced(functools.partial(REWRITES[name], **params), inputs, place)
         if product := operations.product_with_zero(name, inputs, self._producers, place.origin):
