@@ -63,6 +63,18 @@ def report(**arguments):
     return [found.value, found.value_error, found.gradient, found.gradient_error]
 
 
+def of_trade(spot, key, strike):
+    return with_own_draws(spot * 1.05 / strike, key)
+
+
+def book(**arguments):
+    """Its nine tasks leave three devices over."""
+    strikes = np.linspace(0.9, 1.2, 130)
+    with sj.options(estimator=sj.Adaptive(width=0.5)):
+        found = sj.greeks(of_trade, 1.0, jax.random.key(0), trades=strikes, batches=3, **arguments)
+    return found.by_batch.gradient.tolist()
+
+
 def plain(spot, z):
     return (spot * jnp.exp(z / 2) > 1.05) * z
 
@@ -73,6 +85,7 @@ def main(port=None, rank=None):
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     assert jax.device_count() == 4
     found = {"greeks": (report(), report(devices=jax.local_devices()[:1]))}
+    found["book"] = book(), book(devices=jax.local_devices()[:1])
     for estimator in [sj.Adaptive()] if port else [sj.Adaptive(), sj.Regression()]:
         name = type(estimator).__name__
         with sj.options(estimator=estimator):

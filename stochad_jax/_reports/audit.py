@@ -135,11 +135,12 @@ class _Auditor:
         near = far = np.empty((0, self.outputs))
         while suspects.any() and len(far) < self.batches:
             count, is_first = min(count, self.batches), not len(near)
-            changes = near = np.concatenate([near, self._changes(moves, range(len(near), count))])
+            more = self._changes(moves, range(len(near), count), suspects)
+            changes = near = np.concatenate([near, more])
             if not is_first:
                 # The gap may be the bump's own bias, which a longer bump shows and so removes.
                 longer = [BUMP_RATIO * move for move in moves]
-                far = np.concatenate([far, self._changes(longer, range(len(far), count))])
+                far = np.concatenate([far, self._changes(longer, range(len(far), count), suspects)])
                 own_bias = (far / BUMP_RATIO**order - near) / (BUMP_RATIO**2 - 1)
                 changes = near - np.where(np.isfinite(own_bias).all(axis=0), own_bias, 0)
             gap, error = mean_and_error(changes - expected[:count])
@@ -161,12 +162,14 @@ class _Auditor:
         moves = [self._move((k,), self._sizes[k] / order) for k in parameters]
         lengths = np.prod(self._sizes[list(parameters)]) * (BUMPS / order) ** order
         if order == 1:
-            sides = [self._prices.around(bump * moves[0], every_batch) for bump in BUMPS]
+            sides = [self._prices.around(bump * moves[0], every_batch, suspects) for bump in BUMPS]
             up, down = np.stack(sides, axis=-1) - self._by_order[0].by_batch[..., None]
             right, left = up / lengths, -down / lengths
             differences = (right + left) / 2
         else:
-            changes = [self._changes([bump * x for x in moves], every_batch) for bump in BUMPS]
+            changes = [
+                self._changes([bump * x for x in moves], every_batch, suspects) for bump in BUMPS
+            ]
             differences = right = left = np.stack(changes, axis=-1) / lengths
 
         for output in np.flatnonzero(suspects).tolist():
@@ -202,17 +205,18 @@ class _Auditor:
         rounding = self._rounding[output] / lengths
         return np.sqrt(np.fmax(expected**2 - scatter**2, 0) + rounding**2)
 
-    def _changes(self, moves: list[np.ndarray], batches: range) -> np.ndarray:
+    def _changes(self, moves: list[np.ndarray], batches: range, wanted: np.ndarray) -> np.ndarray:
         """By (batch, output), the central difference along one move, or the second along two."""
         if not batches:
             return np.empty((0, self.outputs))
+        around = functools.partial(self._prices.around, batches=batches, wanted=wanted)
         if len(moves) == 1:
-            up, down = self._prices.around(moves[0], batches)
+            up, down = around(moves[0])
             return (up - down) / 2
-        together = self._prices.around(moves[0] + moves[1], batches)
+        together = around(moves[0] + moves[1])
         if np.array_equal(moves[0], moves[1]):
             return (together.sum(axis=0) - 2 * self._by_order[0].by_batch[batches]) / 4
-        return (together - self._prices.around(moves[0] - moves[1], batches)).sum(axis=0) / 4
+        return (together - around(moves[0] - moves[1])).sum(axis=0) / 4
 
     def _move(self, group: tuple[int, ...], steps: np.ndarray) -> np.ndarray:
         move = np.zeros_like(self._prices.at)

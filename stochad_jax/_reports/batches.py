@@ -1,6 +1,7 @@
 """Measuring a price on independent batches, spread over the devices."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from stochad_jax._operators.options import RUNG_AXIS, changed_settings, in_book
+from stochad_jax._reports.book import NoNumber, in_chunks
 from stochad_jax._reports.inputs import Inputs, Pricer
 from stochad_jax._reports.programs import jitted_for
+from stochad_jax._reports.sharing import for_each_trade
 from stochad_jax._reports.tracing import Facts, Flat, traced
 
 Progress = Callable[[range], Iterable[int]]
@@ -42,8 +45,9 @@ def run_batches(
     """`measure` on each batch, as float64 arrays with (batch, rung) as new first axes.
 
     The rungs are those of the `ladder`, which is as in `Settings`. With none there is one rung.
-    Batch k uses the k-th of `jax.random.split(key, batches)` wherever it runs, and each device
-    holds one batch at a time.
+    Batch k uses the k-th of `jax.random.split(key, batches)` wherever it runs. Each device holds
+    one *task* at a time, which is a batch, and in a book also a chunk of trades. The third axis of
+    the arrays then has the results of one trade after those of another.
     """
     if progress is not None and not callable(progress):
         raise TypeError("progress wraps the loop over batches. Pass progress=tqdm.auto.tqdm.")
@@ -53,19 +57,38 @@ def run_batches(
     key_data, key_kind = batch_keys(key, batches)
     job = _Job(measure, inputs.pricer, ladder, team, key_kind)
 
-    rounds = []
+    book, results = inputs.book, list[list[np.ndarray]]()
+    chunks = in_chunks(np.arange(len(book.labels))) if book else [np.arange(1)]
+    tasks = list(itertools.product(range(batches), chunks))
     with changed_settings(batches=int(batches)), jitted_for(job.pricer, _round) as run_round:
-        for first in (progress or iter)(range(0, batches, len(team))):
-            # Devices that are left over in the last round repeat a batch, which is cut off below.
-            keys = key_data[np.minimum(first + np.arange(len(team)), batches - 1)]
+        for first in (progress or iter)(range(0, len(tasks), len(team))):
+            own = tasks[first : first + len(team)]
+            # Devices that are left over in the last round repeat a task, which is cut off below.
+            given = [
+                (key_data[batch], book.chunk(trades) if book else None)
+                for batch, trades in own + own[-1:] * (len(team) - len(own))
+            ]
             try:
                 with jax.default_device(team[0] if len(team) == 1 else None):
-                    found, facts = run_round(job, inputs.arrays, keys)
+                    found, facts = run_round(job, inputs.arrays, *jax.tree.map(_stacked, *given))
             except Exception as error:
                 _name_the_input_to_blame(error, inputs, key)
                 raise
-            rounds.append([np.asarray(array, float) for array in found])
-    return tuple(np.concatenate(parts)[:batches] for parts in zip(*rounds, strict=True)), facts
+            arrays = [np.asarray(array, float) for array in found]
+            for k, (_, trades) in enumerate(own):
+                results.append([x[k, : len(trades)] if book else x[k, None] for x in arrays])
+    return tuple(_by_batch(parts, batches) for parts in zip(*results, strict=True)), facts
+
+
+def _stacked(*by_device: np.ndarray) -> np.ndarray:
+    return np.stack(by_device)
+
+
+def _by_batch(by_task: Sequence[np.ndarray], batches: int) -> np.ndarray:
+    """Join arrays by (trade, rung, output, ...), with the outputs of the trades in a row."""
+    rungs, _, *others = by_task[0].shape[1:]
+    by_trade = np.concatenate(by_task).reshape(batches, -1, *by_task[0].shape[1:])
+    return by_trade.swapaxes(1, 2).reshape(batches, rungs, -1, *others)
 
 
 def _name_the_input_to_blame(error: Exception, inputs: Inputs, key: Array) -> None:
@@ -75,10 +98,13 @@ def _name_the_input_to_blame(error: Exception, inputs: Inputs, key: Array) -> No
             f"{', '.join(names)}, where it needs a fixed whole number for a shape, a count or an "
             "index. Pass that in args instead, or make it a static field of its module."
         ) from error
+    if inputs.book and NoNumber.__name__ in str(error):  # JAX has refused it, without its name.
+        raise TypeError(" ".join(filter(None, inputs.book.terms.complaints))) from error
     if isinstance(error, jax.errors.ConcretizationTypeError):
         error.add_note(
-            "Floats and arrays in params and args are traced. Python's whole numbers, flags and "
-            "strings in args are not, and neither is anything that price closes over."
+            "Floats and arrays in params and args are traced, and so are all terms of a trade. "
+            "Python's whole numbers, flags and strings in args are not, and neither is anything "
+            "that price closes over."
         )
 
 
@@ -96,23 +122,30 @@ def key_from(data: Array, kind: Any) -> Array:
     return data if kind is None else jax.random.wrap_key_data(data, impl=kind)
 
 
-def _round(job: _Job, arrays: list[Array], keys: Array) -> tuple[tuple[Array, ...], Facts]:
-    """One batch on each device. Every process receives all the results."""
+def _round(
+    job: _Job, arrays: list[Array], keys: Array, chunks: Any
+) -> tuple[tuple[Array, ...], Facts]:
+    """One task on each device. Every process receives all the results."""
 
-    def one_batch(arrays: list[Array], keys: Array) -> Any:
-        key = key_from(keys[0], job.key_kind)
-        return jax.tree.map(lambda array: array[None], _on_all_rungs(job, arrays, key))
+    def one_task(arrays: list[Array], keys: Array, chunks: Any) -> Any:
+        key, chunk = key_from(keys[0], job.key_kind), jax.tree.map(lambda x: x[0], chunks)
+
+        def of_trade(terms: list[Array]) -> Any:
+            return _on_all_rungs(job, arrays + terms, key)
+
+        found = for_each_trade(of_trade, *chunk) if chunk else of_trade([])
+        return jax.tree.map(lambda array: array[None], found)
 
     if len(job.team) == 1:
-        return one_batch(arrays, keys)
+        return one_task(arrays, keys, chunks)
     # With check_vma off, a gradient stays with its own batch instead of being summed over devices.
     return jax.shard_map(
-        lambda *args: lax.all_gather(one_batch(*args), "batches", tiled=True),
+        lambda *args: lax.all_gather(one_task(*args), "batches", tiled=True),
         mesh=Mesh(np.array(job.team), ("batches",)),
-        in_specs=(PartitionSpec(), PartitionSpec("batches")),
+        in_specs=(PartitionSpec(), PartitionSpec("batches"), PartitionSpec("batches")),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(arrays, keys)
+    )(arrays, keys, chunks)
 
 
 def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Array, ...], Facts]:

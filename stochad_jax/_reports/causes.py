@@ -1,12 +1,8 @@
 """Saying why a derivative disagrees with its bumps, as far as the price's code shows that."""
 
-from collections.abc import Sequence
-
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import trouble
-
-# A note names at most this many rows or lines.
-MOST_NAMED = 5
+from stochad_jax._reports.table import listed
 
 # What to look for if no comparison is missed. The first two apply to a price with operators.
 _NOT_LINEAR = (
@@ -50,8 +46,3 @@ def likely_cause(found: Survey, order: int, tool: str) -> str:
     if found.uses_operators and not found.uses_expectation:
         return f"{unknown} {_NOT_LINEAR if order == 1 else _SECOND_ORDER} {_BEYOND_COMPARISONS}"
     return f"{unknown} {_BEYOND_COMPARISONS}"
-
-
-def listed(names: Sequence[str]) -> str:
-    others = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
-    return ", ".join(names[:MOST_NAMED]) + others

@@ -12,7 +12,7 @@ from stochad_jax._arguments import check_count
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import derivatives, trouble
 from stochad_jax._reports.batches import run_batches
-from stochad_jax._reports.causes import likely_cause, listed
+from stochad_jax._reports.causes import likely_cause
 from stochad_jax._reports.differences import (
     LIMIT,
     RESOLUTION,
@@ -22,8 +22,8 @@ from stochad_jax._reports.differences import (
     judge,
 )
 from stochad_jax._reports.inputs import Inputs, Price
-from stochad_jax._reports.layout import figures, label
-from stochad_jax._reports.table import Table, Tabular, to_precision
+from stochad_jax._reports.layout import Outputs, figures, label
+from stochad_jax._reports.table import Table, Tabular, listed, to_precision
 from stochad_jax._reports.tracing import Flat
 
 
@@ -84,6 +84,7 @@ def check(
     key: Array,
     *,
     args: tuple = (),
+    trades: Any = None,
     second_order: bool = False,
     batches: int = 32,
 ) -> Check:
@@ -102,14 +103,15 @@ def check(
         False
     """
     check_count("batches", batches, 2)
-    inputs, measure = Inputs(price, params, args), _second_order if second_order else _first_order
+    inputs = Inputs(price, params, args, trades)
+    measure = _second_order if second_order else _first_order
     found, facts = run_batches(measure, inputs, key, batches)
     bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
     # Fewer batches give a rougher standard error. This widens the limit about as Student's t does.
     limit = LIMIT * max(1.0, np.exp(6.5 / (batches - 1) - 6.5 / 31))
 
     rows: dict[int, list[CheckRow]] = {1: [], 2: []}
-    for k, output in enumerate(facts.outputs.names()):
+    for k, output in enumerate(Outputs(facts.outputs, inputs.labels).names()):
         for name, index in [*figures(inputs.names, len(by_order) - 1)][1:]:
             order, (*first, bumped) = len(index), index
             size = np.abs(np.moveaxis(by_order[order - 1][:, k], 0, -1)[index[:-1]]).mean()
@@ -124,7 +126,7 @@ def check(
             )
     everything = (*rows[1], *rows[2])
     if not np.isfinite(by_order[0]).all():
-        return Check(everything, (trouble.why_no_price(inputs, key),))
+        return Check(everything, (trouble.why_not_finite(by_order, facts.survey, inputs, key),))
     return Check(everything, (*_causes(rows, facts.survey), *_doubts(everything)))
 
 

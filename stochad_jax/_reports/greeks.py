@@ -9,6 +9,7 @@ from stochad_jax._arguments import check_count
 from stochad_jax._reports import derivatives, widths
 from stochad_jax._reports.batches import Progress, run_batches
 from stochad_jax._reports.inputs import Inputs, Price
+from stochad_jax._reports.layout import Outputs
 from stochad_jax._reports.report import Greeks, report_of
 from stochad_jax._reports.trouble import warn_of_misses, warn_of_numbers
 from stochad_jax._reports.verdict import Audit, run_audit
@@ -20,6 +21,7 @@ def greeks(
     key: Array,
     *,
     args: tuple = (),
+    trades: Any = None,
     batches: int = 32,
     second_order: bool = False,
     audit: bool = True,
@@ -39,13 +41,17 @@ def greeks(
 
     Args:
         price: `price(params, key, *args)` draws its paths from `key`, and returns their mean
-            payoff. It may return any pytree of such means, such as one for each trade.
+            payoff. It may return any pytree of such means, such as one for each leg.
         params: Any pytree. Its numbers are differentiated, whole ones too. Its other leaves, such
             as strings, flags and functions, are held fixed.
         key: The same key gives the same result on any number of devices.
         args: Data that is not differentiated. New floats, and new arrays of the same shape, need no
             new compilation. Python's whole numbers and all else are compiled in, and can set a
             shape.
+        trades: A book, as a pandas DataFrame or any pytree of columns with an entry for each trade.
+            The call is then `price(params, key, trade, *args)` for one trade at a time, on the same
+            paths, and `trade` holds that trade's entries. Time is linear in the number of trades,
+            and a book of another length needs no new compilation.
         batches: With 32, estimate ± 2 standard errors is about a 95% interval.
         second_order: Also compute the Hessian. Outside `expectation`, write kinks with `maximum`
             and its kin for this.
@@ -53,7 +59,7 @@ def greeks(
             The report says how large an error that could have seen. It changes no figure.
         devices: Where batches run. By default on all devices of all processes. If `price` shards
             its own paths, pass a single device.
-        progress: Wraps the loop over batches to show progress, as `tqdm.auto.tqdm` does.
+        progress: Wraps the loop over batches and trades to show progress, as `tqdm.auto.tqdm` does.
 
     Example:
         >>> def price(params, key):
@@ -64,11 +70,11 @@ def greeks(
         2.0 True
     """
     check_count("batches", batches, 2)
-    inputs, ladder = Inputs(price, params, args), widths.ladder(batches)
+    inputs, ladder = Inputs(price, params, args, trades), widths.ladder(batches)
     measure = derivatives.second_order if second_order else derivatives.first_order
     found, facts = run_batches(measure, inputs, key, batches, ladder, devices, progress)
     notes = warn_of_misses(facts.survey, second_order)
     by_order = [widths.choose(x, order, facts.survey.uses_sobol) for order, x in enumerate(found)]
-    warn_of_numbers([one.by_batch for one in by_order], facts.survey, inputs, key)
+    notes += warn_of_numbers([one.by_batch for one in by_order], facts.survey, inputs, key)
     audited = run_audit(by_order, inputs, facts, key, devices) if audit else Audit("off")
-    return report_of(by_order, facts.outputs, inputs.layout, notes, audited)
+    return report_of(by_order, Outputs(facts.outputs, inputs.labels), inputs.layout, notes, audited)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stochad_jax._reports.book import Book, Terms
 from stochad_jax._reports.layout import Layout
 from stochad_jax._reports.snapshots import Snapshot, snapshot
 
@@ -42,12 +43,14 @@ class Pricer:
     structure: Any  # That of (params, args).
     fixed: tuple[Fixed | None, ...]  # By leaf. None stands for the next of the arrays.
     varies: tuple[bool, ...]  # By array, whether it is differentiated.
+    terms: Terms | None  # In a book, the last arrays are those of one trade.
 
     def __call__(self, arrays: list[Any], key: Any) -> Any:
         given = iter(arrays)
         leaves = [next(given) if leaf is None else leaf.value for leaf in self.fixed]
         params, args = jax.tree.unflatten(self.structure, leaves)
-        return self.price.value(params, key, *args)
+        trade = [self.terms.filled(given)] if self.terms else []
+        return self.price.value(params, key, *trade, *args)
 
     def snapshot(self) -> Snapshot:
         """The present state of all that is compiled in."""
@@ -56,18 +59,20 @@ class Pricer:
 
 
 class Inputs:
-    """A price with its `params` and `args`. The leaves of `params` named in `held` stay fixed."""
+    """A price with all its inputs. The leaves of `params` named in `held` stay fixed."""
 
-    def __init__(self, price: Price, params: Any, args: Any, held: Collection[str] = ()) -> None:
+    def __init__(
+        self, price: Price, params: Any, args: Any, trades: Any, held: Collection[str] = ()
+    ) -> None:
         if not callable(price):
             raise TypeError(f"price must be a function of (params, key, *args); got {price!r}.")
         if not isinstance(args, tuple):
             raise TypeError(
                 f"args must be a tuple, such as args=(strikes,); got {type(args).__name__}."
             )
-        self._given = (price, params, args)
+        self._given = (price, params, args, trades)
         leaves, structure = jax.tree.flatten((params, args))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves + jax.tree.leaves(trades)):
             raise TypeError(
                 "greeks and check compile `price` themselves. Call them outside jit or vmap."
             )
@@ -89,8 +94,20 @@ class Inputs:
 
         fixed = (None if k in arrays else Fixed.of(leaf) for k, leaf in enumerate(leaves))
         varies = tuple(k < len(names) and shapes[k] is not None for k in arrays)
-        self.pricer = Pricer(Fixed.of(price), structure, tuple(fixed), varies)
-        self.arrays = list(arrays.values())
+        self.book = None if trades is None else Book(trades)
+        terms, columns = (self.book.terms, self.book.columns) if self.book else (None, [])
+        varies += (False,) * len(columns)
+        self.pricer = Pricer(Fixed.of(price), structure, tuple(fixed), varies, terms)
+        self.arrays = list(arrays.values())  # Without those of a trade.
+
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        """Those of the trades, if there is a book."""
+        return self.book.labels if self.book else None
+
+    def with_trade(self, position: int = 0) -> list[Any]:
+        """All the arrays of one call."""
+        return self.arrays + (self.book.trade(position) if self.book else [])
 
     @property
     def epsilon(self) -> float:
@@ -104,7 +121,7 @@ class Inputs:
         def can_be_traced(held: Collection[str]) -> bool:
             inputs = Inputs(*self._given, held)
             try:
-                jax.eval_shape(inputs.pricer, inputs.arrays, key)
+                jax.eval_shape(inputs.pricer, inputs.with_trade(), key)
             except Exception:
                 return False
             return True

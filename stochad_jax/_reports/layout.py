@@ -33,6 +33,28 @@ class Layout:
         ]
 
 
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """The numbers that a report is about: those that the price returns, for each trade in turn."""
+
+    layout: Layout
+    labels: tuple[str, ...] | None  # Those of the trades, if there is a book.
+
+    def names(self) -> list[str]:
+        own = self.layout.names()
+        if self.labels is None:
+            return own
+        endings = [f".{name}" if name and name[0] != "[" else name for name in own]
+        return [trade + ending for trade in self.labels for ending in endings]
+
+    def nested(self, array: np.ndarray, layouts: Sequence[Layout], axis: int = 0) -> Any:
+        """`nested`, for an array that has the outputs along `axis`. The trades come first."""
+        if self.labels is not None:
+            by_trade = (*array.shape[:axis], len(self.labels), -1, *array.shape[axis + 1 :])
+            array, axis = array.reshape(by_trade), axis + 1
+        return nested(array, [self.layout, *layouts], axis)
+
+
 def name_of(path: Sequence[Any]) -> str:
     return jax.tree_util.keystr(tuple(path), simple=True, separator=".")
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from stochad_jax._reports.layout import Layout, as_plain_data, figures, label, nested
+from stochad_jax._reports.layout import Layout, Outputs, as_plain_data, figures, label
 from stochad_jax._reports.table import Table, Tabular, to_precision
 from stochad_jax._reports.verdict import Audit
 from stochad_jax._reports.widths import Estimates
@@ -42,6 +42,9 @@ class _Audited(NamedTuple):
 class Greeks(Tabular):
     """The result of `greeks`, in NumPy float64. It prints as a table that fits on a screen.
 
+    With `trades`, every figure has the trades along a new first axis, which in `by_batch` comes
+    after the batches.
+
     Attributes:
         value: The mean price, shaped like the result of `price`. `value_error` is its standard
             error.
@@ -69,14 +72,17 @@ class Greeks(Tabular):
     by_batch: ByBatch
     _notes: tuple[str, ...]
     _audit: _Audited | None = None
+    _labels: tuple[str, ...] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures, their errors, `batches` and `audit`, for `json.dumps`. NaN becomes None."""
+        """The figures, their errors, `batches` and `audit`, for `json.dumps`. NaN becomes None.
+
+        The report on a book also has the labels of its `trades`.
+        """
         names = (f"{name}{suffix}" for name in ByBatch._fields for suffix in ("", "_error"))
-        return {name: as_plain_data(getattr(self, name)) for name in names} | {
-            "batches": self.batches,
-            "audit": self._audit and copy.deepcopy(self._audit.data),
-        }
+        data = {name: as_plain_data(getattr(self, name)) for name in names}
+        data |= {"batches": self.batches, "audit": self._audit and copy.deepcopy(self._audit.data)}
+        return data if self._labels is None else data | {"trades": list(self._labels)}
 
     def _table(self) -> Table:
         rows = [
@@ -91,13 +97,13 @@ class Greeks(Tabular):
 
 def report_of(
     by_order: Sequence[Estimates],
-    outputs: Layout,
+    outputs: Outputs,
     params: Layout,
     notes: Sequence[str],
     audit: Audit,
 ) -> Greeks:
     """The report on the values, gradients and perhaps Hessians, each by (output, parameters)."""
-    nest = [functools.partial(nested, layouts=[outputs, *[params] * k]) for k in range(3)]
+    nest = [functools.partial(outputs.nested, layouts=[params] * k) for k in range(3)]
     fields: dict[str, Any] = {"hessian": None, "hessian_error": None}
     by_batch: dict[str, Any] = {"hessian": None}
     for order, (name, found) in enumerate(zip(ByBatch._fields, by_order, strict=False)):
@@ -122,4 +128,5 @@ def report_of(
         by_batch=ByBatch(**by_batch),
         _notes=(*notes, *audit.notes),
         _audit=_Audited(audit.summary(), data),
+        _labels=outputs.labels,
     )

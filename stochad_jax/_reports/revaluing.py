@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._reports.batches import batch_keys, key_from
+from stochad_jax._reports.book import Book, in_chunks
 from stochad_jax._reports.inputs import Inputs, Pricer
 from stochad_jax._reports.programs import jitted_for
+from stochad_jax._reports.sharing import for_each_trade
 from stochad_jax._reports.tracing import Facts, flattened, traced
 
 
@@ -27,28 +29,38 @@ class _Job(NamedTuple):
 class Revaluer:
     """The price on both sides of `at`. Where it raises an error it counts as NaN."""
 
-    def __init__(self, run: Callable, at: np.ndarray, keys: np.ndarray, outputs: int) -> None:
-        self.at, self._run, self._keys, self._outputs = at, run, keys, outputs
+    def __init__(self, run: Callable, at: np.ndarray, keys: np.ndarray, book: Book | None) -> None:
+        self.at, self._run, self._keys, self._book = at, run, keys, book
         self.failure = ""  # The last error that the price raised.
 
-    def around(self, move: np.ndarray, batches: range) -> np.ndarray:
-        """The prices at `at + move` and `at - move`, by (side, batch, output)."""
-        points = np.stack([self.at + move, self.at - move])
-        found = self._at(points, batches)
-        if found is not None:
-            return found
-        nothing = np.full((2, len(batches), self._outputs), np.nan)
-        sides = (self._at(np.stack([point, point]), batches) for point in points)
-        return np.stack([(nothing if side is None else side)[0] for side in sides])
+    def around(self, move: np.ndarray, batches: range, wanted: np.ndarray) -> np.ndarray:
+        """The prices at `at + move` and `at - move`, by (side, batch, output).
 
-    def _at(self, points: np.ndarray, batches: range) -> np.ndarray | None:
+        The trades of a book that have no `wanted` output are not priced, and get NaN.
+        """
+        by_trade = wanted.reshape(len(self._book.labels) if self._book else 1, -1)
+        points = np.stack([self.at + move, self.at - move])
+        prices = np.full((2, len(batches), *by_trade.shape), np.nan)
+        for trades in in_chunks(np.flatnonzero(by_trade.any(axis=1))):
+            if (found := self._at(points, batches, trades)) is not None:
+                prices[:, :, trades] = found
+                continue
+            for side, point in enumerate(points):
+                if (found := self._at(np.stack([point, point]), batches, trades)) is not None:
+                    prices[side][:, trades] = found[0]
+        return prices.reshape(2, len(batches), -1)
+
+    def _at(self, points: np.ndarray, batches: range, trades: np.ndarray) -> np.ndarray | None:
+        """By (point, batch, trade, output)."""
+        chunk = self._book.chunk(trades) if self._book else None
         try:
             # Each result is fetched at once, so that memory is that of a single batch.
-            found = [np.asarray(self._run(points, self._keys[k]), float) for k in batches]
+            found = [np.asarray(self._run(points, self._keys[k], chunk), float) for k in batches]
         except Exception as error:  # An assertion or a callback may raise anything.
             self.failure = type(error).__name__
             return None
-        return np.stack(found, axis=1)
+        by_trade = np.stack(found)[:, : len(trades)] if chunk else np.stack(found)[:, None]
+        return np.moveaxis(by_trade, 2, 0)
 
 
 @contextlib.contextmanager
@@ -70,19 +82,21 @@ def revaluer(
         jax.debug_infs(False),
     ):
         at_points = functools.partial(run, job, inputs.arrays)
-        yield Revaluer(at_points, at, keys, len(facts.outputs.names()))
+        yield Revaluer(at_points, at, keys, inputs.book)
 
 
-def _at_points(job: _Job, arrays: list[Array], points: Array, key_data: Array) -> Array:
-    """The price by (point, output). Under a vmap the points share one draw of the noise."""
-    key = key_from(key_data, job.key_kind)
-    jaxpr = job.facts and job.facts.jaxpr()
-    if jaxpr is None:
-        price, at, _ = traced(job.pricer, arrays, key)
-    else:
-        price, at = flattened(jaxpr, job.pricer.varies, arrays, key)
-    points = points.astype(at.dtype)
-    try:
-        return jax.vmap(price)(points)
-    except (NotImplementedError, ValueError):  # JAX cannot map some operations, such as callbacks.
-        return lax.map(price, points)
+def _at_points(job: _Job, arrays: list[Array], points: Array, key_data: Array, chunk: Any) -> Array:
+    """The price by (point, output), or for a chunk of a book by (trade, point, output)."""
+    key, jaxpr = key_from(key_data, job.key_kind), job.facts and job.facts.jaxpr()
+
+    def of_trade(terms: list[Array]) -> Array:
+        if jaxpr is None:
+            price, at, _ = traced(job.pricer, arrays + terms, key)
+        else:
+            price, at = flattened(jaxpr, job.pricer.varies, arrays + terms, key)
+        try:  # Under a vmap the points share one draw of the noise.
+            return jax.vmap(price)(points.astype(at.dtype))
+        except (NotImplementedError, ValueError):  # JAX cannot map callbacks and the like.
+            return lax.map(price, points.astype(at.dtype))
+
+    return for_each_trade(of_trade, *chunk) if chunk else of_trade([])

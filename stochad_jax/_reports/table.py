@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 # A table with more rows than this loses some, so that it fits on a screen of 24 lines.
 MOST_ROWS = 19
+# A note names at most this many rows or lines.
+MOST_NAMED = 5
 
 
 class Table(NamedTuple):
@@ -59,6 +61,11 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def listed(names: Sequence[str]) -> str:
+    others = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + others
 
 
 def to_precision(value: float, error: float) -> str:

@@ -1,5 +1,6 @@
 """Warning of the figures in a report that cannot be trusted."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 
@@ -8,6 +9,7 @@ from jax import Array
 
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports.inputs import Inputs
+from stochad_jax._reports.table import listed
 from stochad_jax._warnings import DerivativeWarning, warn_at
 
 _JUMP_CURE = "Take the mean with sj.expectation, or write sj.indicator(S - K) for S > K."
@@ -51,26 +53,53 @@ def warn_of_misses(found: Survey, second_order: bool) -> list[str]:
 
 def warn_of_numbers(
     by_order: Sequence[np.ndarray], found: Survey, inputs: Inputs, key: Array
-) -> None:
-    """Warn of results that are not finite, or not random. The batches lie along axis 0."""
-    values = by_order[0]
-    broken = [~np.isfinite(part.reshape(len(values), -1)).all(axis=1) for part in by_order]
-    if np.any(broken):
-        cause = why_no_price(inputs, key) if broken[0].any() else why_no_derivative(found)
-        count = np.count_nonzero(np.any(broken, axis=0))
-        warn(f"{count} of {len(values)} batches gave NaN or infinity. {cause}")
+) -> list[str]:
+    """Warn of results that are not finite, or not random. Returns short notes for the table.
+
+    The figures are by (batch, output, ...).
+    """
+    broken = _not_finite(by_order, inputs)
+    if broken.any():
+        count = np.count_nonzero(broken.any(axis=(0, 2)))
+        cause = why_not_finite(by_order, found, inputs, key)
+        warn(f"{count} of {len(by_order[0])} batches gave NaN or infinity. {cause}")
+        return [f"Warning: {_trades(broken, inputs)}"] if inputs.book else []
     # Sobol points may well put the same number of paths beyond a strike in every batch.
-    elif all(np.all(part == part[0]) for part in by_order[: 2 if found.uses_sobol else 1]):
+    if all(np.all(part == part[0]) for part in by_order[: 2 if found.uses_sobol else 1]):
         warn(
             "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
             "from the key that `price` is given, and enough of them to reach the payoff."
         )
+    return []
 
 
-def why_no_price(inputs: Inputs, key: Array) -> str:
+def why_not_finite(
+    by_order: Sequence[np.ndarray], found: Survey, inputs: Inputs, key: Array
+) -> str:
+    """The trades whose figures are not all finite, if there is a book, and the likely cause."""
+    broken = _not_finite(by_order, inputs)
+    without_price = np.flatnonzero(broken[0].any(axis=0)).tolist()
+    cause = _why_no_price(inputs, without_price[0], key) if without_price else None
+    return f"{_trades(broken, inputs)} {cause or why_no_derivative(found)}".lstrip()
+
+
+def _not_finite(by_order: Sequence[np.ndarray], inputs: Inputs) -> np.ndarray:
+    """By (order, batch, trade), whether any figure is NaN or infinite."""
+    shape = (len(by_order[0]), len(inputs.labels or [None]), -1)
+    return np.array([~np.isfinite(part.reshape(shape)).all(axis=2) for part in by_order])
+
+
+def _trades(broken: np.ndarray, inputs: Inputs) -> str:
+    if inputs.labels is None:
+        return ""
+    labels = list(itertools.compress(inputs.labels, broken.any(axis=(0, 1))))
+    return f"The trades with figures that are not finite are {listed(labels)}."
+
+
+def _why_no_price(inputs: Inputs, trade: int, key: Array) -> str:
     """Why a price is not finite. Outside jit its own checks see the numbers, and may tell."""
     try:
-        inputs.pricer(inputs.arrays, key)
+        inputs.pricer(inputs.with_trade(trade), key)
     except ValueError as error:
         return f"The price itself is not finite, because {error}"
     except Exception:  # It may be written for JAX's arrays alone. That says nothing of the cause.

@@ -10,9 +10,9 @@ from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import causes, trouble
 from stochad_jax._reports.audit import Disagreement, hold_against_bumps
 from stochad_jax._reports.inputs import Inputs
-from stochad_jax._reports.layout import figures, label
+from stochad_jax._reports.layout import Outputs, figures, label
 from stochad_jax._reports.revaluing import revaluer
-from stochad_jax._reports.table import to_precision
+from stochad_jax._reports.table import listed, to_precision
 from stochad_jax._reports.tracing import Facts
 from stochad_jax._reports.widths import Estimates
 
@@ -64,7 +64,7 @@ def run_audit(
 
     names = {index: name for name, index in figures(inputs.names, len(by_order) - 1)}
     if disagreements:
-        gaps = _gaps(disagreements, facts.outputs.names(), names)
+        gaps = _gaps(disagreements, Outputs(facts.outputs, inputs.labels).names(), names)
         order = len(disagreements[0].parameters)
         if purpose := _purpose(facts.survey):
             return Audit("differs on purpose", [f"Note: {gaps} {purpose}"], resolution)
@@ -81,7 +81,7 @@ def run_audit(
     ]
     if untested:
         note = (
-            f"The audit could not test {causes.listed(untested)}, because the figure is not "
+            f"The audit could not test {listed(untested)}, because the figure is not "
             f"finite, or the price gives {prices.failure or 'NaN'} even at the smallest bumps."
         )
         has_run = any(np.isfinite(table).any() for table in resolution)
@@ -97,7 +97,7 @@ def _gaps(found: Sequence[Disagreement], outputs: Sequence[str], names: dict[tup
     first, *others = (label(outputs[x.output], names[x.parameters]) for x in found)
     ours, theirs, error = (to_precision(x, found[0].error) for x in found[0][2:])
     gap = f"{first} is {ours}, but bumps on the same paths give {theirs} ± {error}."
-    return f"{gap} They also disagree with {causes.listed(others)}." if others else gap
+    return f"{gap} They also disagree with {listed(others)}." if others else gap
 
 
 def _purpose(found: Survey) -> str:
