@@ -79,6 +79,26 @@ def plain(spot, z):
     return (spot * jnp.exp(z / 2) > 1.05) * z
 
 
+def in_shard_map(payoff, derivative=jax.grad):
+    """The derivative of a mean over four devices, and the mean of those of their four samples."""
+    mesh, z = on_mesh(AxisType.Auto)[0], Z[:40_000].reshape(-1, 2)
+    mean = sj.expectation(payoff, estimator=sj.DiscreteDelta(0.2))
+
+    @jax.shard_map(mesh=mesh, in_specs=(P(), P("paths")), out_specs=P())
+    def pooled(spot, z):
+        return lax.pmean(mean(spot, z), "paths")
+
+    np.testing.assert_allclose(pooled(1.0, z), mean(1.0, z), rtol=1e-5)
+    compiled = jax.jit(derivative(pooled)).lower(1.0, z).compile()
+    assert "all-gather" not in compiled.as_text()
+    alone = jax.jit(derivative(mean))
+    return float(compiled(1.0, z)), float(np.mean([alone(1.0, x) for x in np.split(z, 4)]))
+
+
+def with_feedback(spot, z):
+    return lax.scan(lambda x, z: (x + jnp.where(spot * z > x + 0.1, 0.5, 0), None), 0.0, z)[0]
+
+
 def main(port=None, rank=None):
     if port:
         address = f"127.0.0.1:{port}"
@@ -93,7 +113,9 @@ def main(port=None, rank=None):
             found[f"shard_map, {name}"] = shard_mapped(), alone
             for kind in () if port else (AxisType.Auto, AxisType.Explicit):
                 found[f"{kind}, {name}"] = sharded(kind), alone
+    found["shard_map, expectation"] = in_shard_map(with_feedback)
     if not port:
+        found["shard_map, Hessian"] = in_shard_map(lambda s, z: plain(s, z[0]), jax.hessian)
         found["shard_map, few paths"] = shard_mapped(4000), float(jax.grad(price)(1.0, Z[:4000]))
         with sj.options(estimator=sj.Regression()):
             alone = float(jax.jit(jax.grad(reductions))(1.0, Z))

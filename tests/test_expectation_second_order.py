@@ -142,10 +142,13 @@ def test_a_third_derivative_raises(outer):
 
 def test_a_kink_of_the_price_itself_gives_nan_and_says_why():
     mean = sj.expectation(lambda t, z: jnp.abs(t) + 0.1 * t * z)
-    with pytest.warns(UserWarning, match=r"second derivative of NaN.*second_order.py:\d+"):
-        found = jax.jit(jax.hessian(mean))(0.0, Z)
-        jax.effects_barrier()
-    assert np.isnan(found)
+    assert np.isnan(jax.jit(jax.hessian(mean))(0.0, Z))
+
+    def price(t, key):
+        return mean(t, jax.random.normal(key, (1000,)))
+
+    with pytest.warns(UserWarning, match="second derivative of NaN.*may have a kink"):
+        sj.greeks(price, 0.0, jax.random.key(0), second_order=True, batches=2, audit=False)
 
 
 def test_steps_stay_inside_a_parameters_range():

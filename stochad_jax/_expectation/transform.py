@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._expectation.devices import as_local, as_varying, varying_axes
 from stochad_jax._expectation.differentiating.mean import Mean
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.reading.knots import continuous_calls
@@ -74,15 +75,24 @@ def expectation(
             return payoff(jax.tree.unflatten(structure, merged(params, others)), noise)
 
         path = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), noise)
+        axes = varying_axes((arrays, noise))
+        arrays, noise = jax.tree.map(lambda x: as_local(x, axes), (arrays, noise))
         with changed_settings(one_path=True):
             jaxpr, shapes = jax.make_jaxpr(on_one_path, return_shape=True)(arrays, path)
         # What the payoff closes over may be differentiated too, so it is passed like a parameter.
         flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
-        shared = [*closed_over, *jax.tree.leaves(arrays)]
+        if axes and varying_axes(closed_over):
+            raise NotImplementedError(
+                "The payoff closes over an array that differs between the devices of a shard_map. "
+                "Pass that array in params or in noise."
+            )
+        shared = [*(as_local(x, axes) for x in closed_over), *jax.tree.leaves(arrays)]
         of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr))
+        # A shard_map that is not compiled cannot run the derivative rule by itself.
+        run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
         with rule.scope():
-            means = of_inputs([*shared, *jax.tree.leaves(noise)])
-        return jax.tree.unflatten(jax.tree.structure(shapes), means)
+            means = run([*shared, *jax.tree.leaves(noise)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])
 
     return mean
 

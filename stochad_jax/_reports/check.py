@@ -148,7 +148,7 @@ def _causes(rows: dict[int, list[CheckRow]], found: Survey) -> list[str]:
     """Why the lowest order that has a fault disagrees with the differences."""
     for order, own in rows.items():
         if not all(np.isfinite(row.gradient) for row in own):
-            return [trouble.why_no_derivative(found)]
+            return [trouble.why_no_derivative(found, order)]
         if any(row.verdict == "disagrees" for row in own):
             return [likely_cause(found, order, "check")]
     return []

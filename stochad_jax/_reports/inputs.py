@@ -1,8 +1,11 @@
 """Parting a price's inputs into what is differentiated, what is data, and what is compiled in."""
 
+import contextlib
 import dataclasses
 import itertools
 import numbers
+import types
+import weakref
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -23,16 +26,29 @@ class Fixed:
     """A value that is compiled in. Its programs are looked up by its `identity`."""
 
     identity: Any
-    value: Any = dataclasses.field(compare=False)
+    get: Callable[[], Any] = dataclasses.field(compare=False)
 
     @classmethod
     def of(cls, value: Any) -> "Fixed":
-        """Known by its hash, or by its address if it has none."""
+        """Known by its hash if another object can equal it, and otherwise by its address.
+
+        In that case it is not kept alive, since its programs are of no use once it is gone.
+        """
+        is_method = isinstance(value, types.MethodType)
+        if not is_method and type(value).__eq__ is not object.__eq__:
+            with contextlib.suppress(TypeError):
+                return cls((type(value), hash(value), value), lambda: value)
+        address = (id(value.__self__), id(value.__func__)) if is_method else id(value)
         try:
-            hash(value)
-        except TypeError:
-            return cls(id(value), value)
-        return cls((type(value), value), value)
+            return cls(address, (weakref.WeakMethod if is_method else weakref.ref)(value))
+        except TypeError:  # It allows no weak reference.
+            return cls(address, lambda: value)
+
+    def when_gone(self, action: Callable[[], None]) -> object:
+        """Act once the value has been freed, if what this returns is still alive by then."""
+        if not isinstance(self.get, weakref.ref):
+            return None
+        return type(self.get)(self.get(), lambda _: action())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,15 +63,18 @@ class Pricer:
 
     def __call__(self, arrays: list[Any], key: Any) -> Any:
         given = iter(arrays)
-        leaves = [next(given) if leaf is None else leaf.value for leaf in self.fixed]
+        leaves = [next(given) if leaf is None else leaf.get() for leaf in self.fixed]
         params, args = jax.tree.unflatten(self.structure, leaves)
         trade = [self.terms.filled(given)] if self.terms else []
-        return self.price.value(params, key, *trade, *args)
+        return self.price.get()(params, key, *trade, *args)
+
+    @property
+    def compiled_in(self) -> list[Fixed]:
+        return [self.price, *filter(None, self.fixed)]
 
     def snapshot(self) -> Snapshot:
         """The present state of all that is compiled in."""
-        leaves = [leaf.value for leaf in self.fixed if leaf is not None]
-        return snapshot([self.price.value, self.structure, leaves])
+        return snapshot(self.structure, *(one.get() for one in self.compiled_in))
 
 
 class Inputs:
@@ -72,6 +91,7 @@ class Inputs:
             )
         self._given = (price, params, args, trades)
         leaves, structure = jax.tree.flatten((params, args))
+        self._leaves = leaves  # The pricer does not keep them alive.
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves + jax.tree.leaves(trades)):
             raise TypeError(
                 "greeks and check compile `price` themselves. Call them outside jit or vmap."

@@ -1,4 +1,4 @@
-"""Keeping the compiled programs of a price for as long as nothing that it reads has changed."""
+"""Keeping the compiled programs of a price for as long as it lives and reads the same."""
 
 import contextlib
 import functools
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 
-from stochad_jax._expectation.differentiating.fingerprints import remembered
+from stochad_jax._expectation.differentiating.fingerprints import forget, remembered
 from stochad_jax._expectation.graph.jaxprs import Jaxpr
 from stochad_jax._reports.inputs import Pricer
 from stochad_jax._reports.snapshots import Snapshot
@@ -16,7 +16,9 @@ from stochad_jax._reports.snapshots import Snapshot
 class _Programs:
     """The jitted functions that have seen one price, and the state in which they saw it."""
 
-    def __init__(self) -> None:
+    def __init__(self, pricer: Pricer) -> None:
+        drop = functools.partial(forget, pricer)
+        self._watches = [one.when_gone(drop) for one in pricer.compiled_in]
         self.state: Snapshot | None = None
         self.jitted: dict[Callable, Callable] = {}
         self.jaxprs: list[Jaxpr] = []
@@ -25,7 +27,7 @@ class _Programs:
 @contextlib.contextmanager
 def jitted_for(pricer: Pricer, function: Callable) -> Iterator[Callable]:
     """`function` under jit, for the price as it is now. Its first argument is compiled in."""
-    programs = remembered(pricer, _Programs)
+    programs = remembered(pricer, lambda: _Programs(pricer))
     if (state := pricer.snapshot()) != programs.state:
         programs.state, programs.jitted, programs.jaxprs = state, {}, []
     if function not in programs.jitted:
@@ -41,5 +43,5 @@ def kept_with(pricer: Pricer, jaxpr: Jaxpr) -> weakref.ref:
 
     It holds JAX's copies of the price's NumPy arrays, which a new trace would get while they live.
     """
-    remembered(pricer, _Programs).jaxprs.append(jaxpr)
+    remembered(pricer, lambda: _Programs(pricer)).jaxprs.append(jaxpr)
     return weakref.ref(jaxpr)

@@ -35,15 +35,19 @@ class Snapshot:
     held: list[Any] = dataclasses.field(compare=False, repr=False)
 
 
-def snapshot(things: Any) -> Snapshot:
-    """The state of some objects. If a part of it is hidden, it equals no other snapshot."""
+def snapshot(*things: Any) -> Snapshot:
+    """The state of some objects. If a part of it is hidden, it equals no other snapshot.
+
+    It does not keep those objects themselves alive.
+    """
     digest = hashlib.sha256()
     walker = _Walker(SimpleNamespace(write=digest.update))
     try:
         walker.dump(things)
     except Exception:  # An object may refuse with any error, as one that wraps C++ code does.
         return Snapshot(object(), [])
-    return Snapshot(digest.digest(), walker.held)
+    given = set(map(id, things))
+    return Snapshot(digest.digest(), [thing for thing in walker.held if id(thing) not in given])
 
 
 class _Walker(pickle.Pickler):

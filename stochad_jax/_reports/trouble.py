@@ -1,6 +1,5 @@
 """Warning of the figures in a report that cannot be trusted."""
 
-import itertools
 import warnings
 from collections.abc import Sequence
 
@@ -30,6 +29,11 @@ _NOT_FINITE = (
 _NOT_FINITE_IN_EXPECTATION = (
     "expectation gives NaN if the payoff is NaN on some path, if flipping its comparisons too "
     "often leaves a function's domain, or if a path comes out differently when it is run again."
+)
+_NO_SECOND_DERIVATIVE = (
+    "expectation gives a second derivative of NaN where the gradient jumps, or is not finite, even "
+    "for the smallest steps. The price may have a kink there, as when two levels are equal, or a "
+    "parameter may lie at the end of its range. Move it a little."
 )
 
 
@@ -79,8 +83,11 @@ def why_not_finite(
     """The trades whose figures are not all finite, if there is a book, and the likely cause."""
     broken = _not_finite(by_order, inputs)
     without_price = np.flatnonzero(broken[0].any(axis=0)).tolist()
-    cause = _why_no_price(inputs, without_price[0], key) if without_price else None
-    return f"{_trades(broken, inputs)} {cause or why_no_derivative(found)}".lstrip()
+    if without_price:
+        cause = _why_no_price(inputs, without_price[0], key)
+    else:
+        cause = why_no_derivative(found, 1 if broken[1].any() else 2)
+    return f"{_trades(broken, inputs)} {cause}".lstrip()
 
 
 def _not_finite(by_order: Sequence[np.ndarray], inputs: Inputs) -> np.ndarray:
@@ -92,7 +99,7 @@ def _not_finite(by_order: Sequence[np.ndarray], inputs: Inputs) -> np.ndarray:
 def _trades(broken: np.ndarray, inputs: Inputs) -> str:
     if inputs.labels is None:
         return ""
-    labels = list(itertools.compress(inputs.labels, broken.any(axis=(0, 1))))
+    labels = [inputs.labels[k] for k in np.flatnonzero(broken.any(axis=(0, 1)))]
     return f"The trades with figures that are not finite are {listed(labels)}."
 
 
@@ -107,8 +114,9 @@ def _why_no_price(inputs: Inputs, trade: int, key: Array) -> str:
     return f"The price itself is not finite. {_OUT_OF_RANGE}"
 
 
-def why_no_derivative(found: Survey) -> str:
-    cause = _NOT_FINITE_IN_EXPECTATION if found.uses_expectation else _NOT_FINITE
+def why_no_derivative(found: Survey, order: int) -> str:
+    in_expectation = _NOT_FINITE_IN_EXPECTATION if order == 1 else _NO_SECOND_DERIVATIVE
+    cause = in_expectation if found.uses_expectation else _NOT_FINITE
     return f"The price is finite, but a derivative is not finite. {cause}"
 
 

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from stochad_jax._expectation.differentiating.differences import hessian_times
-from stochad_jax._expectation.differentiating.gradient import Gradient
+from stochad_jax._expectation.differentiating.forms import Forms
 from stochad_jax._expectation.events.finder import Finding
 from stochad_jax._expectation.events.messages import report
 from stochad_jax._expectation.graph.nodes import Flags
@@ -21,7 +21,7 @@ from stochad_jax._operators.durable import durable
 
 
 def differentiable_gradient(
-    gradient_in: Callable[[Flags], Gradient], varies: Flags
+    gradient_in: Callable[[Flags], Forms], varies: Flags
 ) -> Callable[[list[Array], list[Array]], list[Any]]:
     """`gradient_in(varies).whole`. A second derivative may be in other inputs than the first."""
     first = gradient_in(varies)
@@ -50,7 +50,7 @@ def differentiable_gradient(
 
 
 def _with_inputs(
-    gradient: Gradient, inputs: list[Array], shares: list[Array], tangents: list[Any]
+    gradient: Forms, inputs: list[Array], shares: list[Array], tangents: list[Any]
 ) -> list[Any]:
     """How the gradient changes with the inputs."""
     # JAX can only transpose the call below if all its inputs depend on the tangents. So the inputs
@@ -60,7 +60,7 @@ def _with_inputs(
         (tangent if _is_moved(tangent) else jnp.broadcast_to(zero, x.shape)).astype(x.dtype)
         if flag
         else None
-        for x, tangent, flag in zip(inputs, tangents, gradient.varies, strict=True)
+        for x, tangent, flag in zip(inputs, tangents, gradient.usual.varies, strict=True)
     ]
     if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(direction)):
         raise NotImplementedError(
@@ -68,7 +68,7 @@ def _with_inputs(
         )
     stopped = [
         Finding(doubts.STOPPED, node.origin.line)
-        for graph in gradient.stages
+        for graph in gradient.usual.stages
         for node in graph.everything()
         if authors.is_users_stop(node)
     ]
@@ -80,7 +80,7 @@ def _with_inputs(
 
     # `greeks` needs forward mode only. It skips the call below, which would repeat the search for a
     # step on each rung.
-    settings = gradient.rule.settings
+    settings = gradient.usual.rule.settings
     if settings.maps_over_rungs:
         return change(direction)
     # Differences are not linear in form, so JAX cannot transpose them for reverse mode. This call
@@ -89,23 +89,19 @@ def _with_inputs(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _one_direction_at_a_time(gradient: Gradient, *arguments: list[Any]) -> list[Any]:
+def _one_direction_at_a_time(gradient: Forms, *arguments: list[Any]) -> list[Any]:
     """Under a vmap each direction takes its own steps, and memory stays that of one."""
-    nodes = [node for graph in gradient.stages for node in graph.nodes]
-    line = nodes[-1].origin.line if nodes else "an unknown line"
 
     @jax.custom_batching.sequential_vmap
     def along(inputs: list[Array], shares: list[Array], direction: list[Any]) -> list[Any]:
         with jax.numpy_dtype_promotion("standard"):
-            return gradient.without_fine_roundings(
-                inputs, lambda one: hessian_times(one, inputs, shares, direction, line)
-            )
+            return gradient.apply(inputs, lambda one: hessian_times(one, inputs, shares, direction))
 
     return along(*arguments)
 
 
 def _with_shares(
-    gradient: Gradient, inputs: list[Array], shares: list[Array], tangents: list[Any]
+    gradient: Forms, inputs: list[Array], shares: list[Array], tangents: list[Any]
 ) -> list[Any]:
     """How the gradient changes with the shares, as when the mean is discounted afterwards."""
     pairs = zip(tangents, shares, strict=True)

@@ -15,8 +15,6 @@ from jax import Array, lax
 from stochad_jax._estimators.adaptive.narrowing import for_paths
 from stochad_jax._expectation.differentiating.first_step import first_step, moved, size_along
 from stochad_jax._expectation.differentiating.gradient import Gradient, any_counts, in_groups
-from stochad_jax._expectation.events.messages import warn_when_run
-from stochad_jax._expectation.reading import doubts
 from stochad_jax._operators.delta import widened
 
 # Weights on G at h, −h, h/2, −h/2 and 0, for h = 1: the estimate, the gap between the two plain
@@ -49,11 +47,11 @@ class _Search(NamedTuple):
 
 
 def hessian_times(
-    gradient: Gradient, inputs: list[Array], shares: list[Array], direction: list[Any], line: str
+    gradient: Gradient, inputs: list[Array], shares: list[Array], direction: list[Any]
 ) -> list[Any]:
     """The change in `gradient.whole` along a direction, which is None for fixed inputs.
 
-    It has a new first axis for `Settings.rungs`.
+    It has a new first axis for `Settings.rungs`. It is NaN if no step is small enough.
     """
     sizes = [widened(jnp.max(jnp.abs(v), initial=0)) for v in jax.tree.leaves(direction)]
     length = jnp.where(any_counts(shares), jnp.stack(sizes).max(), 0)
@@ -114,7 +112,6 @@ def hessian_times(
     start = _Search(jnp.int32(0), gradients, probes, jnp.int32(0), zeros)
     search = lax.while_loop(goes_on, advance, start)
     has_failed = (search.passes == 0) & (length != 0)
-    warn_when_run(doubts.NO_SECOND_DERIVATIVE, [line], has_failed[None])
     return jax.tree.map(lambda x: jnp.where(has_failed, jnp.nan, x), search.estimates)
 
 

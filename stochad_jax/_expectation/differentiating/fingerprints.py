@@ -24,7 +24,7 @@ KEPT = 64
 
 Kept = TypeVar("Kept")
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock = threading.RLock()  # The garbage collector may call `forget` at any time.
 
 
 def remembered(key: Hashable, make: Callable[[], Kept]) -> Kept:
@@ -33,11 +33,16 @@ def remembered(key: Hashable, make: Callable[[], Kept]) -> Kept:
         found = _kept.get(key)
     found = make() if found is None else found
     with _lock:
+        _kept.pop(key, None)
         _kept[key] = found
-        _kept.move_to_end(key)
         if len(_kept) > KEPT:
             _kept.popitem(last=False)
     return found
+
+
+def forget(key: Hashable) -> None:
+    with _lock:
+        _kept.pop(key, None)
 
 
 class Fingerprint:

@@ -2,75 +2,53 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.barriers.merger import merge_barriers
-from stochad_jax._expectation.differentiating.fineness import Candidates, find_candidates
 from stochad_jax._expectation.events.directions import set_directions
 from stochad_jax._expectation.events.finder import find_sites
 from stochad_jax._expectation.events.guarding import add_guards
 from stochad_jax._expectation.events.masses import find_gathering
 from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Origin, Run, Traits
+from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Run, Traits
 from stochad_jax._expectation.graph.shifts import Rulers, Shift
 from stochad_jax._expectation.graph.splitting import has_feedback, in_stages
 from stochad_jax._expectation.graph.stages import Stages
 from stochad_jax._expectation.reading import verdicts
 from stochad_jax._expectation.reading.reader import Place, read
-from stochad_jax._expectation.reading.ticks import ROUNDINGS, Ticks
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.walking.jumps import weighted_triggers
 from stochad_jax._expectation.walking.replays import Payoff
 from stochad_jax._operators.delta import widened
-from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
 
-Found = TypeVar("Found")
+
+def graph_of(jaxpr: jaxprs.Jaxpr, shared: int, varies: Flags, asked: Flags, at: Place) -> Graph:
+    """The graph of the `asked` outputs of one path's jaxpr."""
+    traits = [Traits(varies=v, noisy=k >= shared) for k, v in enumerate(varies)]
+    with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+        graph = read(jaxpr, traits, at)
+    graph.outputs = list(itertools.compress(graph.outputs, asked))
+    return graph
 
 
 class Gradient:
-    """How to differentiate the `asked` outputs of one path's jaxpr in the inputs that vary.
+    """How to differentiate the outputs of one path's graph in the inputs that vary.
 
-    The first `shared` inputs are the same on all paths. Methods take all inputs, and for each asked
+    The first `shared` inputs are the same on all paths. Methods take all inputs, and for each
     output the *share* by which it counts on each path. They also take a factor on the windows.
-    Gradients are None for fixed inputs. The roundings in `left_out` are read as if absent.
+    Gradients are None for fixed inputs.
     """
 
-    def __init__(
-        self,
-        rule: Rule,
-        jaxpr: jaxprs.Jaxpr,
-        shared: int,
-        varies: Flags,
-        asked: Flags,
-        continuous_calls: frozenset[Hashable],
-        left_out: Ticks | None = None,
-    ) -> None:
+    def __init__(self, rule: Rule, graph: Graph, shared: int, varies: Flags) -> None:
         self.rule, self.shared, self.varies = rule, shared, varies
-        traits = [Traits(varies=v, noisy=k >= shared) for k, v in enumerate(varies)]
-
-        def graph_with(ticks: Ticks | None) -> Graph:
-            place = Place(Origin(), continuous_calls=continuous_calls, ticks=ticks)
-            graph = read(jaxpr, traits, place)
-            graph.outputs = list(itertools.compress(graph.outputs, asked))
-            return graph
-
-        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            self._prepare(graph := graph_with(left_out))
-            rounds = self.can_jump and any(node.name in ROUNDINGS for node in graph.everything())
-            candidates = find_candidates(graph_with) if rounds and not left_out else None
-        self._unrounded: tuple[Candidates, Gradient] | None = None
-        if candidates:
-            ticks = candidates.ticks._replace(are_left_out=True)
-            unrounded = Gradient(rule, jaxpr, shared, varies, asked, continuous_calls, ticks)
-            if all(finding in self.findings for finding in unrounded.findings):
-                self._unrounded = candidates, unrounded
-        self._compiled = jax.jit(self.whole)
+        with jax.numpy_dtype_promotion("standard"):
+            self._prepare(graph)
 
     def _prepare(self, graph: Graph) -> None:
         """Choose the graph's sites, guard it against their shifts, and part it into stages."""
@@ -86,38 +64,15 @@ class Gradient:
             add_guards(graph)
             self.stages = in_stages(graph, self.shared, _is_opaque)
 
-    def without_fine_roundings(
-        self, inputs: list[Array], function: Callable[["Gradient"], Found]
-    ) -> Found:
-        """A function of this gradient, or of that without the roundings if those are fine."""
-        if not self._unrounded:
-            return function(self)
-        candidates, unrounded = self._unrounded
-        shared, noise = inputs[: self.shared], inputs[self.shared :]
-        with jax.numpy_dtype_promotion("standard"):
-            are_fine = candidates.are_fine(shared, noise, self.rule.settings.batches)
-        return lax.cond(are_fine, lambda: function(unrounded), lambda: function(self))
-
     def whole(self, inputs: list[Array], shares: list[Array], factor: Array) -> list[Any]:
         """The gradient of the sum over all paths."""
         moving = split(inputs, self.varies)[0]
-        return self.without_fine_roundings(
-            inputs, lambda one: one._differentiate(inputs, shares, factor, moving, _over_paths)
-        )
-
-    def at_this_rung(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
-        """`whole`, compiled, with the windows that the settings ask for."""
-        factor = self.rule.settings.traced_factor(len(inputs[-1]))
-        if not in_book.value:
-            return self._compiled(inputs, shares, factor)
-        nothing = jax.tree.map(jnp.zeros_like, split(inputs, self.varies)[0])
-        found = functools.partial(self._compiled, inputs, shares, factor)
-        return lax.cond(any_counts(shares), found, lambda: nothing)
+        return self._differentiate(inputs, shares, factor, moving, _over_paths)
 
     def by_group(
         self, inputs: list[Array], shares: list[Array], factor: Array, groups: int
     ) -> list[Any]:
-        """The gradient as it was read, with that of each shared input split among groups of paths.
+        """The same, with the gradient of each shared input split among groups of paths.
 
         The groups lie along a new first axis, and hold consecutive paths.
         """

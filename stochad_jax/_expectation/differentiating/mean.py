@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from stochad_jax._expectation.differentiating.curvature import differentiable_gradient
 from stochad_jax._expectation.differentiating.fingerprints import Fingerprint, remembered
-from stochad_jax._expectation.differentiating.gradient import Gradient
+from stochad_jax._expectation.differentiating.forms import Forms
 from stochad_jax._expectation.events.messages import report
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nodes import Flags
@@ -33,12 +33,9 @@ class Mean:
         self.rule, self.jaxpr, self.shared = rule, jaxpr, shared
         self._continuous_calls = continuous_calls
         self._fingerprint = Fingerprint(jaxpr)
-        self._gradients: dict[tuple, Gradient] = {}
+        self._gradients: dict[tuple, Forms] = {}
         self._reverse = jax.custom_vjp(in_one_piece(self._value))
         self._reverse.defvjp(self._forward, self._backward, symbolic_zeros=True)
-        attach = jax.custom_jvp(lambda inputs, means: means)
-        attach.defjvp(functools.partial(_jvp_by_reverse, self._reverse), symbolic_zeros=True)
-        self._attach = durable(attach)
 
     def __call__(self, inputs: list[Array]) -> list[Array]:
         if self.rule.settings.forward_mode:
@@ -48,7 +45,11 @@ class Mean:
 
     def _either(self, inputs: list[Array]) -> list[Array]:
         """The means, with a rule for forward mode."""
-        return self._attach(inputs, self._value(lax.stop_gradient(inputs)))
+        attach = jax.custom_jvp(lambda inputs, means: means)
+        attach.defjvp(functools.partial(_jvp_by_reverse, self._reverse), symbolic_zeros=True)
+        # JAX stores the rule for as long as the durable function lives. The rule refers to this
+        # object, so if this object held that function, neither would ever be freed.
+        return durable(attach)(inputs, self._value(lax.stop_gradient(inputs)))
 
     def _value(self, inputs: list[Array]) -> list[Array]:
         jaxpr = self.jaxpr
@@ -73,22 +74,22 @@ class Mean:
         gradient = differentiable_gradient(
             functools.partial(self._gradient, is_asked), [x is not None for x in moving]
         )
-        if any(one.can_jump for one in self._gradients.values()):
+        if any(one.usual.can_jump for one in self._gradients.values()):
             self.rule.axes.resolve(max(noise, key=jnp.size).shape)  # Warns if it is transposed.
         found = gradient(inputs, [cotangents[k] / len(noise[0]) for k in asked])
         factor = jnp.where(jnp.array([is_nan[k] for k in asked], bool).any(), jnp.nan, 1)
         return (jax.tree.map(lambda x: x * factor.astype(x.dtype), found),)
 
-    def _gradient(self, asked: Flags, varies: Flags) -> Gradient:
+    def _gradient(self, asked: Flags, varies: Flags) -> Forms:
         """How to differentiate these outputs in these inputs. It raises or warns of its doubts."""
         choice = (tuple(varies), tuple(asked))
         if choice not in self._gradients:
             calls = self._continuous_calls
-            make = functools.partial(Gradient, self.rule, self.jaxpr, self.shared, *choice, calls)
+            make = functools.partial(Forms, self.rule, self.jaxpr, self.shared, *choice, calls)
             value, rules = self._fingerprint, self._fingerprint.of_rules(varies)
             key = (value.key, rules.key, self.rule, self.shared, choice, calls)
             found = remembered(key, make) if value.is_known and rules.is_known else make()
-            report(found.findings)
+            report(found.usual.findings)
             self._gradients[choice] = found
         return self._gradients[choice]
 

@@ -159,11 +159,3 @@ def is_real_number(variable: Any) -> bool:
 def is_known(constant: Any) -> bool:
     """Whether the numbers of a constant can be read while tracing."""
     return constant is not None and not isinstance(constant, jax.core.Tracer)
-
-
-def platform_names() -> set[str]:
-    """The names by which `lax.platform_dependent` may know the default backend."""
-    backend = jax.default_backend()
-    if backend != "gpu":
-        return {backend}
-    return {backend, "rocm" if "rocm" in str(jax.devices()[0]).lower() else "cuda"}

@@ -96,12 +96,14 @@ class Scan(Node):
         start = (list(inputs[carries]), [jnp.int32(0)] if has_tags else [])
         by_turn = [own if own[0].ndim else None for own in run.by_node]
         scanned = (list(inputs[carries.stop :]), by_turn)
-        if count or not (self.groups and jax.tree.leaves(scanned)):
-            reverse = self.equation.params["reverse"]
+        is_users_map = not jaxprs.scan_layout(self.equation)[1]  # It may be there to save memory.
+        if count or is_users_map or not (self.groups and jax.tree.leaves(scanned)):
+            params = self.equation.params
+            unroll = params["unroll"] if run.purpose == "record" else 1  # It would slow a replay.
             (carry, tags), (stacked, triggers) = lax.scan(
-                turn, start, scanned, self.length, reverse
+                turn, start, scanned, self.length, params["reverse"], unroll
             )
-        else:  # Turns that carry nothing from one to the next run faster under a vmap.
+        else:  # Turns whose carries have all gone to the other stage run faster under a vmap.
             (carry, tags), (stacked, triggers) = jax.vmap(turn, (None, 0))(start, scanned)
             tags = [jnp.sum(x * tags_for(x.shape), dtype=jnp.int32) for x in tags]
         return [*carry, *stacked], [*tags, *triggers]

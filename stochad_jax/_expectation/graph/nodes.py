@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.graph import jaxprs, pathwise
+from stochad_jax._expectation.graph.checkpoints import Checkpoint, blocks
 from stochad_jax._expectation.graph.jaxprs import Equation
 from stochad_jax._expectation.graph.pathwise import LONGEST_FOLD
 from stochad_jax._expectation.graph.shifts import Flips, Rulers
@@ -122,6 +123,8 @@ class Node:
     graphs: list["Graph"] = dataclasses.field(default_factory=list)  # Those inside it.
     # It lies in a branch of a `cond`, and its derivative may be NaN where that is not taken.
     may_be_untaken: bool = dataclasses.field(default=False, kw_only=True)
+    # The user's calls of `jax.checkpoint` around it within its graph, from the outermost.
+    checkpoints: tuple[Checkpoint, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def name(self) -> str:
@@ -234,13 +237,7 @@ class Graph:
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         known = dict(zip(self.inputs, inputs, strict=True))
-        reports, first = [], 0
-        for node in self.nodes:
-            own = run.by_node[first : (first := first + len(node.groups))]
-            arguments = [known.get(value, value.constant) for value in node.inputs]
-            outputs, found = node.run(arguments, run._replace(by_node=own))
-            known.update(zip(node.outputs, outputs, strict=True))
-            reports += found
+        reports = _run_nodes(self.nodes, known, run)
         return [known.get(value, value.constant) for value in self.outputs], reports
 
     def producers(self) -> dict[Value, Node]:
@@ -264,6 +261,33 @@ class Graph:
             else:
                 done[waiting.pop()] = None
         self.nodes = list(done)
+
+
+def _run_nodes(nodes: Sequence[Node], known: dict[Value, Any], run: Run, depth: int = 0) -> list:
+    """Add the nodes' outputs to `known`, and return their reports.
+
+    The first `depth` of their checkpoints have been entered already.
+    """
+    entered = [n.checkpoints[depth:] if run.purpose == "record" else () for n in nodes]
+    reports, first = [], 0
+    for checkpoint, part in blocks([own[0] if own else None for own in entered]):
+        block = nodes[part]
+        end = first + sum(len(node.groups) for node in block)
+        own, first = run._replace(by_node=run.by_node[first:end]), end
+        if checkpoint:
+            outputs, found = checkpoint.around(functools.partial(_inside, block, known, own, depth))
+        else:
+            outputs, found = block[0].run([known.get(v, v.constant) for v in block[0].inputs], own)
+        known.update(zip((v for node in block for v in node.outputs), outputs, strict=True))
+        reports += found
+    return reports
+
+
+def _inside(nodes: Sequence[Node], known: dict[Value, Any], run: Run, depth: int) -> Result:
+    """All the outputs of the nodes in a checkpoint, and their reports."""
+    known = dict(known)
+    reports = _run_nodes(nodes, known, run, depth + 1)
+    return [known[value] for node in nodes for value in node.outputs], reports
 
 
 def _cut(start: int, end: int, shape: tuple[int, ...], by_site: Array) -> Array:

@@ -89,13 +89,6 @@ UNBOUNDED = Doubt(
     "Keep the branch away from its pole, as in log(maximum(x, 0.01)).",
     fatal=False,
 )
-NO_SECOND_DERIVATIVE = Doubt(
-    "gives a second derivative of NaN for the mean at {}, because its gradient jumps, or is not "
-    "finite, even for the smallest steps",
-    "The price may have a kink there, as when two levels are equal, or a parameter may lie at the "
-    "end of its range. Move it a little.",
-    fatal=False,
-)
 STOPPED = Doubt(
     "takes second derivatives by moving the parameters, which also moves the value that "
     "lax.stop_gradient holds at {}",

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.graph.checkpoints import Checkpoint
 from stochad_jax._expectation.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.graph.nodes import Graph, Node, Origin, Traits, Value
@@ -20,6 +21,7 @@ from stochad_jax._expectation.reading import (
     interpolation,
     knots,
     operations,
+    platforms,
     rankings,
     verdicts,
 )
@@ -35,6 +37,7 @@ class Place(NamedTuple):
     rewritten: bool = False  # The code is this package's, and stands for the operation at `origin`.
     in_branch: bool = False
     continuous_calls: frozenset[Hashable] = frozenset()  # See `knots.continuous_calls`.
+    platform: str | None = None  # By default that of the default backend.
     ticks: Ticks | None = None  # Without them, every rounding is read as a jump.
 
 
@@ -66,6 +69,7 @@ class _Reader:
         self.nodes: list[Node] = []
         self._producers: dict[Value, Node] = {}
         self._known: dict[Hashable, list[Value]] = {}
+        self._checkpoints: tuple[Checkpoint, ...] = ()  # Those around the equation being read.
 
     def inline(self, jaxpr: Jaxpr, inputs: Sequence[Value], place: Place) -> list[Value]:
         jaxpr, consts = jaxprs.opened(jaxpr)
@@ -97,6 +101,8 @@ class _Reader:
         name, params = jaxprs.operation(equation)
         if name in verdicts.SIDE_EFFECTS and not equation.outvars:
             return []
+        if name in verdicts.CHECKPOINTS and not (place.origin.package or place.origin.vouched_for):
+            return self._checkpoint(equation, inputs, place)
         if name in verdicts.CALLS:
             if not place.origin.vouched_for and interpolation.is_plain_look_up(equation, inputs):
                 return self._look_up(equation, inputs, place)
@@ -138,6 +144,17 @@ class _Reader:
                 return self._traced(*duel, place)
         return self._as_written(equation, inputs, place)
 
+    def _checkpoint(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        first, outer = len(self.nodes), self._checkpoints
+        self._checkpoints += (Checkpoint(equation),)
+        outputs = self.inline(jaxprs.body(equation), inputs, place)
+        self._checkpoints, nodes = outer, self.nodes[first:]
+        names = {inner.name for node in nodes for inner in (node, *node.inside())}
+        if names & {"io_callback", *verdicts.STATEFUL}:  # JAX cannot run these again.
+            for node in nodes:
+                node.checkpoints = outer
+        return outputs
+
     def _as_written(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
         name = jaxprs.operation(equation)[0]
         node = operations.node_of(equation, inputs, place.origin, place.in_branch)
@@ -161,6 +178,7 @@ class _Reader:
             return self._add(node)
 
     def _add(self, node: Node) -> list[Value]:
+        node.checkpoints = self._checkpoints
         self.nodes.append(node)
         self._producers.update(dict.fromkeys(node.outputs, node))
         return node.outputs[: len(node.equation.outvars)]
@@ -216,10 +234,9 @@ class _Reader:
         (index, *operands), branches = inputs, equation.params["branches"]
         if authors.is_assertion(equation):
             return self.inline(branches[0], operands, place)
-        if platforms := equation.params.get("branches_platforms"):
-            here = jaxprs.platform_names()
-            chosen = next(k for k, names in enumerate(platforms) if not names or here & {*names})
-            return self.inline(branches[chosen], operands, place)
+        if equation.params.get("branches_platforms"):
+            chosen = platforms.branch_on(place.platform or platforms.default_platform(), equation)
+            return self.inline(branches[chosen or 0], operands, place)  # JAX refuses a missing one.
         place = place._replace(in_branch=True)
         results = [self.inline(branch, operands, place) for branch in branches]
         return [

@@ -83,7 +83,8 @@ WITHOUT_FLOATS = LOGIC | _names("""
 SIDE_EFFECTS = _names("check dce_sink debug_callback debug_print inspect_sharding shape_assertion")
 
 # These are seen through: calls, calls with a derivative rule of their own, branches and loops.
-CALLS = _names("call closed_call composite custom_vmap_call eval_jaxpr jit remat2 checkpoint")
+CHECKPOINTS = _names("remat2 checkpoint")
+CALLS = CHECKPOINTS | _names("call closed_call composite custom_vmap_call eval_jaxpr jit")
 CUSTOM_CALLS = _names("""
     custom_jvp_call custom_jvp_call_jaxpr custom_vjp_call call_hi_primitive CustomJVPTraced
     CustomVJPTraced CustomRoot CustomRemat OptRemat RematTraced PrimalLeftTangentRight Scan3 VmapOf
