@@ -1,11 +1,9 @@
-"""The time and memory of `greeks` as a book grows, and the time and gain of `sobol_normal`.
+"""The time of `greeks` as a book grows, beside bumps, and the time and gain of `sobol_normal`.
 
 Run: python benchmarks/books.py
 """
 
 import functools
-import resource
-import sys
 import time
 from collections.abc import Callable, Iterator
 
@@ -19,34 +17,61 @@ from timing import print_setting, print_table, race
 import stochad_jax as sj
 from stochad_jax import finance
 
-KEY, TIMES = jax.random.key(0), np.arange(1, 26) / 50
+KEY, BATCHES, PATHS, DAYS = jax.random.key(0), 8, 4096, np.arange(1, 253) / 252
+MARKET, BUMPS = {"spot": 100.0, "volatility": 0.2}, {"spot": 1.0, "volatility": 0.01}
 DRAWS = (jax.random.normal, sj.sobol_normal, functools.partial(sj.sobol_normal, bridge=True))
 
 
-def knock_outs(market: dict[str, Array], key: Array, barriers: Array) -> Array:
-    z = jax.random.normal(key, (10_000, len(TIMES)))
-    prices = finance.black_scholes_paths(z, rate=0.1, times=TIMES, **market)
-    trade = functools.partial(finance.barrier_option, prices, 100, kind="up-and-out")
-    return jax.vmap(trade)(barriers).mean(axis=1)
+def final_prices(market: dict[str, Array], z: Array) -> Array:
+    return finance.black_scholes_paths(z, rate=0.1, times=0.5, **market)
 
 
-def digitals(market: dict[str, Array], key: Array, strikes: Array) -> Array:
-    final = finance.black_scholes_paths(
-        jax.random.normal(key, (10_000,)), rate=0.1, times=0.5, **market
-    )
-    return finance.cash_digital(final[:, None], strikes[None], axis=0).mean(axis=0)
+def digital(market: dict[str, Array], key: Array, level: Array) -> Array:
+    return sj.indicator(final_prices(market, jax.random.normal(key, (PATHS,))) - level).mean()
+
+
+def plain_digital(market: dict[str, Array], key: Array, level: Array) -> Array:
+    mean = sj.expectation(lambda market, z: final_prices(market, z) > level)
+    return mean(market, jax.random.normal(key, (PATHS,)))
+
+
+def daily_barrier(market: dict[str, Array], key: Array, level: Array) -> Array:
+    def payoff(market: dict[str, Array], z: Array) -> Array:
+        prices = finance.black_scholes_paths(z, rate=0.1, times=DAYS, **market)
+        return (prices.max() < level) * jnp.maximum(prices[-1] - 100, 0)
+
+    return sj.expectation(payoff)(market, jax.random.normal(key, (PATHS, len(DAYS))))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def bumped(price: Callable, key: Array, levels: Array) -> Array:
+    """Delta and vega by (parameter, trade). The trades share each of the four simulations."""
+
+    def book(name: str, step: float) -> Array:
+        market = MARKET | {name: MARKET[name] + step}
+        return jax.vmap(functools.partial(price, market, key))(levels)
+
+    return jnp.stack([(book(name, h) - book(name, -h)) / (2 * h) for name, h in BUMPS.items()])
 
 
 def by_book() -> Iterator[list[str]]:
-    for book, trades in [(digitals, 1), (digitals, 100), (knock_outs, 1), (knock_outs, 10)]:
-        seconds = []
-        for shift in (0, 1):
-            start, levels = time.perf_counter(), jnp.linspace(110, 130, trades) + shift
-            sj.greeks(book, {"spot": 100.0, "volatility": 0.2}, KEY, args=(levels,), audit=False)
-            seconds.append(f"{time.perf_counter() - start:.1f} s")
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        peak /= 2**20 if sys.platform == "darwin" else 2**10
-        yield [book.__name__.replace("_", "-"), str(trades), *seconds, f"{peak:,.0f} MB"]
+    books = [(digital, (20, 200, 10_000)), (plain_digital, (20, 200)), (daily_barrier, (20, 1000))]
+    for price, lengths in books:
+        greeks = functools.partial(sj.greeks, price, MARKET, KEY, batches=BATCHES, audit=False)
+        greeks(trades=[120.0])
+        for count in lengths:
+            levels = np.linspace(110, 130, count, dtype=np.float32)
+            start = time.perf_counter()
+            report = greeks(trades=levels)
+            ours = time.perf_counter() - start
+
+            def bumps(price: Callable = price, levels: np.ndarray = levels) -> np.ndarray:
+                return np.array([bumped(price, k, levels) for k in jax.random.split(KEY, BATCHES)])
+
+            errors = bumps().std(axis=0, ddof=1) / BATCHES**0.5
+            gains = np.median(errors / [report.gradient_error[name] for name in BUMPS], axis=1)
+            times = [f"{seconds:.3g} s" for seconds in (ours, *race(bumps, seconds=0))]
+            yield [price.__name__, f"{count:,}", *times, ", ".join(f"{x:.1f}" for x in gains)]
 
 
 def by_shape() -> Iterator[list[str]]:
@@ -72,7 +97,7 @@ def by_points() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     print_setting()
-    header = ["32 × 10,000 paths", "trades", "first call", "with new levels", "peak memory so far"]
+    header = ["book", "trades", "`greeks`", "bumps", "gain in delta, vega"]
     print_table(header, by_book())
     draws = ["`jax.random.normal`", "`sobol_normal`", "with a bridge"]
     print_table(["time for the shape", *draws], by_shape())

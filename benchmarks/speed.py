@@ -4,9 +4,11 @@ Run: python benchmarks/speed.py
 """
 
 import functools
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import timeit
 from collections.abc import Callable, Iterator
@@ -86,12 +88,25 @@ def first_calls(names: list[str]) -> list[float]:
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
-def readme_example() -> float:
-    """Seconds for a new process to run the README's first example, imports included."""
+def readme_example() -> list[float]:
+    """Seconds for a new process to run the README's first example, imports included.
+
+    The first figure is without JAX's cache on disk, and the second with one that is filled.
+    """
     text = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
     command = [sys.executable, "-c", text.split("```python")[1].split("```")[0]]
-    once = functools.partial(subprocess.run, command, capture_output=True, check=True)
-    return statistics.median(timeit.repeat(once, number=1, repeat=3))
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        runs = [
+            functools.partial(subprocess.run, command, env=env, capture_output=True, check=True)
+            for env in (plain, plain | cache)
+        ]
+        runs[1]()
+        return [statistics.median(timeit.repeat(run, number=1, repeat=3)) for run in runs]
 
 
 def row(case: str, target: str, values: list[float], unit: str) -> list[str]:
@@ -131,4 +146,5 @@ if __name__ == "__main__":
     else:
         print_setting()
         print_table(["jitted `value_and_grad`", "target", *STEPS], rows())
-        print(f"\nThe README's example takes {readme_example():.1f} s.")
+        first, cached = readme_example()
+        print(f"\nThe README's example takes {first:.1f} s, or {cached:.1f} s from a cache.")
