@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import stochad_jax as sj
-from stochad_jax._expectation.differentiating.gradient import Gradient
+from stochad_jax._expectation.differentiating.forms import Forms
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, standard_errors
 
 DATES = 3
@@ -46,11 +46,12 @@ def looked_up(x, knots):
 def test_a_look_up_keeps_one_site_unless_its_knots_are_known_to_differ(payoff, sites, monkeypatch):
     found = []
 
-    def count(gradient, inputs, *_):
+    def count(forms, inputs, *_):
+        gradient = forms.usual
         found.append(len(gradient.stages.decisions.sites))
         return [x if varies else None for x, varies in zip(inputs, gradient.varies, strict=True)]
 
-    monkeypatch.setattr(Gradient, "at_this_rung", count)
+    monkeypatch.setattr(Forms, "at_this_rung", count)
     params = {"start": 0.0, "knots": DISTINCT}
     jax.eval_shape(jax.grad(sj.expectation(payoff)), params, normals(1000, DATES))
     assert found == [sites]
