@@ -66,6 +66,8 @@ def start_on_cpus(module, devices, *arguments):
     """Run a module of the tests in a new process with this many virtual CPU devices."""
     environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     environment.pop("XLA_FLAGS", None)
+    # Two processes on CPUs can wait for each other for ever once JAX's cache on disk is filled.
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     return subprocess.Popen(
         [sys.executable, "-m", f"tests.{module}", *map(str, arguments)],
         cwd=ROOT,
