@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive, weights_for
 from stochad_jax._estimators.adaptive.fit import Purpose
@@ -19,13 +20,10 @@ from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.axes import map_triggers
 from stochad_jax._sample.sample import Sample
 
-# Up to this size a trigger is written to memory before the estimator reads it. That costs one more
-# pass over the paths. But it keeps the user's arithmetic out of the estimator's compiled code, so
-# that all indicators can share that code.
+# Up to this size of trigger, the estimator is compiled apart from the code around it. That costs a
+# few more passes over the paths. But it keeps the user's arithmetic out of the estimator's compiled
+# code, so that all indicators of one shape can share that code.
 SHORT_SAMPLE = 2**17
-# Newer JAX can have the compiler optimise a function once, and copy it to its callers afterwards.
-# JAX 0.12.1 then fails on sharded paths, so it is asked only where there is one device.
-_COPY_LATE: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
 
 
 def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
@@ -40,7 +38,8 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
             purpose = np.int32(Purpose[method])
             method, adjoint = "any", x if adjoint is None else adjoint
     uncrossed = dataclasses.replace(rule, crossed=False)
-    jitted = _on_one_device if jax.device_count() == 1 else _on_many_devices
+    # JAX 0.12.1 fails on sharded paths in a function that is kept apart.
+    jitted = _apart if x.size <= SHORT_SAMPLE and jax.device_count() == 1 else _inlined
     run: Callable[..., Array] = functools.partial(jitted, method, uncrossed, axis, skips_zeros)
     if rule.axes.axis_name is None:
         run = _with_lean_vmap(run, skips_zeros)
@@ -102,12 +101,16 @@ def _estimate(
         return x
     if adjoint is not None:
         adjoint = jnp.where(jnp.isfinite(adjoint), adjoint, 0)
-    if x.size <= SHORT_SAMPLE:
+    if x.size <= SHORT_SAMPLE:  # On several devices, this is all that keeps the two apart.
         x, adjoint = jax.tree.map(once, (x, adjoint))
     batches = rule.settings.batches
     return map_triggers(checked, x, adjoint, axis, rule.axes.axis_name, batches, skips_zeros)
 
 
 # Under jit, equal calls are traced once, and a call outside jit runs as one program.
-_on_one_device = jax.jit(_estimate, static_argnums=(0, 1, 2, 3), **_COPY_LATE)
-_on_many_devices = jax.jit(_estimate, static_argnums=(0, 1, 2, 3))
+_jit = functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+_inlined = _jit(_estimate)
+if hasattr(jax, "Inline"):  # The compiler then optimises the function once, for all its callers.
+    _apart = _jit(_estimate, inline=jax.Inline.XLA_LATE)
+else:
+    _apart = _jit(lambda *args: set_xla_metadata(_inlined(*args), inlineable="false"))

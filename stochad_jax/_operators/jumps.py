@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from stochad_jax._estimators.protocol import Estimator
-from stochad_jax._lean import once
 from stochad_jax._operators.delta import as_trigger, delta, stepping, widened
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.options import explaining_forward_mode
@@ -155,7 +154,10 @@ def jump_cotangent(rule: Rule, x: Array, adjoint: Array) -> Array:
 @jax.jit
 def _weighted(adjoint: Array, weight: Array) -> Array:
     # Far from the jump its size does not matter, even where an untaken branch is not finite.
-    return once(jnp.where(jnp.isfinite(adjoint) | (weight != 0), adjoint, 0) * weight)
+    counts = jnp.isfinite(adjoint) | (weight != 0)
+    # The outer choice changes nothing. It keeps the product out of any sum that follows, for which
+    # a CPU would first store each factor, and so compute the weight twice.
+    return jnp.where(counts, jnp.where(counts, adjoint, 0) * weight, 0)
 
 
 _reverse_step.defvjp(_reverse_step_forward, _reverse_step_backward)

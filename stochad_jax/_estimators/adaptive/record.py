@@ -22,8 +22,9 @@ BINS_PER_OCTAVE = 2**BIN_BITS
 # The number of octaves recorded, and how many of them lie above the largest finite |x|. The rest
 # are enough to resolve triggers of ordinary size, even if one path is near the largest float32.
 OCTAVES, HEADROOM = 168, 15
-# A CPU reads a long sample in chunks that stay in its cache. Accelerators prefer long chunks.
-CPU_CHUNK, ACCELERATOR_CHUNK, FEWEST_CHUNKS = 2**15, 2**21, 8
+# A CPU reads a long sample in chunks that stay in its cache, and are just long enough to be shared
+# among its cores. Accelerators prefer long chunks.
+CPU_CHUNK, ACCELERATOR_CHUNK, FEWEST_CHUNKS = 2**17, 2**21, 2
 # Adjoints are scaled to this largest size. Squares of far smaller ones then do not underflow, even
 # beside a jump that explodes far from 0, and sums of squares do not overflow.
 LARGEST_ADJOINT = 2.0**32
