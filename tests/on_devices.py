@@ -4,6 +4,7 @@ With a port and a rank, it is one of two processes that hold two devices each.
 """
 
 import json
+import re
 import sys
 
 import jax
@@ -95,6 +96,19 @@ def in_shard_map(payoff, derivative=jax.grad):
     return float(compiled(1.0, z)), float(np.mean([alone(1.0, x) for x in np.split(z, 4)]))
 
 
+def on_sharded_noise(kind, payoff):
+    """The gradient with the paths on four devices, none of which may hold them all, and on one."""
+    gradient = jax.jit(jax.grad(sj.expectation(payoff, estimator=sj.DiscreteDelta())))
+    z = on_mesh(kind)[1]
+    compiled = gradient.lower(1.0, z).compile()
+    assert not re.search(rf"[\[,]{len(Z)}[\],]", compiled.as_text())
+    return float(compiled(1.0, z)), float(gradient(1.0, Z))
+
+
+def with_closure(spot, z):
+    return sj.expectation(lambda _, z: plain(spot, z), estimator=sj.DiscreteDelta())(None, z)
+
+
 def with_feedback(spot, z):
     return lax.scan(lambda x, z: (x + jnp.where(spot * z > x + 0.1, 0.5, 0), None), 0.0, z)[0]
 
@@ -114,6 +128,9 @@ def main(port=None, rank=None):
             for kind in () if port else (AxisType.Auto, AxisType.Explicit):
                 found[f"{kind}, {name}"] = sharded(kind), alone
     found["shard_map, expectation"] = in_shard_map(with_feedback)
+    found["sharded walk"] = on_sharded_noise(
+        AxisType.Explicit, lambda spot, z: with_feedback(spot, jnp.stack([z, jnp.sin(99 * z)]))
+    )
     if not port:
         found["shard_map, Hessian"] = in_shard_map(lambda s, z: plain(s, z[0]), jax.hessian)
         found["shard_map, few paths"] = shard_mapped(4000), float(jax.grad(price)(1.0, Z[:4000]))
@@ -122,12 +139,11 @@ def main(port=None, rank=None):
             found["shard_map, reductions"] = shard_mapped(price=reductions), alone
             for kind in (AxisType.Auto, AxisType.Explicit):
                 found[f"{kind}, reductions"] = sharded(kind, reductions), alone
-        gradient = jax.jit(jax.grad(sj.expectation(plain, estimator=sj.DiscreteDelta())))
         for kind in (AxisType.Auto, AxisType.Explicit):
-            found[f"{kind}, expectation"] = (
-                float(gradient(1.0, on_mesh(kind)[1])),
-                float(gradient(1.0, Z)),
-            )
+            found[f"{kind}, expectation"] = on_sharded_noise(kind, plain)
+        with jax.set_mesh(on_mesh(AxisType.Explicit)[0]):
+            closing = float(jax.jit(jax.grad(with_closure))(1.0, on_mesh(AxisType.Explicit)[1]))
+        found["closure"] = closing, found[f"{AxisType.Explicit}, expectation"][1]
     print(json.dumps(found))
 
 

@@ -1,5 +1,6 @@
 """`expectation` finds the user's comparisons wherever they sit, and assumes nothing of the rest."""
 
+import re
 import subprocess
 import sys
 import warnings
@@ -167,7 +168,6 @@ WARNED = {
     "an unknown primitive": lambda x: mystery.bind(x),
     "a callback": (on_the_host.fun, on_the_host),
     "eigenvectors": lambda x: jnp.linalg.eigh(matrix(x))[1][0, 0],
-    "NaN replaced": lambda x: jnp.nan_to_num(1 + jnp.sqrt(x)),
 }
 REFUSED = {
     "low precision": lambda x: jnp.exp(0.2 * x).astype(jnp.bfloat16) > 1,
@@ -193,6 +193,31 @@ def test_what_may_be_harmless_warns_with_the_users_line(name):
     with pytest.warns(UserWarning, match=place):
         gradient(function)(0.0, Z[:1000])
         jax.effects_barrier()
+
+
+# Only the numbers show these. Each comes with some words of its message.
+NOT_A_NUMBER = {
+    "test for NaN": lambda x: jnp.nan_to_num(1 + jnp.sqrt(x)),
+    "on whose boundary": lambda x: jnp.where(x > 0, jnp.log(x), 0),
+}
+
+
+@pytest.mark.parametrize("words", NOT_A_NUMBER)
+@pytest.mark.slow
+def test_a_jump_that_only_the_numbers_show_gives_nan_and_greeks_names_the_line(words):
+    function, place = function_and_place(NOT_A_NUMBER[words])
+    compiled = gradient(function).lower(0.0, Z).compile()
+    assert not re.search(r'target="\w*callback', compiled.as_text())
+    assert np.isnan(compiled(0.0, Z))
+    assert np.isfinite(compiled(9.0, Z))
+
+    def price(t, key):
+        mean = sj.expectation(lambda t, z: function(z + t), estimator=BOX)
+        return mean(t, jax.random.normal(key, (1000,)))
+
+    with pytest.warns(sj.DerivativeWarning, match=place) as caught:
+        sj.greeks(price, 0.0, jax.random.key(0), batches=4)
+    assert words in str(caught[0].message)
 
 
 @pytest.mark.parametrize("name", REFUSED)

@@ -67,16 +67,6 @@ def test_a_guard_that_no_pin_reaches_gives_no_false_jump():
 
 
 @pytest.mark.slow
-def test_a_jump_without_bound_warns():
-    def payoff(t, z):
-        return jnp.where(z[0] + t > 0, jnp.log(z[0] + t), 0)
-
-    with pytest.warns(UserWarning, match=r"test_expectation_replays.py:\d+, on whose boundary"):
-        jax.jit(jax.grad(sj.expectation(payoff, estimator=BOX)))(0.0, Z)
-        jax.effects_barrier()
-
-
-@pytest.mark.slow
 def test_a_flip_fires_no_assertion_and_no_callback():
     seen = []
 

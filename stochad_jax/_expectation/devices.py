@@ -1,11 +1,11 @@
-"""Running `expectation` on each device of a `shard_map`.
+"""Running `expectation` on sharded paths, and on each device of a `shard_map`.
 
-There, the type of an array says along which axes of the mesh it *varies* from device to device, and
-a loop's carry must keep its type. The devices exchange nothing while they find their means, so that
-part of the type is simply taken off on the way in, and put back on the way out.
+In a `shard_map`, the type of an array says along which axes of the mesh it *varies* from device to
+device, and a loop's carry must keep its type. The devices exchange nothing while they find their
+means, so that part of the type is simply taken off on the way in, and put back on the way out.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,6 +14,32 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 Axes = frozenset[Hashable]
+
+
+def can_stay_sharded(noise: Any, closed_over: list[Array]) -> bool:
+    """Whether the paths lie along explicit axes of a mesh, and `sharded_by_compiler` can take them.
+
+    It cannot give a new type to an array that the payoff closes over.
+    """
+    has_mesh = any(jax.typeof(x).sharding.mesh.explicit_axes for x in closed_over)
+    return bool(_explicit_meshes(noise)) and not has_mesh
+
+
+def sharded_by_compiler(mean: Callable[[Any, Any], Any], params: Any, noise: Any) -> Any:
+    """Call `mean`, and let the compiler keep each device's paths where they are.
+
+    On explicit axes, every operation would have to state its own sharding.
+    """
+    mesh = _explicit_meshes(noise)[0]
+    # The backward pass of a jitted function runs on the mesh on which that function was called.
+    automatic = jax.sharding.auto_axes(jax.jit(mean), axes=mesh.explicit_axes, out_sharding=jax.P())
+    with jax.sharding.use_abstract_mesh(mesh):
+        return automatic(params, noise)
+
+
+def _explicit_meshes(tree: Any) -> list[Any]:
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree))
+    return [sharding.mesh for sharding in shardings if any(sharding.spec)]
 
 
 def varying_axes(tree: Any) -> Axes:

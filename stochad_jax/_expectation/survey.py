@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
-from stochad_jax._expectation.events.finder import find_sites, is_surveyed
+from stochad_jax._expectation.events.finder import Finding, find_sites, is_surveyed
 from stochad_jax._expectation.events.messages import message
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.nested import CustomCall, Scan
@@ -26,6 +26,7 @@ class Survey(NamedTuple):
     kinks: tuple[str, ...] = ()
     uses_expectation: bool = False
     doubts: tuple[str, ...] = ()  # What `expectation` has to say about the payoffs under it.
+    causes_of_nan: tuple[str, ...] = ()  # What it would say if their gradient came out as NaN.
     uses_operators: bool = False
     uses_sobol: bool = False
     stops: tuple[str, ...] = ()  # Where the user stops a derivative, under `expectation` too.
@@ -69,12 +70,20 @@ def _surveyed(graph: Graph) -> Survey:
         kinks=tuple(line for line in kinks if line not in jumps),
         uses_expectation=bool(payoffs),
         doubts=tuple(messages),
+        causes_of_nan=tuple(dict.fromkeys(message(f) for one in payoffs for f in _suspects(one))),
         uses_operators="_operators" in packages,
         uses_sobol="_sobol" in packages,
         stops=tuple(node.origin.line for node in graph.everything() if authors.is_users_stop(node)),
         has_own_windows=any(OWN_WINDOWS in jaxprs.scopes(n.equation) for n in graph.everything()),
         draws=draws,
     )
+
+
+def _suspects(payoff: Graph) -> Iterator[Finding]:
+    """The sites that make the gradient NaN if paths cross them."""
+    for site in payoff.sites:
+        if site.is_nan_test or site.is_unbounded:
+            yield Finding(doubts.NAN_REPLACED if site.is_nan_test else doubts.UNBOUNDED, site.line)
 
 
 def _is_draw(node: Node) -> bool:

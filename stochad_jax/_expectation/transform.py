@@ -1,5 +1,6 @@
 """The `expectation` transform itself."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,13 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._estimators.protocol import Estimator
-from stochad_jax._expectation.devices import as_local, as_varying, varying_axes
+from stochad_jax._expectation.devices import (
+    as_local,
+    as_varying,
+    can_stay_sharded,
+    sharded_by_compiler,
+    varying_axes,
+)
 from stochad_jax._expectation.differentiating.mean import Mean
 from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.reading.knots import continuous_calls
@@ -69,32 +76,37 @@ def expectation(
         # Only arrays and floats can be differentiated. Counts and flags stay as they are.
         is_array = [isinstance(leaf, Array | np.ndarray | np.floating | float) for leaf in leaves]
         arrays, others = split(leaves, is_array)
-        arrays = jax.tree.map(jnp.asarray, arrays)
 
-        def on_one_path(params: list[Any], noise: Any) -> Any:
-            return payoff(jax.tree.unflatten(structure, merged(params, others)), noise)
+        def on_one_path(arrays: list[Any], noise: Any) -> Any:
+            return payoff(jax.tree.unflatten(structure, merged(arrays, others)), noise)
 
-        path = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), noise)
-        axes = varying_axes((arrays, noise))
-        arrays, noise = jax.tree.map(lambda x: as_local(x, axes), (arrays, noise))
-        with changed_settings(one_path=True):
-            jaxpr, shapes = jax.make_jaxpr(on_one_path, return_shape=True)(arrays, path)
-        # What the payoff closes over may be differentiated too, so it is passed like a parameter.
-        flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
-        if axes and varying_axes(closed_over):
-            raise NotImplementedError(
-                "The payoff closes over an array that differs between the devices of a shard_map. "
-                "Pass that array in params or in noise."
-            )
-        shared = [*(as_local(x, axes) for x in closed_over), *jax.tree.leaves(arrays)]
-        of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr))
-        # A shard_map that is not compiled cannot run the derivative rule by itself.
-        run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
-        with rule.scope():
-            means = run([*shared, *jax.tree.leaves(noise)])
-        return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])
+        return _mean(rule, on_one_path, jax.tree.map(jnp.asarray, arrays), noise)
 
     return mean
+
+
+def _mean(rule: Rule, payoff: Callable[[Any, Any], Any], arrays: list[Any], noise: Any) -> Any:
+    path = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), noise)
+    axes = varying_axes((arrays, noise))
+    arrays, noise = jax.tree.map(lambda x: as_local(x, axes), (arrays, noise))
+    with changed_settings(one_path=True):
+        jaxpr, shapes = jax.make_jaxpr(payoff, return_shape=True)(arrays, path)
+    # What the payoff closes over may be differentiated too, so it is passed like a parameter.
+    flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
+    if not axes and can_stay_sharded(noise, closed_over):
+        return sharded_by_compiler(functools.partial(_mean, rule, payoff), arrays, noise)
+    if axes and varying_axes(closed_over):
+        raise NotImplementedError(
+            "The payoff closes over an array that differs between the devices of a shard_map. "
+            "Pass that array in params or in noise."
+        )
+    shared = [*(as_local(x, axes) for x in closed_over), *jax.tree.leaves(arrays)]
+    of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr))
+    # A shard_map that is not compiled cannot run the derivative rule by itself.
+    run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
+    with rule.scope():
+        means = run([*shared, *map(gathered, jax.tree.leaves(noise))])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])
 
 
 def _checked_noise(noise: Any) -> Any:
@@ -105,4 +117,4 @@ def _checked_noise(noise: Any) -> Any:
             f"Every leaf of noise needs the paths along its first axis; got the shapes {shapes}. "
             "For a payoff that draws its own numbers, pass jax.random.split(key, paths)."
         )
-    return jax.tree.map(gathered, noise)
+    return noise

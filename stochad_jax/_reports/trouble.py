@@ -117,6 +117,8 @@ def _why_no_price(inputs: Inputs, trade: int, key: Array) -> str:
 def why_no_derivative(found: Survey, order: int) -> str:
     in_expectation = _NOT_FINITE_IN_EXPECTATION if order == 1 else _NO_SECOND_DERIVATIVE
     cause = in_expectation if found.uses_expectation else _NOT_FINITE
+    if order == 1 and found.causes_of_nan:
+        cause = f"The likely cause is that {' Also, '.join(found.causes_of_nan)} Otherwise, {cause}"
     return f"The price is finite, but a derivative is not finite. {cause}"
 
 

@@ -97,13 +97,13 @@ class Gradient:
             (outputs, triggers), handed = stages.run(shared, noise, Run("record"))
             return paid(outputs), triggers, handed if self.can_jump else []
 
-        def total(moving: list[Any]) -> Array:
-            """Its derivative is the gradient."""
+        def total(moving: list[Any]) -> tuple[Array, Any]:
+            """A number whose derivative is the gradient, and whether that is known to be wrong."""
             everything = merged(moving, inputs)
             shared, noise = everything[: self.shared], everything[self.shared :]
             worths, triggers, handed = over_paths(record, shared, noise)
             if not triggers:
-                return worths.sum()
+                return worths.sum(), False
 
             def record_shifted(rulers: Rulers, shift: Shift) -> Array:
                 by_node = stages.decisions.rulers_by_node(rulers)
@@ -118,12 +118,14 @@ class Gradient:
                 stages.decisions, inputs[: self.shared], lax.stop_gradient(handed), paid
             )
             again = record_shifted if has_feedback(stages.decisions) else None
-            return worths.sum() + weighted_triggers(
+            jumps, is_wrong = weighted_triggers(
                 self.rule, factor, payoff, _by_site(triggers), worths, again
             )
+            return worths.sum() + jumps, is_wrong
 
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            return jax.grad(total)(moving)
+            found, is_wrong = jax.grad(total, has_aux=True)(moving)
+            return jax.tree.map(lambda x: jnp.where(is_wrong, jnp.nan, x), found)
 
 
 def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:

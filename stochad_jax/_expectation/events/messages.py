@@ -21,19 +21,15 @@ def report(findings: Sequence[Finding]) -> None:
         if finding.doubt.fatal:
             raise NotImplementedError(message(finding))
     for finding in findings:
-        _warn(finding)
+        warn_at(finding.line, message(finding))
 
 
 def warn_when_run(doubt: Doubt, lines: Sequence[str], happened: Array) -> None:
-    """Warn of a fault that only the numbers can show, for each line where it `happened`."""
+    """Warn at these lines if a fault has `happened`, which only the numbers can show."""
 
     def on_host(happened: np.ndarray) -> None:
-        for line in dict.fromkeys(line for line, flag in zip(lines, happened, strict=True) if flag):
-            _warn(Finding(doubt, line))
+        if happened:  # Under a vmap, both branches of the cond run.
+            report([Finding(doubt, line) for line in dict.fromkeys(lines)])
 
     if lines:
-        lax.cond(happened.any(), lambda: jax.debug.callback(on_host, happened), lambda: None)
-
-
-def _warn(finding: Finding) -> None:
-    warn_at(finding.line, message(finding))
+        lax.cond(happened, lambda: jax.debug.callback(on_host, happened), lambda: None)

@@ -79,9 +79,11 @@ IMPURE_CALLBACK = Doubt(
     "Use jax.pure_callback for a function without effects, or jax.debug.callback to log.",
     only_in_replays=True,
 )
+# With the next two the gradient is NaN if paths lie on both sides, and `greeks` gives the message.
 NAN_REPLACED = Doubt(
-    "misses any jump of the test for NaN or infinity at {}, which holds on some paths only",
-    "Compare the argument instead, such as x > 0 for isfinite(log(x)).",
+    "cannot measure the jump of the test for NaN or infinity at {}, if it holds on some paths only",
+    "Compare the argument instead, such as x > 0 for isfinite(log(x)), or keep it in its domain, "
+    "as in sqrt(maximum(x, 0)).",
     fatal=False,
 )
 UNBOUNDED = Doubt(

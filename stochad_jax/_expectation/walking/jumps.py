@@ -1,7 +1,7 @@
 """The part of the gradient that comes from jumps, as a function that JAX differentiates."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.events.messages import warn_when_run
-from stochad_jax._expectation.graph.nodes import Run
+from stochad_jax._expectation.graph.nodes import Run, Site
 from stochad_jax._expectation.graph.shifts import Rulers, Shift
 from stochad_jax._expectation.graph.splitting import has_few_sites
 from stochad_jax._expectation.reading import doubts, verdicts
@@ -31,24 +31,25 @@ Record = Callable[[Rulers, Shift], Array]
 
 def weighted_triggers(
     rule: Rule, factor: Array, payoff: Payoff, triggers: Array, worths: Array, record: Record | None
-) -> Array:
-    """Σ jump × W(X) × X, in which only the last factor has a derivative. Its value means nothing.
+) -> tuple[Array, Any]:
+    """Σ jump × W(X) × X, and whether the paths show that this misses something.
 
+    Only the last factor of the sum has a derivative, and its value means nothing.
     The real `triggers` are by (site, path). `record` is None if no outcome can change them.
     """
     fixed, sites = once(lax.stop_gradient(triggers)), payoff.decisions.sites
     is_sampled = not has_few_sites(payoff.decisions)
     census = take_census(fixed, sites, is_sampled)
-    _warn_of_sites(payoff, census)
+    is_wrong = _has_unknown_jump(sites, census)
     if not any(site.moves for site in sites):
-        return jnp.zeros((), triggers.dtype)
-    trusted, signs = _unless_astray(payoff, lax.stop_gradient(worths)), chance.signs(fixed[0])
-    has_pins = any(site.pinned for site in sites)
+        return jnp.zeros((), triggers.dtype), is_wrong
+    is_wrong |= _is_astray(payoff, lax.stop_gradient(worths))
+    signs, has_pins = chance.signs(fixed[0]), any(site.pinned for site in sites)
     if record is not None:
         replay = replays.with_feedback(payoff, census.rulers, signs)
         sampled = sample_steps(rule, factor, replay, signs, True, has_pins)
         shifted = functools.partial(record, census.rulers)
-        return trusted * owners.at_the_steps(shifted, sampled, census, signs)
+        return owners.at_the_steps(shifted, sampled, census, signs), is_wrong
     if is_sampled:
         flips = replays.flips_of(fixed, census, signs)
         replay = replays.without_feedback(payoff, flips)
@@ -56,27 +57,27 @@ def weighted_triggers(
         cotangents = owners.from_flips(flips, sampled, census, signs)
     else:
         cotangents = from_every_site(rule, factor, payoff, fixed, census)
-    return trusted * jnp.sum(cotangents * triggers)
+    return jnp.sum(cotangents * triggers), is_wrong
 
 
-def _warn_of_sites(payoff: Payoff, census: Census) -> None:
-    sites = payoff.decisions.sites
-    for doubt, kind, happened in (
-        (doubts.NAN_REPLACED, [site.is_nan_test for site in sites], census.is_split),
-        (doubts.UNBOUNDED, [site.is_unbounded for site in sites], census.is_crossed),
-    ):
-        chosen = np.flatnonzero(kind)
-        warn_when_run(doubt, [sites[k].line for k in chosen], happened[chosen])
+def _has_unknown_jump(sites: Sequence[Site], census: Census) -> Any:
+    """Whether paths lie on both sides of a jump that cannot be measured."""
+    tests, poles = np.array([(site.is_nan_test, site.is_unbounded) for site in sites]).T
+    if not (tests.any() or poles.any()):
+        return False
+    return jnp.any(tests & census.is_split | poles & census.is_crossed)
 
 
-def _unless_astray(payoff: Payoff, recorded: Array) -> Any:
-    """1, or NaN if code that cannot be read gives other results when it is run again."""
-    lines = [n.origin.line for n in payoff.decisions.everything() if n.name in verdicts.OPAQUE]
-    if not lines:
-        return 1.0
+def _is_astray(payoff: Payoff, recorded: Array) -> Any:
+    """Whether code that cannot be read gives other results when it is run again."""
+    unread = [node for node in payoff.decisions.everything() if node.name in verdicts.OPAQUE]
+    if not unread:
+        return False
     replayed = payoff.replayer(lambda _: Run("replay"), [], [recorded])(recorded)[0]
     rounding = REPLAY_ULPS * jnp.finfo(recorded.dtype).eps * jnp.mean(jnp.abs(recorded))
     scatter, gaps = jnp.mean(jnp.abs(recorded - recorded.mean())), jnp.abs(replayed - recorded)
-    astray = jnp.mean(jnp.where(jnp.isnan(gaps), 0, gaps)) > REPLAY_SHARE * scatter + rounding
-    warn_when_run(doubts.NOT_REPRODUCED, lines, jnp.full(len(lines), astray))
-    return jnp.where(astray, jnp.nan, 1)
+    is_astray = jnp.mean(jnp.where(jnp.isnan(gaps), 0, gaps)) > REPLAY_SHARE * scatter + rounding
+    # The warning needs a call back into Python, which only these payoffs have anyway.
+    lines = [node.origin.line for node in unread if node.name in verdicts.CALLBACKS]
+    warn_when_run(doubts.NOT_REPRODUCED, lines, is_astray)
+    return is_astray
