@@ -1,5 +1,7 @@
 """`expectation` on many comparisons, feedback, rankings and remainders, whose steps are sampled."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,9 @@ from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import busy_payoffs
+from stochad_jax._expectation.differentiating import fingerprints
 from stochad_jax._expectation.graph import nodes, shifts, splitting
-from stochad_jax._expectation.walking import chance, units, walk, windows
+from stochad_jax._expectation.walking import chance, sampled, units, walk, windows
 from tests.support import (
     NORMAL_DENSITY,
     assert_unbiased,
@@ -162,6 +165,34 @@ def test_each_of_many_equal_levels_gets_its_own_jump(others):
     assert_unbiased(found, -NORMAL_DENSITY * np.array(sizes), precision=0.1)
 
 
+def accrual(level, z):
+    return jnp.mean(jnp.cumsum(z) / len(z) ** 0.5 > level)
+
+
+def resets(level, z):
+    def step(v, z):
+        return jnp.where(v + z > level, 0, (v + z) / 2), v + z > level
+
+    return lax.scan(step, 0.0, z)[1].mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("crowd", [accrual, resets])
+def test_a_step_keeps_its_own_speed_although_many_other_sites_flip_beside_it(crowd, monkeypatch):
+    def payoff(t, z):
+        return (z[0] + t[0] > 0) + 0.1 * crowd(t[1], z[1:])
+
+    def gaps():
+        found = gradients(payoff, 1001, at=jnp.zeros(2), paths=4000)
+        return standard_errors(found[:, 0], NORMAL_DENSITY)
+
+    assert gaps() < 4
+    if crowd is accrual:  # A walk that ends at a whole notch fails.
+        monkeypatch.setattr(sampled, "MOST_CROWDING", np.inf)
+        monkeypatch.setattr(fingerprints, "_kept", collections.OrderedDict())
+        assert gaps() > 4
+
+
 @pytest.mark.slow
 def test_steps_that_cancel_are_found():
     def payoff(t, z):
@@ -237,12 +268,11 @@ def test_a_walk_finds_each_step_in_proportion_to_its_height(seed):
         return passed @ jnp.asarray(heights, jnp.float32), passed.sum(axis=1, dtype=jnp.int32)
 
     uniform = chance.uniforms(jnp.zeros(50_000), seed)
-    steps = jax.jit(lambda u: walk.walk(replay, jnp.int32(200), jnp.float32(0.2), u, False))(
-        uniform
-    )
-    found = np.where(np.array(steps.notch)[:, None] == notches, np.array(steps.size)[:, None], 0)
+    steps = jax.jit(lambda u: walk.walk(replay, *jnp.array([200, 1, 0.2]), u, False))(uniform)
+    reached = np.floor(steps.high)
+    found = np.where(reached[:, None] == notches, np.array(steps.size)[:, None], 0)
     assert np.all(standard_errors(found, heights) < 4)
-    assert np.isin(steps.notch, notches).all()
+    assert np.isin(reached, notches).all()
 
 
 @pytest.mark.parametrize("width", [0.01, 0.2, 0.9])

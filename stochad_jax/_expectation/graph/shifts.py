@@ -2,7 +2,7 @@
 
 A *shift* d adds d·u to the trigger of every site, where u is that site's *unit*. Only outcomes
 change with d, so the payoff moves in *steps*, and each step belongs to the site that flips there.
-The shifts that are tried are numbered by whole *notches*, which lie closest together near 0.
+The shifts that are tried are counted in *notches*, which lie closest together near 0.
 """
 
 from collections.abc import Sequence

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO
 from stochad_jax._expectation.graph.nodes import Site
-from stochad_jax._expectation.graph.shifts import Rulers
+from stochad_jax._expectation.graph.shifts import BEND, SPAN, Rulers
 from stochad_jax._expectation.walking import pairs, units
 
 # A point mass is on the boundary if it lies within this many units of it.
@@ -44,6 +44,7 @@ class Census(NamedTuple):
     # Where every jump is measured: whether it flips before a tied site on one side of its boundary,
     # and after it on the other. Its jump then differs between the two sides.
     changes_order: Array
+    crowding: Array  # The share of the paths on which it flips within one notch, next to 0.
     rulers: Rulers
 
 
@@ -107,7 +108,9 @@ def take_census(triggers: Array, sites: Sequence[Site], is_sampled: bool) -> Cen
     moved = jnp.where(is_moved, unit, 0)
     along, held = jnp.where(mass == 0, moved * direction, 0), jnp.where(side == mass, 0, band)
     rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
-    return Census(unit, is_split, is_crossed, mass, has_kink, changes_order, rulers)
+    density = jnp.where(is_crossed, (own.near - own.on) * widening, 0) / (2 * NEAR * len(scaled.T))
+    crowding = density * (BEND / SPAN)
+    return Census(unit, is_split, is_crossed, mass, has_kink, changes_order, crowding, rulers)
 
 
 def _counts(scaled: Array) -> _Counts:

@@ -17,13 +17,17 @@ from stochad_jax._expectation.walking import chance, owners, replays
 from stochad_jax._expectation.walking.census import Census, take_census
 from stochad_jax._expectation.walking.every_site import from_every_site
 from stochad_jax._expectation.walking.replays import Payoff
-from stochad_jax._expectation.walking.sampled import sample_steps
+from stochad_jax._expectation.walking.sampled import finest_interval, noise_left, sample_steps
 from stochad_jax._lean import once
 from stochad_jax._operators.rule import Rule
 
 # A replay with nothing flipped may miss the recorded payoffs by this share of their scatter, as
 # rounding tips a few comparisons, plus this many units in the last place.
 REPLAY_SHARE, REPLAY_ULPS = 0.1, 1000
+
+# The parts into which a walk may cut a notch. The first number allows short integers, and serves up
+# to this many sites at the usual number of paths.
+FEW_PARTS, MANY_PARTS, SITES_FOR_FEW_PARTS = 32, 1024, 2**13
 
 # From the rulers and a shift for each path to the triggers under that shift, by (site, path).
 Record = Callable[[Rulers, Shift], Array]
@@ -44,20 +48,26 @@ def weighted_triggers(
     if not any(site.moves for site in sites):
         return jnp.zeros((), triggers.dtype), is_wrong
     is_wrong |= _is_astray(payoff, lax.stop_gradient(worths))
+    if not is_sampled:
+        return jnp.sum(from_every_site(rule, factor, payoff, fixed, census) * triggers), is_wrong
+
     signs, has_pins = chance.signs(fixed[0]), any(site.pinned for site in sites)
+    noise = noise_left(rule, len(signs))
+    parts = FEW_PARTS if len(sites) <= SITES_FOR_FEW_PARTS * noise else MANY_PARTS
+    finest = finest_interval(census.crowding, noise, parts)
     if record is not None:
         replay = replays.with_feedback(payoff, census.rulers, signs)
-        sampled = sample_steps(rule, factor, replay, signs, True, has_pins)
+        sampled = sample_steps(rule, factor, replay, finest, signs, True, has_pins)
         shifted = functools.partial(record, census.rulers)
         return owners.at_the_steps(shifted, sampled, census, signs), is_wrong
-    if is_sampled:
-        flips = replays.flips_of(fixed, census, signs)
-        replay = replays.without_feedback(payoff, flips)
-        sampled = sample_steps(rule, factor, replay, signs, False, has_pins)
-        cotangents = owners.from_flips(flips, sampled, census, signs)
-    else:
-        cotangents = from_every_site(rule, factor, payoff, fixed, census)
-    return jnp.sum(cotangents * triggers), is_wrong
+    flips = replays.flips_of(fixed, census, signs, parts)
+    by_parts = replays.without_feedback(payoff, flips)
+
+    def at_notches(*notches: Array) -> Sequence[Array]:
+        return by_parts(*(replays.in_parts(notch, parts) for notch in notches))
+
+    sampled = sample_steps(rule, factor, at_notches, finest, signs, False, has_pins)
+    return jnp.sum(owners.from_flips(flips, parts, sampled, census, signs) * triggers), is_wrong
 
 
 def _has_unknown_jump(sites: Sequence[Site], census: Census) -> Any:

@@ -10,26 +10,28 @@ from jax import Array, lax
 
 from stochad_jax._expectation.graph.shifts import Flips, Shift
 from stochad_jax._expectation.walking.census import MOST_COMPARED, Census
+from stochad_jax._expectation.walking.replays import in_parts
 from stochad_jax._expectation.walking.sampled import Sampled
 from stochad_jax._expectation.walking.staging import reduced
 
 # The compiler may round a trigger differently in two runs. So if no site flips exactly at a step,
-# one that flips within this many notches is taken for its owner.
-ROUNDING_NOTCHES = 2
+# one that flips within the first of these numbers of notches is its owner, or else the second.
+ROUNDING_NOTCHES = (1 / 8, 2)
 # Among few sites, a kink in the steps of some is taken to reach those of all others, if the former
 # hold more than this share of the weight.
 CATCHING_SHARE = 0.01
 
 
-def from_flips(flips: Flips, sampled: Sampled, census: Census, signs: Array) -> Array:
+def from_flips(flips: Flips, parts: int, sampled: Sampled, census: Census, signs: Array) -> Array:
     """The cotangents of the real triggers by (site, path), for a payoff without feedback."""
 
     def owner(walk: Sampled) -> tuple[Array, Array]:
-        notch = walk.notch.astype(flips.height.dtype)[None]
-        return _owner(walk, flips.crossings(notch - 1, notch), census, signs)
+        low, high = (in_parts(end, parts)[None] for end in (walk.low, walk.high))
+        return _owner(walk, flips.crossings(low, high), census, signs)
 
     def if_made(walk: Sampled) -> tuple[Array, Array]:
-        return lax.cond(walk.is_made, owner, lambda walk: (walk.notch, walk.weight), walk)
+        nobody = jnp.zeros_like(walk.weight, jnp.int32), walk.weight
+        return lax.cond(walk.is_made, owner, lambda _: nobody, walk)
 
     owners = zip(*lax.map(if_made, sampled), strict=True)
     return functools.reduce(jnp.add, (_by_site(k, x, len(census.unit)) for k, x in owners))
@@ -45,14 +47,14 @@ def at_the_steps(
     rulers = jax.tree.map(lambda by_site: by_site[:, None], census.rulers)
 
     def of_one(walk: Sampled) -> Array:
-        triggers = record(Shift.at(walk.notch - 1, signs))
+        triggers = record(Shift.at(walk.low, signs))
 
-        def crossings(within: int) -> Array:
-            ends = (Shift.at(walk.notch[None] + k, signs[None]) for k in (-1 - within, within))
+        def crossings(within: float) -> Array:
+            ends = (Shift.at(x[None], signs[None]) for x in (walk.low - within, walk.high + within))
             before, after = (rulers.is_positive(lax.stop_gradient(triggers), end) for end in ends)
             return after.astype(jnp.int8) - before.astype(jnp.int8)
 
-        claims = 2 * crossings(0) + crossings(ROUNDING_NOTCHES)
+        claims = functools.reduce(jnp.add, map(crossings, ROUNDING_NOTCHES), 4 * crossings(0))
         return jnp.sum(_by_site(*_owner(walk, claims, census, signs), len(claims)) * triggers)
 
     @jax.checkpoint  # So that each walk's backward pass follows its own forward pass at once.

@@ -57,18 +57,26 @@ def with_feedback(payoff: Payoff, rulers: Rulers, signs: Array) -> Replay:
     return lambda notch, other: shifted(*Shift.at(notch, signs, other))
 
 
-def flips_of(triggers: Array, census: Census, signs: Array, parts: int = 1) -> Flips:
-    """Where each site flips, by (site, path). With `parts`, each notch is cut into that many."""
-    dtype, per_unit = jnp.int16 if parts == 1 else jnp.int32, 1 / census.unit[:, None]
+def flips_of(triggers: Array, census: Census, signs: Array, parts: int) -> Flips:
+    """Where each site flips, by (site, path), if each notch is cut into this many parts."""
+    per_unit = 1 / census.unit[:, None]
     gap, along, away, held, offset = (field[:, None] for field in census.rulers)
     notches = notch_with_offset((triggers + gap) * -per_unit, offset * per_unit * signs[None])
     notches = jnp.where(jnp.abs(triggers) < held, jnp.where(triggers > 0, -SPAN, SPAN), notches)
-    heights = jnp.floor(notches * parts).astype(dtype)
-    return Flips(heights, jnp.sign(along).astype(dtype), jnp.sign(away).astype(dtype))
+    heights = in_parts(notches, parts)
+    return Flips(heights, *(jnp.sign(x).astype(heights.dtype) for x in (along, away)))
+
+
+def in_parts(notches: Array, parts: int) -> Array:
+    """Notches as whole numbers of their parts. Short integers make a replay faster."""
+    return jnp.floor(notches * parts).astype(jnp.int16 if SPAN * parts < 2**15 else jnp.int32)
 
 
 def without_feedback(payoff: Payoff, flips: Flips) -> Replay:
-    """For a payoff whose triggers no outcome can change, so that its `flips` are known."""
+    """For a payoff whose triggers no outcome can change, so that its `flips` are known.
+
+    This replay takes its notches `in_parts`.
+    """
     graph = payoff.decisions
     directions = graph.by_node((flips.along[:, 0], flips.away[:, 0]))
 
@@ -79,9 +87,8 @@ def without_feedback(payoff: Payoff, flips: Flips) -> Replay:
     shifted = payoff.replayer(run, graph.by_node(flips.height), [flips.height[0]] * 2)
 
     def replay(notch: Array, other: Array) -> tuple[Array, Array]:
-        notch = notch.astype(flips.height.dtype)
         tags = tags_for(flips.along.shape).astype(notch.dtype)
         found = reduced(jnp.add, jnp.where(flips.is_positive_at(notch[None]), tags, 0))
-        return shifted(notch, other.astype(notch.dtype))[0], found.astype(jnp.int32)
+        return shifted(notch, other)[0], found.astype(jnp.int32)
 
     return replay

@@ -13,7 +13,7 @@ from stochad_jax._expectation.graph.shifts import BEND, notch_at, shift_at
 from stochad_jax._expectation.walking.chance import uniforms
 from stochad_jax._expectation.walking.replays import Replay
 from stochad_jax._expectation.walking.walk import WIDEST, Steps, walk
-from stochad_jax._expectation.walking.windows import Window, choose_window, top_rung
+from stochad_jax._expectation.walking.windows import PATHS, Window, choose_window, top_rung
 from stochad_jax._lean import together
 from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
@@ -26,6 +26,10 @@ ADDED_VARIANCE = 0.5
 FOCUS = 0.5
 # The gradient is NaN if the steps whose replays gave NaN hold more than this share of the weight.
 MOST_MISSING = 0.02
+# If a second site flips in the interval in which a walk ends, that site may be given the step. Its
+# trigger may have quite another speed, which biases the gradient by up to half the chance of that.
+# So the walk goes on until the chance is below this, times the share of the noise that is left.
+MOST_CROWDING = 0.015
 
 
 class _Plan(NamedTuple):
@@ -38,14 +42,31 @@ class _Plan(NamedTuple):
 class Sampled(NamedTuple):
     """The steps by (walk, path). Their weights include their sizes."""
 
-    notch: Array
+    low: Array
+    high: Array
     weight: Array
     one_sided_weight: Array  # For steps whose density has a kink at 0.
     is_made: Array  # By walk.
 
 
+def noise_left(rule: Rule, paths: int) -> float:
+    """The noise of all batches together, as a share of that of the usual number of paths."""
+    return min(PATHS / (paths * rule.settings.batches), 1) ** 0.5
+
+
+def finest_interval(crowding: Array, noise: float, parts: int) -> Array:
+    """The notches to which a walk narrows its interval, if a notch has this many parts."""
+    return jnp.clip(MOST_CROWDING * noise / crowding.sum(), 1 / parts, 1)
+
+
 def sample_steps(
-    rule: Rule, factor: Array, replay: Replay, like: Array, has_feedback: bool, has_pins: bool
+    rule: Rule,
+    factor: Array,
+    replay: Replay,
+    finest: Array,
+    like: Array,
+    has_feedback: bool,
+    has_pins: bool,
 ) -> Sampled:
     """Walk along every path, and narrow the window by `factor`. `like` is any array by path."""
     is_default = rule.settings.estimator == Adaptive()
@@ -56,25 +77,25 @@ def sample_steps(
     def one_walk(plan: _Plan, k: Array) -> tuple[_Plan, tuple[Steps, Array]]:
         def search() -> tuple[_Plan, Steps]:
             reach = jnp.where((k == 0) | (not is_default), top, widest_factor * plan.window.width)
-            notches = jnp.minimum(jnp.ceil(notch_at(reach)).astype(jnp.int32), WIDEST)
+            notches = jnp.minimum(jnp.ceil(notch_at(reach)), WIDEST)
             # The later walks of a path share a random number, and so keep apart from each other.
             later = (uniforms(like, 2) + k / (walks - 1)) % 1
             uniform = jnp.where(k == 0, uniforms(like, 1), later)
             # Any other estimator fits the density of the steps, which a focus would bend.
             focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
-            steps = walk(replay, notches, focus, uniform, has_pins)
+            steps = walk(replay, notches, finest, focus, uniform, has_pins)
             window = choose_window(steps, has_feedback) if is_default else plan.window
             first = _Plan(window, _wanted_walks(steps, window))
             return jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), steps
 
-        nothing = Steps(jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like), jnp.ones_like(like))
+        nothing = Steps(*[jnp.zeros_like(like)] * 3, jnp.ones_like(like))
         is_made = k < plan.walks
         next_plan, steps = lax.cond(is_made, search, lambda: (plan, nothing))
         return next_plan, (steps, is_made)
 
     plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.ones((), like.dtype))
     (window, _), (steps, is_made) = lax.scan(one_walk, plan, jnp.arange(walks, dtype=like.dtype))
-    shifts, is_step = shift_at(steps.notch.astype(like.dtype) - 0.5), steps.size != 0
+    shifts, is_step = shift_at(steps.notch), steps.size != 0
     known = jnp.where(jnp.isfinite(steps.size), steps.size, 0)
     if is_default:
         window = Window(*(length * factor.astype(like.dtype) for length in window))
@@ -91,11 +112,11 @@ def sample_steps(
     shares = jnp.where(counts.sum() > 0, counts / counts.sum(), 0)
     shares = jnp.where(lost.sum() > MOST_MISSING * counts.sum(), jnp.nan, shares)[:, None]
     weight, one_sided = (jnp.where(is_step, kernel * known * shares, 0) for kernel in kernels)
-    return Sampled(steps.notch, weight, one_sided, is_made)
+    return Sampled(steps.low, steps.high, weight, one_sided, is_made)
 
 
 def _wanted_walks(steps: Steps, window: Window) -> Array:
-    shifts = shift_at(steps.notch.astype(steps.size.dtype) - 0.5)
+    shifts = shift_at(steps.notch)
     terms = jnp.abs(window.weights(shifts) * jnp.nan_to_num(steps.size, posinf=0, neginf=0))
     squares = (terms / terms.max()) ** 2
     by_paths, by_choice = together(squares * steps.chance, squares * (1 - steps.chance))

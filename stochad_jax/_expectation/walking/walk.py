@@ -15,9 +15,9 @@ from stochad_jax._expectation.graph.shifts import shift_at
 from stochad_jax._expectation.walking.replays import Replay
 from stochad_jax._lean import together
 
-# The widest walk starts with this many notches to each side of 0, which is a shift of 4.
-HALVINGS = 10
-WIDEST = 2 ** (HALVINGS - 1)
+# The widest walk starts with this many notches to each side of 0, which is a shift of 4. Halving
+# that interval this many times leaves a thousandth of a notch.
+WIDEST, HALVINGS = 512, 20
 # Steps may cancel within a half. So each half in which any outcome changes is credited with a share
 # of the typical change. That share rises from the first number by up to the second, as more
 # cancelling is seen between the halves.
@@ -29,9 +29,14 @@ PILOT_PATHS = 2048
 class Steps(NamedTuple):
     """One step for each path."""
 
-    notch: Array  # The step lies between this notch and the one before.
+    low: Array  # The step lies between these two notches, which need not be whole.
+    high: Array
     size: Array  # Its height over its chance. 0 if the path has no step.
     chance: Array
+
+    @property
+    def notch(self) -> Array:
+        return (self.low + self.high) * 0.5
 
 
 class _End(NamedTuple):
@@ -49,13 +54,18 @@ class _Search(NamedTuple):
     uniform: Array
 
 
-def walk(replay: Replay, reach: Array, focus: Array, uniform: Array, has_pins: bool) -> Steps:
-    """Search the notches within `reach` of 0, in favour of the shifts within `focus` of it."""
+def walk(
+    replay: Replay, reach: Array, finest: Array, focus: Array, uniform: Array, has_pins: bool
+) -> Steps:
+    """Search the notches within `reach` of 0, until the interval is no longer than `finest`.
+
+    The search favours the shifts within `focus` of 0.
+    """
 
     def next_replay(k: Array, search: _Search) -> _Search:
         # The first two replays are those of the ends, so that the payoff is compiled only once.
         low, high = search.low.notch, search.high.notch
-        notch = jnp.where(k < 2, jnp.where(k == 0, low, high), (low + high) >> 1)
+        notch = jnp.where(k < 2, jnp.where(k == 0, low, high), (low + high) * 0.5)
         worth, tags = replay(notch, notch)
         middle = _End(notch, worth.astype(uniform.dtype), tags)
         lower = jnp.where(k < 2, k, _chance_of_lower(search.low, middle, search.high, focus))
@@ -69,11 +79,12 @@ def walk(replay: Replay, reach: Array, focus: Array, uniform: Array, has_pins: b
         )
 
     def unless_done(k: Array, search: _Search) -> _Search:
-        is_open = 8 * reach > 1 << k  # After k replays an interval has 2·reach / 2^(k − 2) notches.
+        # After k replays an interval has 2·reach / 2^(k − 2) notches.
+        is_open = 8 * reach > finest * (1 << k).astype(finest.dtype)
         return lax.cond(is_open, next_replay, lambda _, search: search, k, search)
 
-    zeros = jnp.zeros_like(uniform, jnp.int32)
-    low, high = (_End(zeros + side * reach, 0 * uniform, zeros) for side in (-1, 1))
+    zeros = jnp.zeros_like(uniform)
+    low, high = (_End(zeros + side * reach, zeros, zeros.astype(jnp.int32)) for side in (-1, 1))
     start = _Search(low, high, jnp.ones_like(uniform), uniform)
     low, high, chance, _ = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
     height = high.worth - low.worth
@@ -82,7 +93,7 @@ def walk(replay: Replay, reach: Array, focus: Array, uniform: Array, has_pins: b
         before, after = lax.map(lambda notches: replay(*notches)[0], (ends, ends[::-1]))
         height = (after - before).astype(height.dtype)
     size = jnp.where(low.tags != high.tags, height / chance, 0)
-    return Steps(high.notch, size, chance)
+    return Steps(low.notch, high.notch, size, chance)
 
 
 def _chance_of_lower(low: _End, middle: _End, high: _End, focus: Array) -> Array:
@@ -100,7 +111,7 @@ def _chance_of_lower(low: _End, middle: _End, high: _End, focus: Array) -> Array
     credit = jnp.where(apart > 0, share * apart / changed, jnp.finfo(lower.dtype).tiny ** 0.5)
 
     def merit(start: _End, end: _End, change: Array) -> Array:
-        centre = shift_at((start.notch + end.notch).astype(focus.dtype) * 0.5) * (1 / focus)
+        centre = shift_at((start.notch + end.notch) * 0.5) * (1 / focus)
         return jnp.where(start.tags != end.tags, (jnp.abs(change) + credit) / (1 + centre**2), 0)
 
     merits = merit(low, middle, lower), merit(middle, high, upper)

@@ -115,6 +115,6 @@ def _binned(steps: Steps) -> Array:
         size != 0,
         jnp.where(size != 0, -jnp.log(steps.chance), 0),
     ]
-    bins = jnp.maximum(steps.notch - 1, -steps.notch) // BIN_NOTCHES
+    bins = (jnp.abs(steps.notch) * (1 / BIN_NOTCHES)).astype(jnp.int32)
     empty = jnp.zeros((len(_CENTRES), len(terms)), size.dtype)
     return empty.at[bins].add(jnp.stack(terms, axis=1), mode="drop").T
