@@ -88,7 +88,8 @@ def sample_steps(
             first = _Plan(window, _wanted_walks(steps, window))
             return jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), steps
 
-        nothing = Steps(*[jnp.zeros_like(like)] * 3, jnp.ones_like(like))
+        zeros = jnp.zeros_like(like)
+        nothing = Steps(zeros, zeros, zeros, zeros + 1)
         is_made = k < plan.walks
         next_plan, steps = lax.cond(is_made, search, lambda: (plan, nothing))
         return next_plan, (steps, is_made)
