@@ -1,8 +1,22 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("agg")
+
+# Compiling is over half of the tests' time. This spares the last steps in making machine code, and
+# leaves XLA's own rewriting of the program as users get it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
+
+def pytest_configure(config):
+    """Give each worker a core of its own, on which XLA starts no further threads."""
+    worker = getattr(config, "workerinput", None)
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if worker and worker["workercount"] == len(cores):
+        os.sched_setaffinity(0, {cores[int(worker["workerid"].removeprefix("gw")) % len(cores)]})
 
 
 @pytest.fixture(autouse=True)

@@ -65,7 +65,7 @@ def rmse(estimates, exact):
 def start_on_cpus(module, devices, *arguments):
     """Run a module of the tests in a new process with this many virtual CPU devices."""
     environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
-    environment.pop("XLA_FLAGS", None)
+    environment["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
     # Two processes on CPUs can wait for each other for ever once JAX's cache on disk is filled.
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     return subprocess.Popen(

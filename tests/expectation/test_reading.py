@@ -184,7 +184,7 @@ REFUSED = {
 def function_and_place(case):
     written, function = case if isinstance(case, tuple) else (case, case)
     lines = {line for *_, line in written.__code__.co_lines() if line}
-    return function, rf"test_expectation_reading.py:({'|'.join(map(str, lines))})\b"
+    return function, rf"test_reading.py:({'|'.join(map(str, lines))})\b"
 
 
 @pytest.mark.parametrize("name", WARNED)
@@ -244,7 +244,7 @@ def test_the_cure_for_a_test_of_convergence_works():
 @pytest.mark.slow
 def test_keys_whose_draws_depend_on_the_other_paths_are_refused(kind):
     keys = jax.random.split(jax.random.key(0, impl=kind), 2000)
-    with pytest.raises(NotImplementedError, match=r"test_expectation_reading.py:\d+.*default keys"):
+    with pytest.raises(NotImplementedError, match=r"test_reading.py:\d+.*default keys"):
         jax.grad(sj.expectation(lambda t, key: jax.random.normal(key) + t > 0))(0.0, keys)
     smooth = sj.expectation(lambda t, key: (jax.random.normal(key) + t) ** 2)
     assert jax.grad(smooth)(1.0, keys) == pytest.approx(2, abs=4 * 2 / 2000**0.5)
@@ -304,7 +304,7 @@ def test_check_names_the_real_cause_under_expectation():
 
     result = checked(lambda t, z: z + t > 0, lambda t, mean: mean + jnp.mean(Z + t > 0))
     assert "outside the payoff" in str(result)
-    assert "test_expectation_reading.py" in str(result)
+    assert "test_reading.py" in str(result)
 
     result = checked(lambda t, z: odeint(lambda y, _: 1.0 * (z + t > 0), 0.0, jnp.arange(2.0))[-1])
     assert "inside a solver" in str(result)

@@ -277,9 +277,7 @@ def test_what_cannot_be_measured_raises_with_the_users_line(function, operation)
     mean = sj.expectation(lambda t, z: 1.0 * function(z + t))
     assert np.isfinite(mean(0.0, Z))
     line = function.__code__.co_firstlineno + (function is halving)
-    with pytest.raises(
-        NotImplementedError, match=rf"`{operation}` at .*test_expectation.py:{line},"
-    ):
+    with pytest.raises(NotImplementedError, match=rf"`{operation}` at .*test_payoffs.py:{line},"):
         jax.grad(mean)(0.0, Z)
 
 

@@ -180,7 +180,7 @@ def test_a_barrier_on_an_sde():
 @pytest.mark.slow
 def test_a_diffrax_event_warns(condition):
     mean = sj.expectation(lambda t, z: solved(t, z, event=diffrax.Event(condition)).event_mask)
-    with pytest.warns(UserWarning, match=r"test_expectation_models.py:\d+.*Save the path"):
+    with pytest.warns(UserWarning, match=r"test_models.py:\d+.*Save the path"):
         jax.eval_shape(jax.grad(mean), 0.0, normals(1000))
 
 

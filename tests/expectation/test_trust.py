@@ -96,9 +96,7 @@ SOLVERS = {
 @pytest.mark.parametrize("name", SOLVERS)
 def test_an_inlined_function_in_a_solver_is_still_the_users(name):
     mean = sj.expectation(lambda t, z: SOLVERS[name](z + t), estimator=BOX)
-    with pytest.warns(
-        sj.DerivativeWarning, match=r"test_expectation_trust.py:\d+.*inside a solver"
-    ):
+    with pytest.warns(sj.DerivativeWarning, match=r"test_trust.py:\d+.*inside a solver"):
         jax.eval_shape(jax.grad(mean), 0.0, normals(100))
 
 

@@ -102,7 +102,7 @@ def test_a_path_that_cannot_be_run_again_gives_nan_and_says_why():
         draw = lambda z: random.standard_normal(z.shape, np.float32)  # noqa: E731
         return jax.pure_callback(draw, z[0], z[0], vmap_method="expand_dims") + t > 0
 
-    with pytest.warns(UserWarning, match=r"run again.*test_expectation_replays.py:\d+"):
+    with pytest.warns(UserWarning, match=r"run again.*test_replays.py:\d+"):
         found = jax.jit(jax.grad(sj.expectation(payoff, estimator=BOX)))(0.0, Z)
         jax.effects_barrier()
     assert np.isnan(found)
