@@ -87,8 +87,11 @@ def without_feedback(payoff: Payoff, flips: Flips) -> Replay:
     shifted = payoff.replayer(run, graph.by_node(flips.height), [flips.height[0]] * 2)
 
     def replay(notch: Array, other: Array) -> tuple[Array, Array]:
+        def tag_if_positive(site: tuple[Flips, Array]) -> Array:
+            return jnp.where(site[0].is_positive_at(notch), site[1], 0)
+
         tags = tags_for(flips.along.shape).astype(notch.dtype)
-        found = reduced(jnp.add, jnp.where(flips.is_positive_at(notch[None]), tags, 0))
+        found = reduced(jnp.add, (flips, tags), tag_if_positive)
         return shifted(notch, other)[0], found.astype(jnp.int32)
 
     return replay

@@ -15,6 +15,9 @@ from stochad_jax._expectation.graph import jaxprs
 from stochad_jax._expectation.graph.pathwise import LONGEST_FOLD
 from stochad_jax._expectation.subsets import split
 
+# A long reduction joins this many rows on each turn of its loop, whose turns have a cost too.
+ROWS_AT_ONCE = 4
+
 _JOINS = {
     **{"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or, "reduce_sum": lax.add},
     **{"reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min},
@@ -92,16 +95,23 @@ def _results(equation: jaxprs.Equation, totals: dict) -> list[Any]:
     return [totals[v].outvars[0] if v in totals else v for v in equation.outvars]
 
 
-def reduced(join: Callable[[Any, Any], Any], rows: Any) -> Any:
-    """The rows of some arrays joined one after another. A CPU would not vectorise a reduction."""
+def reduced(
+    join: Callable[[Any, Any], Any], rows: Any, term: Callable[[Any], Any] = lambda row: row
+) -> Any:
+    """The terms of the rows of some arrays, joined one after another.
+
+    A CPU would not vectorise a reduction over them, and would store all the terms first.
+    """
     length = len(jax.tree.leaves(rows)[0])
 
     def row(k: Any) -> Any:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, keepdims=False), rows)
+        return term(jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, keepdims=False), rows))
 
     if length <= LONGEST_FOLD:
         return functools.reduce(join, map(row, range(length)))
-    return lax.fori_loop(1, length, lambda k, total: join(total, row(k)), row(0))
+    return lax.fori_loop(
+        1, length, lambda k, total: join(total, row(k)), row(0), unroll=ROWS_AT_ONCE
+    )
 
 
 def _for_each_path(variables: Sequence[Any], values: dict, by_path: set, paths: int) -> list[Array]:
