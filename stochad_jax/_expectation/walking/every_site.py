@@ -8,9 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
@@ -19,7 +17,12 @@ from stochad_jax._expectation.graph.nodes import Site
 from stochad_jax._expectation.graph.shifts import Flips
 from stochad_jax._expectation.walking.census import Census
 from stochad_jax._expectation.walking.chance import signs
-from stochad_jax._expectation.walking.replays import Payoff, flips_of, without_feedback
+from stochad_jax._expectation.walking.replays import (
+    Payoff,
+    change_between,
+    flips_of,
+    without_feedback,
+)
 from stochad_jax._expectation.walking.staging import reduced
 from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
@@ -69,21 +72,27 @@ def _jumps(payoff: Payoff, flips: Flips, census: Census, sites: Sequence[Site]) 
     """By (site, path), the worth where the trigger is positive less that where it is not."""
     replay = without_feedback(payoff, flips)
     # A site with a point mass flips under shifts of both signs, and its two jumps are averaged.
-    cases = [(k, 1) for k in range(len(sites))]
-    cases += [(k, -1) for k, site in enumerate(sites) if site.gathers and len(sites) > 1]
-    owners, signs = np.array(cases, np.int32).T
+    may_have_mass = len(sites) > 1 and any(site.gathers for site in sites)
+    signs_tried = jnp.array([1, -1] if may_have_mass else [1], jnp.int32)
 
-    def measured(case: tuple[Array, Array]) -> Array:
-        own = jax.tree.map(lambda by_site: by_site[case[0]], flips)
+    def measured(own: Flips, sign: Array) -> Array:
         heights = own.height[None] + jnp.arange(2, dtype=own.height.dtype)[:, None]
-        notches = heights * (own.along + case[1] * own.away)[None]
-        before, after = lax.map(lambda ends: replay(*ends)[0], (notches, notches[::-1]))
+        notches = heights * (own.along + sign * own.away)[None]
+        jump = change_between(replay, notches, census.unit.dtype)
         # Sites that flip at once share the jump.
-        crossing = reduced(jnp.add, jnp.abs(flips.crossings(*notches[:, None])))
-        return ((after - before) / jnp.maximum(crossing, 1)).astype(census.unit.dtype)
+        crossing = reduced(jnp.add, flips, lambda site: jnp.abs(site.crossings(*notches)))
+        return jump / jnp.maximum(crossing, 1)
 
-    found = lax.map(measured, (owners, signs))
-    return jnp.stack([found[np.flatnonzero(owners == k)].mean(axis=0) for k in range(len(sites))])
+    def of_site(own: Flips) -> Array:
+        def with_sign(total: Array, sign: Array) -> tuple[Array, None]:
+            # A site that does not move has no jump. One without a mass has its first jump again.
+            is_new = (own.away[0] != 0) | (own.along[0] != 0) & (sign > 0)
+            return total + lax.cond(is_new, lambda: measured(own, sign), lambda: total), None
+
+        nothing = jnp.zeros_like(own.height, census.unit.dtype)
+        return lax.scan(with_sign, nothing, signs_tried)[0] / len(signs_tried)
+
+    return lax.map(of_site, flips)
 
 
 def _weighted(rule: Rule, factor: Array, x: Array, jump: Array, has_mass: Array) -> Array:

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import DTypeLike
 
 from stochad_jax._expectation.graph.nodes import Graph, Run
 from stochad_jax._expectation.graph.shifts import (
@@ -48,6 +49,16 @@ class Payoff(NamedTuple):
 
         handed = [jnp.moveaxis(array, 0, -1) for array in self.handed]
         return staged(one_path, [*handed, *fixed], like)
+
+
+def change_between(replay: Replay, ends: Array, dtype: DTypeLike) -> Array:
+    """The worth at the second of two notches, less that at the first. `ends` is by (end, path)."""
+
+    def less_the_last(last: Array, notches: Sequence[Array]) -> tuple[Array, None]:
+        return (replay(*notches)[0] - last).astype(dtype), None
+
+    # In a loop, the payoff is compiled only once.
+    return lax.scan(less_the_last, jnp.zeros_like(ends[0], dtype), (ends, ends[::-1]))[0]
 
 
 def with_feedback(payoff: Payoff, rulers: Rulers, signs: Array) -> Replay:

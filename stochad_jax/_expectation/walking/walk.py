@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.graph.shifts import shift_at
-from stochad_jax._expectation.walking.replays import Replay
+from stochad_jax._expectation.walking.replays import Replay, change_between
 from stochad_jax._lean import together
 
 # The widest walk starts with this many notches to each side of 0, which is a shift of 4. Halving
@@ -89,9 +89,7 @@ def walk(
     low, high, chance, _ = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
     height = high.worth - low.worth
     if has_pins:  # The search has run without the pins of the step's own site.
-        ends = jnp.stack([low.notch, high.notch])
-        before, after = lax.map(lambda notches: replay(*notches)[0], (ends, ends[::-1]))
-        height = (after - before).astype(height.dtype)
+        height = change_between(replay, jnp.stack([low.notch, high.notch]), height.dtype)
     size = jnp.where(low.tags != high.tags, height / chance, 0)
     return Steps(low.notch, high.notch, size, chance)
 
