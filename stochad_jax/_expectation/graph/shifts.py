@@ -68,11 +68,9 @@ def mixed(tags: Sequence[Array]) -> Array:
     It must not be linear in them. A loop's tag is mixed in the same way, so a flip inside the loop
     could then cancel one outside it, and their step would be lost.
     """
-    total = jnp.int32(0)
-    for tag in tags:
-        total = total * 1_000_003 + tag
-        total ^= lax.shift_right_logical(total, np.int32(15))
-    return total
+    terms = (tag * factor for tag, factor in zip(tags, tags_for((len(tags),)), strict=True))
+    total = sum(terms, jnp.int32(0))
+    return total ^ lax.shift_right_logical(total, np.int32(15))
 
 
 class Rulers(NamedTuple):
