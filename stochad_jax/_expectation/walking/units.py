@@ -52,7 +52,7 @@ def _medians(pilot: Array, pools: np.ndarray) -> Array:
     bits = lax.bitcast_convert_type(jnp.abs(pilot).astype(jnp.float32), jnp.int32)
 
     def next_digit(k: Array, median: Array) -> Array:
-        trial = median + (np.int32(2**30) >> k.astype(jnp.int32))
+        trial = median + (np.int32(2**30) >> jnp.asarray(k, jnp.int32))
         (balance,) = together(jnp.where(bits >= trial[:, None], votes, -votes))
         return jnp.where(_over_pools(balance, pools) > 0, trial, median)
 

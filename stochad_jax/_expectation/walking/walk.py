@@ -80,7 +80,7 @@ def walk(
 
     def unless_done(k: Array, search: _Search) -> _Search:
         # After k replays an interval has 2·reach / 2^(k − 2) notches.
-        is_open = 8 * reach > finest * (1 << k).astype(finest.dtype)
+        is_open = 8 * reach > finest * jnp.left_shift(1, k).astype(finest.dtype)
         return lax.cond(is_open, next_replay, lambda _, search: search, k, search)
 
     zeros = jnp.zeros_like(uniform)
