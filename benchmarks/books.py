@@ -1,9 +1,10 @@
 """The time of `greeks` as a book grows, beside bumps, and the time and gain of `sobol_normal`.
 
-Run: python benchmarks/books.py
+Run: python benchmarks/books.py [books] [vectors] [sobol]
 """
 
 import functools
+import sys
 import time
 from collections.abc import Callable, Iterator
 
@@ -74,6 +75,32 @@ def by_book() -> Iterator[list[str]]:
             yield [price.__name__, f"{count:,}", *times, ", ".join(f"{x:.1f}" for x in gains)]
 
 
+def no_touch(market: dict[str, Array], key: Array, level: Array) -> Array:
+    def payoff(market: dict[str, Array], z: Array) -> Array:
+        return finance.black_scholes_paths(z, rate=0.1, times=DAYS[::5], **market).max() < level
+
+    return sj.expectation(payoff)(market, jax.random.normal(key, (PATHS, len(DAYS[::5]))))
+
+
+def digitals(market: dict[str, Array], key: Array, levels: Array) -> Array:
+    final = final_prices(market, jax.random.normal(key, (PATHS,)))
+    return sj.indicator(final[:, None] - levels[None], axis=0).mean(axis=0)
+
+
+def by_vector() -> Iterator[list[str]]:
+    """The same trades through `trades`, and as one price that returns a vector."""
+    for single, vector, lengths in [(digital, digitals, (20, 200)), (no_touch, no_touch, (2, 20))]:
+        for count in lengths:
+            levels = np.linspace(110, 130, count, dtype=np.float32)
+            greeks = functools.partial(sj.greeks, params=MARKET, key=KEY, batches=BATCHES)
+            runs = [
+                functools.partial(greeks, single, trades=levels, audit=False),
+                functools.partial(greeks, vector, args=(levels,), audit=False),
+            ]
+            times = race(*runs, seconds=0)
+            yield [single.__name__, f"{count}", *(f"{seconds:.2g} s" for seconds in times)]
+
+
 def by_shape() -> Iterator[list[str]]:
     for shape in [(2**18, 1), (2**14, 25), (2**13, 252), (2**12, 252, 5)]:
         jitted = [jax.jit(functools.partial(draw, shape=shape)) for draw in DRAWS]
@@ -95,10 +122,18 @@ def by_points() -> Iterator[list[str]]:
         yield [f"2^{power}", f"{plain:.4f}", *(f"{one / plain:.2f}×" for one in ours)]
 
 
+NAMES_OF_DRAWS = ["`jax.random.normal`", "`sobol_normal`", "with a bridge"]
+TABLES = {
+    "books": [(["book", "trades", "`greeks`", "bumps", "gain in delta, vega"], by_book)],
+    "vectors": [(["book", "trades", "as `trades`", "as a vector"], by_vector)],
+    "sobol": [
+        (["time for the shape", *NAMES_OF_DRAWS], by_shape),
+        (["deviation of the price of up-out-25", *NAMES_OF_DRAWS], by_points),
+    ],
+}
+
 if __name__ == "__main__":
     print_setting()
-    header = ["book", "trades", "`greeks`", "bumps", "gain in delta, vega"]
-    print_table(header, by_book())
-    draws = ["`jax.random.normal`", "`sobol_normal`", "with a bridge"]
-    print_table(["time for the shape", *draws], by_shape())
-    print_table(["deviation of the price of up-out-25", *draws], by_points())
+    for name in sys.argv[1:] or TABLES:
+        for header, rows in TABLES[name]:
+            print_table(header, rows())

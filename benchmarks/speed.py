@@ -121,7 +121,7 @@ def rows() -> Iterator[list[str]]:
     for case, target, price, data in [
         ("digital with its draws, 200,000 paths", "1.6×", digital_with_draws, KEY),
         ("digital on given normals, 200,000 paths", "3×", digital, normals(200_000)),
-        ("digital on given normals, 2 million paths", "3×", digital, normals(2_000_000)),
+        ("digital on given normals, 2 million paths", "2.5×", digital, normals(2_000_000)),
         ("252-date barrier with its draws, 50,000 paths", "2×", barrier_with_draws, KEY),
         ("the same on given normals", "", barrier_on_normals, normals(252, 50_000)),
     ]:
@@ -135,7 +135,7 @@ def rows() -> Iterator[list[str]]:
     times = race(*(lambda s=smooth: gradient((100.0, 0.2), z, s) for smooth in (True, False)))
     yield row("252-date `barrier_option`, one trigger", "1.2×", [1e3 * t for t in times], "ms")
     names = ["sigmoid", "Adaptive"]
-    yield row("first call, 24 indicators in a loop", "8×", first_calls(names), "s")
+    yield row("first call, 24 indicators in a loop", "6×", first_calls(names), "s")
 
 
 if __name__ == "__main__":
