@@ -21,6 +21,7 @@ nav:
       - recipes/correlation.md
       - recipes/local-volatility.md
       - recipes/sobol.md
+      - recipes/accumulator.md
       - recipes/continuous-barrier.md
       - recipes/heston.md
       - recipes/bermudan.md
@@ -29,14 +30,24 @@ nav:
       - recipes/value-at-risk.md
       - recipes/calibration.md
       - recipes/delta-labels.md
+      - recipes/inventory.md
+      - recipes/queue.md
+      - recipes/epidemic.md
   - Guides:
       - choosing.md
       - expectation: expectation.md
       - reports.md
       - pitfalls.md
       - devices.md
+  - Benchmarks:
+      - Summary: benchmarks.md
+      - benchmarks/contracts.md
+      - benchmarks/many-comparisons.md
+      - benchmarks/speed.md
+      - benchmarks/reports.md
+      - benchmarks/estimators.md
   - Reference:
       - api.md
       - method.md
-      - benchmarks.md
       - contributing.md
+      - internals.md
