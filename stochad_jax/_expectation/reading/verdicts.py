@@ -58,7 +58,7 @@ CONTINUOUS = ELEMENTWISE | _names("""
     dot_product_attention_fwd dot_product_attention_fwd_wrapper dot_product_attention_bwd
     dot_product_attention_bwd_wrapper stop_gradient name CheckpointName CheckpointNameFwd stage tie
     optimization_barrier device_put reshard relayout sharding_constraint layout_constraint pin unpin
-    with_memory_space_constraint dimension_size create_linear retype
+    with_memory_space_constraint dimension_size create_linear retype xla_metadata_value
     all_gather all_gather_done all_gather_invariant all_gather_reduced all_gather_reduced_start
     all_gather_start all_to_all all_to_all_done all_to_all_start ragged_all_to_all pbroadcast
     pbroadcast_done pbroadcast_dynamic pbroadcast_start pmax pmax_scatter pmin pmin_scatter ppermute
@@ -103,7 +103,7 @@ OPAQUE = CALLBACKS | _names("""
     call_exported call_hi_primitive_linearized core_map cudnn_fusion custom_lin custom_partitioning
     ffi_call linear_call remat_opt shard_map rng_uniform scaled_dot scaled_matmul
     scaled_matmul_wrapper dot_product_attention_fp8_fwd dot_product_attention_fp8_fwd_wrapper
-    dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper
+    dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper xla_metadata_call
 """)
 
 _ALL, _BUT_FIRST = slice(None), slice(1, None)
