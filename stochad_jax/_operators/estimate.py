@@ -113,4 +113,8 @@ _inlined = _jit(_estimate)
 if hasattr(jax, "Inline"):  # The compiler then optimises the function once, for all its callers.
     _apart = _jit(_estimate, inline=jax.Inline.XLA_LATE)
 else:
-    _apart = _jit(lambda *args: set_xla_metadata(_inlined(*args), inlineable="false"))
+
+    @_jit
+    @functools.wraps(_estimate)
+    def _apart(*args: Any) -> Array:
+        return set_xla_metadata(_inlined(*args), inlineable="false")
