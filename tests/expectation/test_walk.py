@@ -1,6 +1,7 @@
 """`expectation` on many comparisons, feedback, rankings and remainders, whose steps are sampled."""
 
 import collections
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -268,11 +269,39 @@ def test_a_walk_finds_each_step_in_proportion_to_its_height(seed):
         return passed @ jnp.asarray(heights, jnp.float32), passed.sum(axis=1, dtype=jnp.int32)
 
     uniform = chance.uniforms(jnp.zeros(50_000), seed)
-    steps = jax.jit(lambda u: walk.walk(replay, *jnp.array([200, 1, 0.2]), u, False))(uniform)
+    first = functools.partial(walk.walk, replay, walk.Opening.empty(uniform))
+    steps, _ = jax.jit(lambda u: first(*jnp.array([200, 1, 0.2]), u, False))(uniform)
     reached = np.floor(steps.high)
     found = np.where(reached[:, None] == notches, np.array(steps.size)[:, None], 0)
     assert np.all(standard_errors(found, heights) < 4)
     assert np.isin(reached, notches).all()
+
+
+@pytest.mark.parametrize(("reach", "spared"), [(200, 3), (100, 1)])
+def test_a_walk_makes_no_replay_that_the_last_one_opened_with_and_finds_the_same(reach, spared):
+    draw, replays = np.random.default_rng(0), []
+    notches, heights = draw.integers(-200, 200, (500, 6)), draw.integers(1, 9, (500, 6))
+
+    def replay(notch, pinned):
+        jax.debug.callback(lambda: replays.append(1))
+        passed = notch[:, None] >= notches
+        return jnp.sum(passed * heights, axis=1), passed.sum(axis=1, dtype=jnp.int32)
+
+    @jax.jit
+    def search(earlier, reach, uniform):
+        return walk.walk(replay, earlier, reach, jnp.array(1.0), jnp.array(0.2), uniform, False)
+
+    def counted(earlier, reach, stream):
+        replays.clear()
+        found = search(earlier, jnp.float32(reach), chance.uniforms(jnp.zeros(500), stream))
+        jax.effects_barrier()
+        return *found, len(replays)
+
+    empty = walk.Opening.empty(jnp.zeros(500))
+    alone, _, all_replays = counted(empty, reach, 1)
+    after, _, fewer = counted(counted(empty, 200, 0)[1], reach, 1)
+    assert_allclose(after, alone, rtol=1e-5)
+    assert fewer == all_replays - spared
 
 
 @pytest.mark.parametrize("width", [0.01, 0.2, 0.9])

@@ -12,7 +12,7 @@ from stochad_jax._estimators.adaptive.estimator import Adaptive
 from stochad_jax._expectation.graph.shifts import BEND, notch_at, shift_at
 from stochad_jax._expectation.walking.chance import uniforms
 from stochad_jax._expectation.walking.replays import Replay
-from stochad_jax._expectation.walking.walk import WIDEST, Steps, walk
+from stochad_jax._expectation.walking.walk import WIDEST, Opening, Steps, walk
 from stochad_jax._expectation.walking.windows import PATHS, Window, choose_window, top_rung
 from stochad_jax._lean import together
 from stochad_jax._operators.delta import delta
@@ -37,6 +37,9 @@ class _Plan(NamedTuple):
 
     window: Window
     walks: Array  # How many are wanted. It need not be whole.
+
+
+_State = tuple[_Plan, Opening]
 
 
 class Sampled(NamedTuple):
@@ -74,8 +77,10 @@ def sample_steps(
     top = top_rung(len(like), has_feedback) if is_default else float(shift_at(WIDEST))
     widest_factor = max(rule.settings.rungs(len(like)))
 
-    def one_walk(plan: _Plan, k: Array) -> tuple[_Plan, tuple[Steps, Array]]:
-        def search() -> tuple[_Plan, Steps]:
+    def one_walk(state: _State, k: Array) -> tuple[_State, tuple[Steps, Array]]:
+        plan, earlier = state
+
+        def search() -> tuple[_State, Steps]:
             reach = jnp.where((k == 0) | (not is_default), top, widest_factor * plan.window.width)
             notches = jnp.minimum(jnp.ceil(notch_at(reach)), WIDEST)
             # The later walks of a path share a random number, and so keep apart from each other.
@@ -83,19 +88,20 @@ def sample_steps(
             uniform = jnp.where(k == 0, uniforms(like, 1), later)
             # Any other estimator fits the density of the steps, which a focus would bend.
             focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
-            steps = walk(replay, notches, finest, focus, uniform, has_pins)
+            steps, opening = walk(replay, earlier, notches, finest, focus, uniform, has_pins)
             window = choose_window(steps, has_feedback) if is_default else plan.window
             first = _Plan(window, _wanted_walks(steps, window))
-            return jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), steps
+            return (jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), opening), steps
 
         zeros = jnp.zeros_like(like)
         nothing = Steps(zeros, zeros, zeros, zeros + 1)
         is_made = k < plan.walks
-        next_plan, steps = lax.cond(is_made, search, lambda: (plan, nothing))
-        return next_plan, (steps, is_made)
+        next_state, steps = lax.cond(is_made, search, lambda: (state, nothing))
+        return next_state, (steps, is_made)
 
     plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.ones((), like.dtype))
-    (window, _), (steps, is_made) = lax.scan(one_walk, plan, jnp.arange(walks, dtype=like.dtype))
+    start, numbers = (plan, Opening.empty(like)), jnp.arange(walks, dtype=like.dtype)
+    ((window, _), _), (steps, is_made) = lax.scan(one_walk, start, numbers)
     shifts, is_step = shift_at(steps.notch), steps.size != 0
     known = jnp.where(jnp.isfinite(steps.size), steps.size, 0)
     if is_default:

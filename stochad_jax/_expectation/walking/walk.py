@@ -5,6 +5,7 @@ height of the step that is found is divided by the chance of finding it. So on a
 all the steps of its path.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ WIDEST, HALVINGS = 512, 20
 LEAST_CREDIT, MOST_CREDIT = 0.004, 1.0
 # The typical change and the cancelling are judged on about this many paths.
 PILOT_PATHS = 2048
+# A walk opens with this many replays at notches that are the same on all paths: its ends and 0.
+OPENING = 3
 
 
 class Steps(NamedTuple):
@@ -39,6 +42,20 @@ class Steps(NamedTuple):
         return (self.low + self.high) * 0.5
 
 
+class Opening(NamedTuple):
+    """What the first replays of a walk gave, by (replay, path). The next walk may use them too."""
+
+    reach: Array  # That of the walk, or −1 before any has been made.
+    worths: Array
+    tags: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "Opening":
+        # All later replays are written to one more row, which is never read.
+        worths = jnp.stack([jnp.zeros_like(like)] * (OPENING + 1))
+        return cls(jnp.full((), -1, like.dtype), worths, worths.astype(jnp.int32))
+
+
 class _End(NamedTuple):
     """One end of each path's interval."""
 
@@ -52,22 +69,40 @@ class _Search(NamedTuple):
     high: _End
     chance: Array
     uniform: Array
+    opening: Opening
 
 
 def walk(
-    replay: Replay, reach: Array, finest: Array, focus: Array, uniform: Array, has_pins: bool
-) -> Steps:
+    replay: Replay,
+    earlier: Opening,
+    reach: Array,
+    finest: Array,
+    focus: Array,
+    uniform: Array,
+    has_pins: bool,
+) -> tuple[Steps, Opening]:
     """Search the notches within `reach` of 0, until the interval is no longer than `finest`.
 
     The search favours the shifts within `focus` of 0.
     """
 
+    def replayed(k: Array, notch: Array, opening: Opening) -> tuple[Array, Array, Opening]:
+        def anew() -> tuple[Array, Array]:
+            worth, tags = replay(notch, notch)
+            return worth.astype(uniform.dtype), tags
+
+        row = jnp.minimum(k, OPENING)
+        is_known = jnp.where(k < 2, earlier.reach == reach, (k == 2) & (earlier.reach >= 0))
+        worth, tags = lax.cond(is_known, lambda: (earlier.worths[row], earlier.tags[row]), anew)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return worth, tags, Opening(reach, store(opening.worths, worth), store(opening.tags, tags))
+
     def next_replay(k: Array, search: _Search) -> _Search:
         # The first two replays are those of the ends, so that the payoff is compiled only once.
         low, high = search.low.notch, search.high.notch
         notch = jnp.where(k < 2, jnp.where(k == 0, low, high), (low + high) * 0.5)
-        worth, tags = replay(notch, notch)
-        middle = _End(notch, worth.astype(uniform.dtype), tags)
+        worth, tags, opening = replayed(k, notch, search.opening)
+        middle = _End(notch, worth, tags)
         lower = jnp.where(k < 2, k, _chance_of_lower(search.low, middle, search.high, focus))
         goes_lower = search.uniform < lower
         taken = jnp.where(goes_lower, lower, 1 - lower)
@@ -76,6 +111,7 @@ def walk(
             jax.tree.map(lambda a, b: jnp.where(goes_lower, a, b), middle, search.high),
             search.chance * taken,
             jnp.minimum((search.uniform - jnp.where(goes_lower, 0, lower)) / taken, 1 - 2.0**-23),
+            opening,
         )
 
     def unless_done(k: Array, search: _Search) -> _Search:
@@ -85,13 +121,13 @@ def walk(
 
     zeros = jnp.zeros_like(uniform)
     low, high = (_End(zeros + side * reach, zeros, zeros.astype(jnp.int32)) for side in (-1, 1))
-    start = _Search(low, high, jnp.ones_like(uniform), uniform)
-    low, high, chance, _ = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
+    start = _Search(low, high, jnp.ones_like(uniform), uniform, earlier)
+    low, high, chance, _, opening = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
     height = high.worth - low.worth
     if has_pins:  # The search has run without the pins of the step's own site.
         height = change_between(replay, jnp.stack([low.notch, high.notch]), height.dtype)
     size = jnp.where(low.tags != high.tags, height / chance, 0)
-    return Steps(low.notch, high.notch, size, chance)
+    return Steps(low.notch, high.notch, size, chance), opening
 
 
 def _chance_of_lower(low: _End, middle: _End, high: _End, focus: Array) -> Array:
