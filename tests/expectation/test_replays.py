@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental import io_callback
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import exotics
+from stochad_jax._expectation.graph.nodes import Run, Traits
+from stochad_jax._expectation.reading import reader
 from tests.support import (
     NORMAL_DENSITY,
     assert_unbiased,
@@ -219,6 +221,46 @@ def test_any_estimator_gets_only_the_side_that_crosses_a_point_mass(estimator):
 def test_a_product_against_zero():
     found = gradients(lambda t, z: (z[0] + t + 0.5) * (z[1] + 1) > 0, 2)
     assert_unbiased(found, stats.norm.pdf(0.5) * (2 * stats.norm.cdf(1) - 1))
+
+
+def floored_root(x):
+    return jnp.sqrt(jnp.maximum(x, 0))
+
+
+# The mean of the root's own slope where x > 0.
+ROOT_SLOPE = stats.norm.expect(lambda x: x * np.sqrt(x), lb=0)
+ROOTS = {
+    "above": (lambda x: floored_root(x) > 0, NORMAL_DENSITY),
+    "at most": (lambda x: jnp.greater_equal(0, floored_root(x)), -NORMAL_DENSITY),
+    "odd": (lambda x: jnp.cbrt(x) < 0, -NORMAL_DENSITY),
+    "a power": (lambda x: jnp.maximum(x, 0) ** 0.3 != 0, NORMAL_DENSITY),
+    "as a guard": (
+        lambda x: jnp.where(floored_root(x) > 0, 1 + floored_root(x), 0),
+        NORMAL_DENSITY + ROOT_SLOPE,
+    ),
+    "guarded by a sign": (
+        lambda x: jnp.where(jnp.sign(x) > 0, 1 + jnp.sqrt(jnp.abs(x)), 0),
+        NORMAL_DENSITY + ROOT_SLOPE,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROOTS)
+@pytest.mark.slow
+def test_a_root_against_zero(name):
+    function, exact = ROOTS[name]
+    assert_unbiased(gradients(lambda t, z: function(z + t)), exact)
+
+
+@pytest.mark.parametrize("root", [jnp.sqrt, jnp.cbrt, lambda x: x**1.5, lambda x: x**3.0])
+def test_a_root_against_zero_keeps_its_outcomes(root):
+    def outcomes(x):
+        tests = (jnp.less, jnp.less_equal, jnp.greater, jnp.greater_equal, jnp.equal, jnp.not_equal)
+        return jnp.stack([test(*pair) for test in tests for pair in ((root(x), 0), (0, root(x)))])
+
+    x = jnp.array([-2.0, 0.0, 2.0])
+    graph = reader.read(jax.make_jaxpr(outcomes)(x), [Traits(varies=True, noisy=True)])
+    assert_array_equal(graph.run([x], Run("replay"))[0][0], outcomes(x))
 
 
 def cliquet(volatility, z, lock=0.08):

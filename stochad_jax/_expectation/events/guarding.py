@@ -87,7 +87,7 @@ def _pin(
 
     The nodes in between are copied, so that nothing else sees the pin.
     """
-    chosen, done = set(_onwards(guard.outputs[0], users)), set[Node]()
+    chosen, done = _chosen_by(guard, users), set[Node]()
     for value, level in _on_the_boundary(guard, producers):
         reached = _onwards(value, users)
         functions = [
@@ -136,6 +136,14 @@ def _on_the_boundary(
         is_real = jaxprs.is_real_number(value) and jaxprs.is_float(value)
         if is_real and value.traits.noisy and value.aval.shape == guard.outputs[0].aval.shape:
             yield value, level
+
+
+def _chosen_by(guard: Comparison, users: dict[Value, list[Node]]) -> set[Value]:
+    """The values that follow from a guard's outcome, also by way of a test such as sign(x) > 0."""
+    direct = _onwards(guard.outputs[0], users)
+    tests = (node for value in direct for node in users.get(value, ()) if type(node) is Comparison)
+    fixed = [node for node in tests if not any(value.traits.varies for value in node.inputs)]
+    return set(direct).union(*(_onwards(node.outputs[0], users) for node in fixed))
 
 
 def _onwards(start: Value, users: dict[Value, list[Node]]) -> list[Value]:

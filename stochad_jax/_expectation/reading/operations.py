@@ -48,38 +48,6 @@ def is_rewritten(equation: Equation, inputs: Sequence[Value], origin: Origin) ->
     return not stays_float and not jaxprs.is_complex(inputs[0])
 
 
-def product_with_zero(
-    name: str, inputs: Sequence[Value], producers: dict[Value, Node], origin: Origin
-) -> tuple[int, int, list[Value]] | None:
-    """For a comparison of 0 with a product of random factors: its position, power and factors."""
-    for position in (0, 1) if name in COMPARISONS and not origin.vouched_for else ():
-        node, level = producers.get(inputs[position]), inputs[1 - position]
-        is_zero = level.aval.shape == () and jaxprs.is_known(level.constant) and level.constant == 0
-        if not is_zero or node is None or node.name not in ("mul", "div", "square", "integer_pow"):
-            continue
-        traits = inputs[position].traits
-        is_random = all(factor.traits.noisy for factor in node.inputs)
-        if is_random and traits.varies and not traits.coarse and not jaxprs.is_complex(level):
-            power = 2 if node.name == "square" else node.equation.params.get("y", 1)
-            return position, power, node.inputs
-    return None
-
-
-def common_factor(
-    name: str, inputs: Sequence[Value], producers: dict[Value, Node], origin: Origin
-) -> tuple[int, list[Value]] | None:
-    """For a comparison of a random a with a·b, for a random b: the product's position, a and b."""
-    for position in (0, 1) if name in COMPARISONS and not origin.vouched_for else ():
-        node, factor = producers.get(inputs[position]), inputs[1 - position]
-        if node is None or node.name != "mul" or factor not in node.inputs:
-            continue
-        other, traits = node.inputs[node.inputs[0] is factor], factor.traits
-        is_random = traits.noisy and other.traits.noisy and not jaxprs.is_complex(factor)
-        if is_random and traits.varies and not traits.coarse:
-            return position, [factor, other]
-    return None
-
-
 def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: bool) -> Node:
     """The node for an operation that is neither a call nor a loop."""
     name, traits = jaxprs.operation(equation)[0], combined(inputs)

@@ -18,6 +18,7 @@ from stochad_jax._expectation.graph.roundings import Rounding
 from stochad_jax._expectation.graph.sites import COMPARISONS, Comparison
 from stochad_jax._expectation.reading import (
     authors,
+    factors,
     interpolation,
     knots,
     operations,
@@ -126,11 +127,13 @@ class _Reader:
                 return inputs if ticks.are_left_out else self._add(node)
             with contextlib.suppress(NotImplementedError):
                 return self._traced(functools.partial(REWRITES[name], **params), inputs, place)
-        if product := operations.product_with_zero(name, inputs, self._producers, place.origin):
-            position, power, factors = product
+        if product := factors.product_with_zero(name, inputs, self._producers, place.origin):
+            position, power, parts = product
             signs = functools.partial(by_signs, equation.primitive.bind, position, power)
-            return self._traced(signs, factors, place)
-        if common := operations.common_factor(name, inputs, self._producers, place.origin):
+            return self._traced(signs, parts, place)
+        if root := factors.root_with_zero(name, inputs, self._producers, place.origin):
+            return self._traced(*root, place)
+        if common := factors.common_factor(name, inputs, self._producers, place.origin):
             signs = functools.partial(by_signs, equation.primitive.bind, common[0], 1)
             return self._traced(lambda a, b: signs(a, b - 1), common[1], place)
         if not place.origin.vouched_for:
