@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,6 +10,10 @@ matplotlib.use("agg")
 # Compiling is over half of the tests' time. This spares the last steps in making machine code, and
 # leaves XLA's own rewriting of the program as users get it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Tracing makes many small objects. Searching them for cycles less often saves a few percent more.
+gc.set_threshold(50_000)
+# So does giving XLA one line of source for each operation, in place of a whole traceback.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
 def pytest_configure(config):
