@@ -15,8 +15,9 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from stochad_jax import plot, study
-from stochad_jax._expectation.graph.shifts import notch_at, shift_at
-from stochad_jax._expectation.walking.walk import walk
+from stochad_jax._expectation.staircase.walk import Opening, walk
+from stochad_jax._expectation.windows.sampled import around
+from stochad_jax._expectation.windows.shifts import notch_at, shift_at
 
 DOCS = Path(__file__).parent
 
@@ -43,8 +44,9 @@ def walk_on_one_path() -> Figure:
         return coupons, coupons
 
     with jax.disable_jit():
-        lengths = jnp.array([notch_at(reach), 1, reach])
-        found = float(shift_at(walk(replay, *lengths, jnp.array([0.6]), False).notch[0]))
+        luck, lengths = jnp.array([0.6]), jnp.array([notch_at(reach), 1])
+        steps, _ = walk(replay, Opening.empty(luck), *lengths, around(reach), luck, False)
+        found = float(shift_at(steps.place[0]))
 
     figure, axes = pyplot.subplot_mosaic(
         "ab;ac", figsize=(9, 4), height_ratios=[3, 2], layout="constrained"

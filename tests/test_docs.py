@@ -75,6 +75,28 @@ def test_imports_point_down_the_layers():
                     assert LAYERS.index(layer) <= own, (path, node.module)
 
 
+# Within `_expectation`, the parts that each part may import.
+KNOWS = {
+    "subsets": set(),
+    "program": {"subsets"},
+    "staircase": set(),
+    "windows": {"subsets", "program", "staircase"},
+    "line": {"subsets", "program", "staircase"},
+    "derivatives": {"subsets", "program", "windows", "line"},
+}
+
+
+@pytest.mark.parametrize("part", KNOWS)
+def test_reading_knows_no_method_and_neither_method_knows_the_other(part):
+    folder = ROOT / "stochad_jax" / "_expectation"
+    source = "".join(
+        path.read_text("utf-8")
+        for path in [*folder.glob(f"{part}.py"), *folder.glob(f"{part}/**/*.py")]
+    )
+    imported = re.findall(r"stochad_jax\._expectation(?:\.| import )(\w+)", source)
+    assert set(imported) <= KNOWS[part] | {part}
+
+
 def test_the_core_imports_nothing_heavy():
     heavy = {"tqdm", "matplotlib", "scipy.stats", "stochad_jax.finance"}
     code = f"import stochad_jax, sys; print({heavy} & set(sys.modules))"

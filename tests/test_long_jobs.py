@@ -16,7 +16,7 @@ from jax import export, lax
 from numpy.testing import assert_allclose
 
 import stochad_jax as sj
-from stochad_jax._expectation.differentiating.mean import Mean
+from stochad_jax._expectation.derivatives.mean import Mean
 from tests.support import ROOT, normals
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
-from stochad_jax._expectation.events.finder import Finding, find_sites, is_surveyed
-from stochad_jax._expectation.events.messages import message
-from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.graph.nested import CustomCall, Scan
-from stochad_jax._expectation.graph.nodes import Flags, Graph, Node, Traits
-from stochad_jax._expectation.graph.sites import COMPARISONS, EQUALITIES, Decision
-from stochad_jax._expectation.reading import authors, doubts, operations, verdicts
-from stochad_jax._expectation.reading.reader import read
+from stochad_jax._expectation.program.events.finder import Finding, find_sites, is_surveyed
+from stochad_jax._expectation.program.events.messages import message
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import CustomCall, Scan
+from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Node, Traits
+from stochad_jax._expectation.program.graph.sites import COMPARISONS, EQUALITIES, Decision
+from stochad_jax._expectation.program.reading import authors, doubts, operations, verdicts
+from stochad_jax._expectation.program.reading.reader import read
 from stochad_jax._operators.rule import OWN_WINDOWS
 
 # A shorter axis of the random draws is taken to hold assets or dates, and not paths.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._expectation.derivatives.mean import Mean
 from stochad_jax._expectation.devices import (
     as_local,
     as_varying,
@@ -17,9 +18,8 @@ from stochad_jax._expectation.devices import (
     sharded_by_compiler,
     varying_axes,
 )
-from stochad_jax._expectation.differentiating.mean import Mean
-from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.reading.knots import continuous_calls
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.reading.knots import continuous_calls
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.options import changed_settings, checked_estimator
 from stochad_jax._operators.rule import Rule

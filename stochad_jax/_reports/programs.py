@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 
 import jax
 
-from stochad_jax._expectation.differentiating.fingerprints import forget, remembered
-from stochad_jax._expectation.graph.jaxprs import Jaxpr
+from stochad_jax._expectation.derivatives.fingerprints import forget, remembered
+from stochad_jax._expectation.program.graph.jaxprs import Jaxpr
 from stochad_jax._reports.inputs import Pricer
 from stochad_jax._reports.snapshots import Snapshot
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stochad_jax._expectation.graph import jaxprs
-from stochad_jax._expectation.reading import verdicts
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.reading import verdicts
 
 # These cost nothing where they are used, but much if their results are stored and read again.
 _REPEATED = {"broadcast_in_dim", "iota"}

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from stochad_jax._expectation.graph import jaxprs
+from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.survey import Survey, survey
 from stochad_jax._reports.inputs import Pricer

@@ -10,11 +10,11 @@ from jax import lax
 
 import stochad_jax as sj
 from benchmarks import spellings
-from stochad_jax._expectation.barriers.merger import merge_barriers
-from stochad_jax._expectation.events.finder import find_sites
-from stochad_jax._expectation.graph.nodes import Run, Traits
-from stochad_jax._expectation.graph.splitting import in_stages
-from stochad_jax._expectation.reading.reader import read
+from stochad_jax._expectation.program.barriers.merger import merge_barriers
+from stochad_jax._expectation.program.events.finder import find_sites
+from stochad_jax._expectation.program.graph.nodes import Run, Traits
+from stochad_jax._expectation.program.graph.splitting import in_stages
+from stochad_jax._expectation.program.reading.reader import read
 from stochad_jax._operators.options import changed_settings
 from tests.support import assert_unbiased, gradients, normals, rmse
 

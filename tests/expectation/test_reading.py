@@ -259,7 +259,7 @@ WALK = """
 import gc, importlib
 import jax
 from jax.extend.core import Primitive
-from stochad_jax._expectation.reading.verdicts import has_verdict
+from stochad_jax._expectation.program.reading.verdicts import has_verdict
 
 for name in "ad_checkpoint custom_batching debug export ffi image nn numpy random scipy.linalg \
     scipy.signal scipy.special scipy.stats extend.core.primitives experimental.checkify".split():
@@ -281,7 +281,7 @@ def test_every_primitive_of_jax_has_a_verdict():
     assert result.returncode == 0, result.stderr
     count, *without_verdict = result.stdout.split()
     assert int(count) > 250
-    assert without_verdict == [], "Add them to stochad_jax/_expectation/reading/verdicts.py"
+    assert without_verdict == [], "Add them to stochad_jax/_expectation/program/reading/verdicts.py"
 
 
 def checked(payoff, after=lambda t, mean: mean):

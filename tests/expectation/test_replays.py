@@ -12,8 +12,8 @@ from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import exotics
-from stochad_jax._expectation.graph.nodes import Run, Traits
-from stochad_jax._expectation.reading import reader
+from stochad_jax._expectation.program.graph.nodes import Run, Traits
+from stochad_jax._expectation.program.reading import reader
 from tests.support import (
     NORMAL_DENSITY,
     assert_unbiased,

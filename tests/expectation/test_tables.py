@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import stochad_jax as sj
-from stochad_jax._expectation.differentiating.forms import Forms
+from stochad_jax._expectation.derivatives.forms import Forms
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, standard_errors
 
 DATES = 3

@@ -13,9 +13,11 @@ from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import busy_payoffs
-from stochad_jax._expectation.differentiating import fingerprints
-from stochad_jax._expectation.graph import nodes, shifts, splitting
-from stochad_jax._expectation.walking import chance, sampled, units, walk, windows
+from stochad_jax._expectation.derivatives import fingerprints
+from stochad_jax._expectation.program.graph.tags import mixed, tags_for
+from stochad_jax._expectation.staircase import chance, walk
+from stochad_jax._expectation.windows import kernels, sampled, shifts, units
+from stochad_jax._expectation.windows.sites import FEW_SITES, ShiftedSite
 from tests.support import (
     NORMAL_DENSITY,
     assert_unbiased,
@@ -130,7 +132,7 @@ def test_a_winner_by_equality_is_one_event(shared):
 
 
 # So many that their steps are sampled.
-LEVELS = np.linspace(-1, 1, splitting.FEW_SITES + 2, dtype=np.float32)
+LEVELS = np.linspace(-1, 1, FEW_SITES + 2, dtype=np.float32)
 HEIGHTS = (2 * np.arange(len(LEVELS)) + 1) / 8
 
 
@@ -220,8 +222,8 @@ def test_a_jump_is_found_although_it_also_flips_a_comparison_in_a_loop():
 
 def test_nested_tags_tell_all_outcomes_apart():
     outcomes = (np.arange(2**12)[None] >> np.arange(12)[:, None]) & 1
-    tags = list(jnp.asarray(outcomes * shifts.tags_for(()), jnp.int32))
-    nested = shifts.mixed([*tags[:3], shifts.mixed(tags[3:9]), *tags[9:]])
+    tags = list(jnp.asarray(outcomes * tags_for(()), jnp.int32))
+    nested = mixed([*tags[:3], mixed(tags[3:9]), *tags[9:]])
     assert len(np.unique(nested)) == 2**12
 
 
@@ -270,7 +272,9 @@ def test_a_walk_finds_each_step_in_proportion_to_its_height(seed):
 
     uniform = chance.uniforms(jnp.zeros(50_000), seed)
     first = functools.partial(walk.walk, replay, walk.Opening.empty(uniform))
-    steps, _ = jax.jit(lambda u: first(*jnp.array([200, 1, 0.2]), u, False))(uniform)
+    steps, _ = jax.jit(lambda u: first(*jnp.array([200.0, 1]), sampled.around(0.2), u, False))(
+        uniform
+    )
     reached = np.floor(steps.high)
     found = np.where(reached[:, None] == notches, np.array(steps.size)[:, None], 0)
     assert np.all(standard_errors(found, heights) < 4)
@@ -289,7 +293,9 @@ def test_a_walk_makes_no_replay_that_the_last_one_opened_with_and_finds_the_same
 
     @jax.jit
     def search(earlier, reach, uniform):
-        return walk.walk(replay, earlier, reach, jnp.array(1.0), jnp.array(0.2), uniform, False)
+        return walk.walk(
+            replay, earlier, reach, jnp.array(1.0), sampled.around(0.2), uniform, False
+        )
 
     def counted(earlier, reach, stream):
         replays.clear()
@@ -306,18 +312,18 @@ def test_a_walk_makes_no_replay_that_the_last_one_opened_with_and_finds_the_same
 
 @pytest.mark.parametrize("width", [0.01, 0.2, 0.9])
 def test_the_kernels_add_up_to_1_and_keep_their_bias_within_bounds(width):
-    window = windows.Window(*jnp.array([width, windows.PLAIN, windows.PLAIN_ONE_SIDED]))
+    window = kernels.Window(*jnp.array([width, kernels.PLAIN, kernels.PLAIN_ONE_SIDED]))
     shift = np.linspace(-width, width, 20_001)
     two_sided, one_sided = window.weights(shift), window.one_sided_weights(shift)
     assert_allclose([np.trapezoid(k, shift) for k in (two_sided, one_sided)], 1, rtol=1e-3)
-    assert np.trapezoid(two_sided * shift**2, shift) <= 1.01 * windows.PLAIN**2 / 5
-    assert np.trapezoid(one_sided * abs(shift), shift) <= 1.01 * windows.PLAIN_ONE_SIDED / 3
+    assert np.trapezoid(two_sided * shift**2, shift) <= 1.01 * kernels.PLAIN**2 / 5
+    assert np.trapezoid(one_sided * abs(shift), shift) <= 1.01 * kernels.PLAIN_ONE_SIDED / 3
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_different_comparisons_never_share_an_offset(seed):
     counts = np.random.default_rng(seed).integers(1, 10 ** (1 + seed % 3), 5)
-    sites = [site for k, n in enumerate(counts) for site in [nodes.Site("", boundary=k)] * n]
+    sites = [site for k, n in enumerate(counts) for site in [ShiftedSite("", boundary=k)] * n]
     by_comparison = [set(x) for x in np.split(units.offsets(sites), np.cumsum(counts)[:-1])]
     assert sum(map(len, by_comparison)) == len(set.union(*by_comparison)) <= units.OFFSETS
     assert all(len(x) >= min(n, 6) for x, n in zip(by_comparison, counts, strict=True))
@@ -325,9 +331,9 @@ def test_different_comparisons_never_share_an_offset(seed):
 
 @pytest.mark.parametrize("has_feedback", [False, True])
 def test_sites_with_one_boundary_flip_at_different_notches(has_feedback):
-    reach = windows.top_rung(windows.PATHS, has_feedback) * windows.MARGIN
+    reach = kernels.top_rung(kernels.PATHS, has_feedback) * kernels.MARGIN
     flips_at = jnp.linspace(-reach, reach, 1001)[None]
-    tried = shifts.Shift.at(jnp.arange(-walk.WIDEST, walk.WIDEST), jnp.ones(()))
+    tried = shifts.Shift.at(jnp.arange(-shifts.WIDEST, shifts.WIDEST), jnp.ones(()))
 
     def least_gap(offsets):
         offsets = jnp.asarray(offsets)[:, None]
@@ -338,12 +344,12 @@ def test_sites_with_one_boundary_flip_at_different_notches(has_feedback):
             notches = np.floor(shifts.notch_with_offset(flips_at, offsets))
         return np.abs(np.diff(notches, axis=0)).min()
 
-    assert least_gap(units.offsets([nodes.Site("")] * units.OFFSETS)) >= 1
+    assert least_gap(units.offsets([ShiftedSite("")] * units.OFFSETS)) >= 1
     assert least_gap(np.arange(units.OFFSETS) - units.OFFSETS // 2) == 0
 
 
 def test_notches_and_shifts_undo_each_other():
-    notches = np.arange(-walk.WIDEST, walk.WIDEST + 1, dtype=np.float32)
+    notches = np.arange(-shifts.WIDEST, shifts.WIDEST + 1, dtype=np.float32)
     assert_allclose(shifts.notch_at(shifts.shift_at(notches)), notches, atol=1e-3)
 
 

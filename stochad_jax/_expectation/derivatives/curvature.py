@@ -1,0 +1,142 @@
+"""The gradient of a mean as a function that JAX can differentiate once more, in either mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from stochad_jax._expectation.derivatives.differences import hessian_times
+from stochad_jax._expectation.derivatives.forms import Forms
+from stochad_jax._expectation.program.events.finder import Finding
+from stochad_jax._expectation.program.events.messages import report
+from stochad_jax._expectation.program.graph.nodes import Flags
+from stochad_jax._expectation.program.reading import authors, doubts
+from stochad_jax._expectation.subsets import split
+from stochad_jax._operators.durable import durable
+
+
+def differentiable_gradient(
+    gradient_in: Callable[[Flags], Forms], varies: Flags
+) -> Callable[[list[Array], list[Array]], list[Any]]:
+    """`gradient_in(varies).whole`. A second derivative may be in other inputs than the first."""
+    first = gradient_in(varies)
+
+    @jax.custom_jvp
+    def attach(inputs: list[Array], shares: list[Array], found: list[Any]) -> list[Any]:
+        return found
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
+        (inputs, shares), found = jax.tree.map(_twice_at_most, primals[:2]), primals[2]
+        moves = [_is_moved(tangent) for tangent in tangents[0]]
+        changes = []
+        if any(moves):
+            both = gradient_in([a or b for a, b in zip(varies, moves, strict=True)])
+            changes.append(split(_with_inputs(both, inputs, shares, tangents[0]), varies)[0])
+        if any(map(_is_moved, tangents[1])):
+            changes.append(_with_shares(first, inputs, shares, tangents[1]))
+        return found, jax.tree.map(lambda x, *parts: sum(parts, jnp.zeros_like(x)), found, *changes)
+
+    def gradient(inputs: list[Array], shares: list[Array]) -> list[Any]:
+        found = first.at_this_rung(*lax.stop_gradient((inputs, shares)))
+        return durable(attach)(inputs, shares, found)
+
+    attach.defjvp(rule, symbolic_zeros=True)
+    return gradient
+
+
+def _with_inputs(
+    gradient: Forms, inputs: list[Array], shares: list[Array], tangents: list[Any]
+) -> list[Any]:
+    """How the gradient changes with the inputs."""
+    # JAX can only transpose the call below if all its inputs depend on the tangents. So the inputs
+    # that do not move get a 0 that formally does.
+    zero = next(filter(_is_moved, tangents)).ravel()[:0].sum().real
+    direction = [
+        (tangent if _is_moved(tangent) else jnp.broadcast_to(zero, x.shape)).astype(x.dtype)
+        if flag
+        else None
+        for x, tangent, flag in zip(inputs, tangents, gradient.usual.varies, strict=True)
+    ]
+    if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(direction)):
+        raise NotImplementedError(
+            "expectation has no second derivative in a complex number. Pass its two parts instead."
+        )
+    stopped = [
+        Finding(doubts.STOPPED, node.origin.line)
+        for graph in gradient.usual.stages
+        for node in graph.everything()
+        if authors.is_users_stop(node)
+    ]
+    report(list(dict.fromkeys(stopped)))
+
+    def change(direction: list[Any]) -> list[Any]:
+        by_rung = _one_direction_at_a_time(gradient, inputs, shares, direction)
+        return jax.tree.map(lambda x: x[settings.this_rung()], by_rung)
+
+    # `greeks` needs forward mode only. It skips the call below, which would repeat the search for a
+    # step on each rung.
+    settings = gradient.usual.rule.settings
+    if settings.maps_over_rungs:
+        return change(direction)
+    # Differences are not linear in form, so JAX cannot transpose them for reverse mode. This call
+    # declares them to be a symmetric linear map. It never applies the first function.
+    return lax.custom_linear_solve(lambda v: v, direction, lambda _, v: change(v), symmetric=True)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _one_direction_at_a_time(gradient: Forms, *arguments: list[Any]) -> list[Any]:
+    """Under a vmap each direction takes its own steps, and memory stays that of one."""
+
+    @jax.custom_batching.sequential_vmap
+    def along(inputs: list[Array], shares: list[Array], direction: list[Any]) -> list[Any]:
+        with jax.numpy_dtype_promotion("standard"):
+            return gradient.apply(inputs, lambda one: hessian_times(one, inputs, shares, direction))
+
+    return along(*arguments)
+
+
+def _with_shares(
+    gradient: Forms, inputs: list[Array], shares: list[Array], tangents: list[Any]
+) -> list[Any]:
+    """How the gradient changes with the shares, as when the mean is discounted afterwards."""
+    pairs = zip(tangents, shares, strict=True)
+    flat, unravel = ravel_pytree([t if _is_moved(t) else jnp.zeros_like(x) for t, x in pairs])
+
+    def row(k: Array) -> list[Any]:
+        return gradient.at_this_rung(
+            inputs, unravel(jax.nn.one_hot(k, flat.size, dtype=flat.dtype))
+        )
+
+    rows = lax.map(row, jnp.arange(flat.size))
+    return jax.tree.map(
+        lambda x: jnp.tensordot(flat.astype(x.dtype), x, 1, precision="highest"), rows
+    )
+
+
+def _is_moved(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
+
+
+def _twice_at_most(x: Array) -> Array:
+    return _refusing(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+
+@jax.custom_jvp
+def _undifferentiable(x: Array) -> Array:
+    return x
+
+
+@_undifferentiable.defjvp
+def _undifferentiable_jvp(primals: tuple, tangents: tuple) -> NoReturn:
+    raise NotImplementedError(
+        "expectation gives first and second derivatives only. For a third, take central "
+        "differences of the second on common random numbers."
+    )
+
+
+_refusing = durable(_undifferentiable)

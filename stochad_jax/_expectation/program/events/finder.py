@@ -1,0 +1,126 @@
+"""Going through a graph to choose its sites, and to collect the jumps that have none."""
+
+from typing import NamedTuple
+
+from stochad_jax._expectation.program.events.continuity import (
+    Surroundings,
+    is_continuous,
+    is_unbounded,
+)
+from stochad_jax._expectation.program.events.surrogates import has_slope
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import CustomCall, Scan, While
+from stochad_jax._expectation.program.graph.nodes import Doubt, Flags, Graph, Node, Site, Value
+from stochad_jax._expectation.program.graph.sites import (
+    EQUALITIES,
+    Comparison,
+    Decision,
+    NanTest,
+    decisions_with_sites,
+)
+from stochad_jax._expectation.program.reading import doubts, verdicts
+
+
+class Finding(NamedTuple):
+    """A place where the gradient may go wrong."""
+
+    doubt: Doubt
+    line: str
+
+
+class _Setting(NamedTuple):
+    """What a graph inherits from the nodes around it."""
+
+    survey: bool
+    under_rule: bool = False
+    unmeasured: Doubt | None = None  # Why a comparison here cannot be a site.
+
+
+def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Finding]:
+    """Mark the sites that can make the `used` outputs jump, and return the doubts that remain.
+
+    A survey only asks which jumps `jax.grad` misses, and so skips this package's own code.
+    """
+    by_text = {(f.doubt.problem, f.line): f for f in _visit(graph, used, _Setting(survey))}
+    findings = list(by_text.values())
+    if any(node.site and node.site.moves for node in decisions_with_sites(graph)):
+        return findings
+    return [finding for finding in findings if not finding.doubt.only_in_replays]
+
+
+def is_surveyed(node: Node) -> bool:
+    """Whether a survey looks for jumps in a node. Some functions compare, and have none."""
+    function = node.origin.called.lstrip("_")
+    harmless = verdicts.SMOOTH_FUNCTIONS if node.origin.in_derivative else verdicts.WITHOUT_JUMPS
+    return not node.origin.package and function not in harmless
+
+
+def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
+    around, findings = Surroundings.of(graph, list(used)), []
+    for node in graph.nodes:
+        outputs = [value in around.live for value in node.outputs]
+        is_used = any(outputs) or any(map(jaxprs.is_reference, node.inputs))
+        if not is_used or (setting.survey and not is_surveyed(node)):
+            continue
+        doubt = node.doubt if node.doubt and _applies(node.doubt, outputs) else None
+        if isinstance(node, NanTest):
+            doubt = setting.unmeasured
+            node.site = None if doubt else Site(node.origin.line, moves=False, is_nan_test=True)
+        elif isinstance(node, Decision):
+            if not _varies(node.inputs):
+                continue
+            if isinstance(node, Comparison) and is_continuous(node, around):
+                continue
+            doubt = doubt or setting.unmeasured
+            node.site = _site(node, around) if not doubt and node.outputs[0].aval.size else None
+        elif node.graphs:
+            findings += _visit_inside(node, outputs, setting)
+        findings += [Finding(doubt, node.origin.line)] if doubt else []
+    return findings
+
+
+def _site(node: Decision, around: Surroundings) -> Site:
+    return Site(
+        node.origin.line,
+        is_equality=node.name in EQUALITIES,
+        sticks=any(value.traits.sticks for value in node.inputs),
+        is_unbounded=isinstance(node, Comparison) and is_unbounded(node, around),
+    )
+
+
+def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
+    if isinstance(node, CustomCall):
+        setting = setting._replace(under_rule=True)
+        if _is_staircase(node):
+            inside = list(node.graphs[0].everything())
+            # A loop may not end on trial inputs, and a callback must not be shown them.
+            if any(isinstance(n, While) or n.name in verdicts.CALLBACKS for n in inside):
+                setting = setting._replace(unmeasured=doubts.IN_SOLVER)
+            elif not has_slope(node):
+                node.keeps_rule = False
+            # It may be a solver, such as a bisection.
+            elif any(isinstance(n, Scan) for n in inside):
+                setting = setting._replace(unmeasured=doubts.IN_SOLVER)
+            else:
+                return []
+    elif not isinstance(node, Scan) and not setting.unmeasured:
+        is_bare_loop = isinstance(node, While) and not setting.under_rule
+        doubt = doubts.bare_loop(node.origin) if is_bare_loop else doubts.IN_SOLVER
+        setting = setting._replace(unmeasured=doubt)
+    pairs = zip(node.graphs, node.uses(used)[1], strict=True)
+    return [finding for graph, flags in pairs for finding in _visit(graph, flags, setting)]
+
+
+def _is_staircase(call: CustomCall) -> bool:
+    """Whether a call is flat between its jumps: the parameters reach it only by comparisons."""
+    (body,) = call.graphs
+    compares = any(isinstance(n, Decision) and _varies(n.inputs) for n in body.everything())
+    return compares and not _varies(body.outputs)
+
+
+def _applies(doubt: Doubt, used: Flags) -> bool:
+    return doubt.outputs is None or any(used[doubt.outputs])
+
+
+def _varies(values: list[Value]) -> bool:
+    return any(value.traits.varies for value in values)

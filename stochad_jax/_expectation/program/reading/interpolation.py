@@ -1,0 +1,69 @@
+"""`jnp.interp`, written with the one comparison that can make it jump.
+
+JAX's own code makes five or more comparisons for each look-up, and each would get a replay. Yet the
+function only jumps at a knot that is repeated. So the look-up is compared with the nearest such
+knot alone. Usually there is none. The trigger is then infinite, and nothing is replayed.
+If the knots are known while tracing, `knots.py` saves even that comparison.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation.program.graph.nodes import Value
+from stochad_jax._expectation.program.reading.knots import is_interp
+from stochad_jax._expectation.program.reading.verdicts import ELEMENTWISE
+
+
+def is_plain_look_up(equation: Equation, inputs: Sequence[Value]) -> bool:
+    """Whether a call is `jnp.interp(x, knots, values)`, at an x that is random and moves."""
+    if not is_interp(equation):
+        return False
+    x, knots, values = inputs
+    is_real = all(jaxprs.is_float(value) and not jaxprs.is_complex(value) for value in (x, values))
+    is_table = (
+        knots.aval.ndim == 1 and knots.aval.size > 1 and knots.aval.shape == values.aval.shape
+    )
+    if not (is_real and is_table and x.traits.noisy and (x.traits.varies or knots.traits.varies)):
+        return False
+    # A vmap may have moved the result's axes. That shows in its shape, if their lengths differ.
+    shape = x.aval.shape
+    if [y.aval.shape for y in equation.outvars] != [shape] or len(set(shape)) < len(shape):
+        return False
+    # A derivative of the function goes by the same name, and does jump at every knot.
+    return _arithmetic(jaxprs.body(equation)) == _arithmetic(jaxprs.trace(jnp.interp, inputs))
+
+
+def without_step(x: Array, knots: Array, values: Array, found: Array) -> tuple[Array, Array, Array]:
+    """The value `found` less any step at the nearest repeated knot, that knot, and the step."""
+    knots = knots.astype(jnp.result_type(x, knots))
+    fixed, fixed_knots, heights = lax.stop_gradient((x, knots, values.astype(found.dtype)))
+    first, after = (jnp.searchsorted(fixed_knots, fixed_knots, side) for side in ("left", "right"))
+    steps = heights[after - 1] - heights[first]
+    levels = jnp.where(after - first > 1, fixed_knots, jnp.inf)
+    # Each repeated knot is the nearest from halfway to the one before, up to halfway to the next.
+    order = jnp.argsort(levels)
+    halfway = (levels[order][1:] + levels[order][:-1]) / 2
+    nearest = order[jnp.searchsorted(halfway, fixed)]
+    has_step = jnp.isfinite(levels[nearest])
+    level = jnp.where(has_step, knots[nearest], jnp.inf)
+    step = jnp.where(has_step, steps[nearest], 0)
+    return found - jnp.where(x >= level, step, 0), level, step
+
+
+def with_step(x: Array, continuous: Array, level: Array, step: Array) -> Array:
+    """Undo `without_step`."""
+    return continuous + jnp.where(x >= level, step, 0)
+
+
+def _arithmetic(jaxpr: Jaxpr) -> list[str]:
+    """Its elementwise operations on floats, in order. A vmap or a mesh leaves these the same."""
+    names = []
+    for equation in jaxprs.opened(jaxpr)[0].eqns:
+        if equation.primitive.name in ELEMENTWISE and jaxprs.is_float(equation.outvars[0]):
+            names.append(equation.primitive.name)
+        names += [name for inner in jaxprs.held_jaxprs(equation) for name in _arithmetic(inner)]
+    return names

@@ -1,0 +1,132 @@
+"""The node for one operation: the traits of its results, and any doubt about it."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.jaxprs import Equation
+from stochad_jax._expectation.program.graph.nodes import Doubt, Node, Origin, Traits, Value
+from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison, NanTest, Ranking
+from stochad_jax._expectation.program.reading import doubts, verdicts
+from stochad_jax._expectation.program.reading.rankings import Order
+from stochad_jax._expectation.program.reading.rewrites import REWRITES
+from stochad_jax._sample.axes import FEWEST_IMPLICIT_PATHS
+
+# The functions of `jax.numpy` by which a user replaces NaN or infinity with something else.
+_NAN_TESTS = ("isnan", "isfinite", "isinf", "isposinf", "isneginf", "nan", "fmax", "fmin")
+
+
+def value_of(aval: Any, traits: Traits) -> Value:
+    """A value with those of the traits that its type allows."""
+    value = Value(aval, traits)
+    if not jaxprs.is_float(value):
+        value.traits = Traits(noisy=traits.noisy, flips=traits.flips)
+    elif traits.varies and traits.noisy and jnp.finfo(aval.dtype).bits < 32:
+        value.traits = traits._replace(coarse=True)
+    return value
+
+
+def combined(inputs: Sequence[Value]) -> Traits:
+    """The traits of something that is computed from these values."""
+    traits = functools.reduce(Traits.joined, (value.traits for value in inputs), Traits())
+    noisy = [value for value in inputs if value.traits.noisy and jaxprs.is_float(value)]
+    return traits._replace(coarse=bool(noisy) and all(value.traits.coarse for value in noisy))
+
+
+def is_rewritten(equation: Equation, inputs: Sequence[Value], origin: Origin) -> bool:
+    """Whether an operation jumps in a way that its entry in `REWRITES` can spell out."""
+    name, traits = jaxprs.operation(equation)[0], combined(inputs)
+    if name not in REWRITES or origin.vouched_for or not (traits.varies and traits.noisy):
+        return False
+    stays_float = name == "convert_element_type" and jaxprs.is_float(equation.outvars[0])
+    return not stays_float and not jaxprs.is_complex(inputs[0])
+
+
+def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: bool) -> Node:
+    """The node for an operation that is neither a call nor a loop."""
+    name, traits = jaxprs.operation(equation)[0], combined(inputs)
+    can_jump = traits.varies and traits.noisy and not origin.vouched_for
+    if name == "is_finite" or (name in COMPARISONS and jaxprs.is_float(inputs[0])):
+        return _comparison(equation, inputs, origin)
+
+    if name == "stop_gradient":
+        traits = traits._replace(varies=False)
+    elif name in verdicts.STATEFUL:  # Anything may have been written to the reference.
+        traits = Traits(varies=True, noisy=True)
+    elif name in verdicts.WITH_DOMAIN and traits.noisy and (traits.varies or traits.flips):
+        traits = traits._replace(may_be_nan=True)
+    elif name == "reduce_precision" and equation.params["mantissa_bits"] < 23:
+        traits = traits._replace(coarse=traits.varies and traits.noisy)
+    if name in verdicts.STICKING or not all(jaxprs.is_float(v) for v in inputs if v.traits.noisy):
+        traits = traits._replace(sticks=traits.sticks or traits.flips or traits.varies)
+    outputs = [value_of(variable.aval, traits) for variable in equation.outvars]
+    doubt = _doubt_about_replays(name, inputs, in_branch)
+    if can_jump and doubt is None:
+        doubt = _doubt_about_jumps(equation, inputs, outputs)
+    # Another library's primitive may insist on seeing for itself that a cotangent is zero.
+    may_be_untaken = in_branch and verdicts.has_verdict(name) and name not in verdicts.LINEAR
+    return Node(equation, origin, inputs, outputs, doubt, may_be_untaken=may_be_untaken)
+
+
+def ranking_of(equation: Equation, values: Value, order: Order, origin: Origin) -> Node:
+    """The node that tilts these values, for the operation that ranks them."""
+    traits = Traits(noisy=True, flips=True)
+    outputs = [Value(values.aval, traits), Value(jax.typeof(np.False_), traits)]
+    doubt = doubts.LOW_PRECISION if values.traits.coarse else None
+    return Ranking(equation, origin, [values], outputs, doubt, **order._asdict())
+
+
+def _doubt_about_replays(name: str, inputs: list[Value], in_branch: bool) -> Doubt | None:
+    traits = combined(inputs)
+    if name in verdicts.STATEFUL:  # Both branches of a cond run, and so both would write.
+        return doubts.REFERENCE._replace(only_in_replays=not in_branch)
+    has_rbg_key = any("rbg" in str(getattr(value.aval, "dtype", "")) for value in inputs)
+    if traits.noisy and (name == "rng_bit_generator" or (has_rbg_key and name == "random_bits")):
+        return doubts.BATCHED_KEYS
+    return doubts.IMPURE_CALLBACK if name == "io_callback" and traits.flips else None
+
+
+def _doubt_about_jumps(
+    equation: Equation, inputs: list[Value], outputs: list[Value]
+) -> Doubt | None:
+    name = jaxprs.operation(equation)[0]
+    if name in REWRITES:  # It has not been rewritten. A complex sign jumps only at one point.
+        return None if all(map(jaxprs.is_float, outputs)) else doubts.unmeasurable(name)
+    if name in ("argmax", "argmin") and inputs[0].aval.size == outputs[0].aval.size:
+        return None
+    if name == "sort":
+        keys = combined(inputs[: equation.params["num_keys"]])
+        if not (keys.varies and keys.noisy):
+            return None
+    return doubts.doubt_about(name)
+
+
+def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node:
+    traits, shape = combined(inputs), equation.outvars[0].aval.shape
+    outcome = value_of(equation.outvars[0].aval, traits)
+    plain = Node(equation, origin, inputs, [outcome])
+    if origin.vouched_for or (origin.in_sampler and not traits.varies):
+        return plain
+    both = [outcome, Value(outcome.aval.update(dtype=np.dtype(np.int8)))]
+    if _tests_for_nan(inputs):
+        is_users = origin.called.lstrip("_").startswith(_NAN_TESTS) and not origin.package
+        is_watched = is_users and traits.varies and traits.may_be_nan
+        return NanTest(equation, origin, inputs, both) if is_watched else plain
+    if not traits.noisy:  # It has the same outcome on all paths, for all parameters nearby.
+        if traits.varies and math.prod(shape) >= FEWEST_IMPLICIT_PATHS:
+            return Comparison(equation, origin, inputs, both, doubts.MANY_FIXED)
+        return plain
+    outcome.traits = outcome.traits._replace(flips=traits.flips or traits.varies)
+    doubt = doubts.LOW_PRECISION if traits.coarse and traits.varies else None
+    return Comparison(equation, origin, inputs, both, doubt)
+
+
+def _tests_for_nan(inputs: list[Value]) -> bool:
+    literals = [v.constant for v in inputs if v.aval.shape == () and jaxprs.is_known(v.constant)]
+    return len(set(inputs)) == 1 or not np.isfinite(np.array(literals, complex)).all()

@@ -1,0 +1,303 @@
+"""Writing a jaxpr out as a graph, while following which values depend on what."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.checkpoints import Checkpoint
+from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation.program.graph.nested import CustomCall, Scan, While
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Origin, Traits, Value
+from stochad_jax._expectation.program.graph.roundings import Rounding
+from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison
+from stochad_jax._expectation.program.reading import (
+    authors,
+    factors,
+    interpolation,
+    knots,
+    operations,
+    platforms,
+    rankings,
+    verdicts,
+)
+from stochad_jax._expectation.program.reading.rankings import Order
+from stochad_jax._expectation.program.reading.rewrites import REWRITES, by_signs
+from stochad_jax._expectation.program.reading.ticks import Ticks
+
+
+class Place(NamedTuple):
+    """What an equation inherits from the calls around it."""
+
+    origin: Origin
+    rewritten: bool = False  # The code is this package's, and stands for the operation at `origin`.
+    in_branch: bool = False
+    continuous_calls: frozenset[Hashable] = frozenset()  # See `knots.continuous_calls`.
+    platform: str | None = None  # By default that of the default backend.
+    ticks: Ticks | None = None  # Without them, every rounding is read as a jump.
+
+
+def read(jaxpr: Jaxpr, traits: Sequence[Traits], place: Place | None = None) -> Graph:
+    """The graph of a jaxpr whose inputs have these traits."""
+    variables = jaxprs.opened(jaxpr)[0].invars
+    inputs = [operations.value_of(v.aval, t) for v, t in zip(variables, traits, strict=True)]
+    reader = _Reader()
+    outputs = reader.inline(jaxpr, inputs, place or Place(Origin()))
+    wanted = {*outputs, *(value for node in reader.nodes for value in node.inputs)}
+    # A callback whose results nobody reads is there for its effects, which only the price has.
+    nodes = [n for n in reader.nodes if n.name not in verdicts.CALLBACKS or wanted & {*n.outputs}]
+    return Graph(inputs, nodes, outputs)
+
+
+def written_out(
+    function: Callable[..., Any], inputs: Sequence[Value], origin: Origin
+) -> tuple[list[Node], list[Value]]:
+    """The nodes by which a function of this package's acts on some values, and its results."""
+    reader = _Reader()
+    outputs = reader.inline(jaxprs.trace(function, inputs), inputs, Place(origin, rewritten=True))
+    return reader.nodes, outputs
+
+
+class _Reader:
+    """The nodes of one graph. What the user has spelt twice becomes one node."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._producers: dict[Value, Node] = {}
+        self._known: dict[Hashable, list[Value]] = {}
+        self._checkpoints: tuple[Checkpoint, ...] = ()  # Those around the equation being read.
+
+    def inline(self, jaxpr: Jaxpr, inputs: Sequence[Value], place: Place) -> list[Value]:
+        jaxpr, consts = jaxprs.opened(jaxpr)
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        # A jaxpr that is only inspected, and never run, comes without its constants.
+        for variable, const in itertools.zip_longest(jaxpr.constvars, consts):
+            values[variable] = Value(variable.aval, constant=const)
+
+        def look_up(variables: Sequence[Any]) -> list[Value]:
+            return [values[v] if jaxprs.literal(v) is None else self._literal(v) for v in variables]
+
+        for equation in jaxpr.eqns:
+            origin = place.origin if place.rewritten else authors.origin_of(equation, place.origin)
+            found = self._equation(
+                equation, look_up(equation.invars), place._replace(origin=origin)
+            )
+            values.update(zip(equation.outvars, found, strict=True))
+        return look_up(jaxpr.outvars)
+
+    def _literal(self, variable: Any) -> Value:
+        key = (variable.aval, np.asarray(variable.val).tobytes())
+        return self._known.setdefault(key, [Value(variable.aval, constant=variable.val)])[0]
+
+    def _traced(self, function: Callable, inputs: list[Value], place: Place) -> list[Value]:
+        jaxpr = jaxprs.trace(function, inputs)
+        return self.inline(jaxpr, inputs, place._replace(rewritten=True))
+
+    def _equation(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        name, params = jaxprs.operation(equation)
+        if name in verdicts.SIDE_EFFECTS and not equation.outvars:
+            return []
+        if name in verdicts.CHECKPOINTS and not (place.origin.package or place.origin.vouched_for):
+            return self._checkpoint(equation, inputs, place)
+        if name in verdicts.CALLS:
+            if not place.origin.vouched_for and interpolation.is_plain_look_up(equation, inputs):
+                return self._look_up(equation, inputs, place)
+            return self.inline(jaxprs.body(equation), inputs, place)
+        if name == "cond":
+            return self._cond(equation, inputs, place)
+        if name == "scan" and params["length"] == 0:
+            return self._add(operations.node_of(equation, inputs, place.origin, place.in_branch))
+        if name == "scan":
+            return self._add(_scan(equation, inputs, place))
+        # Roundings inside any other node stay, because its derivative may be of the original code.
+        ticks, place = place.ticks, place._replace(ticks=None)
+        if name == "while":
+            return self._add(_while(equation, inputs, place))
+        if verdicts.has_own_rule(equation):
+            return self._add(_custom_call(equation, inputs, place))
+        if operations.is_rewritten(equation, inputs, place.origin):
+            if ticks and ticks.cover(name, inputs, self._producers):
+                rounded = [Value(inputs[0].aval, inputs[0].traits)]
+                node = Rounding(equation, place.origin, inputs, rounded)
+                return inputs if ticks.are_left_out else self._add(node)
+            with contextlib.suppress(NotImplementedError):
+                return self._traced(functools.partial(REWRITES[name], **params), inputs, place)
+        if product := factors.product_with_zero(name, inputs, self._producers, place.origin):
+            position, power, parts = product
+            signs = functools.partial(by_signs, equation.primitive.bind, position, power)
+            return self._traced(signs, parts, place)
+        if root := factors.root_with_zero(name, inputs, self._producers, place.origin):
+            return self._traced(*root, place)
+        if common := factors.common_factor(name, inputs, self._producers, place.origin):
+            signs = functools.partial(by_signs, equation.primitive.bind, common[0], 1)
+            return self._traced(lambda a, b: signs(a, b - 1), common[1], place)
+        if not place.origin.vouched_for:
+            if name in rankings.GIVING_PLACES and (
+                order := rankings.order_of(name, params, inputs)
+            ):
+                return self._places(equation, inputs, order, place)
+            if name in COMPARISONS and (winner := rankings.winner_in(inputs, self._producers)):
+                return self._winner(equation, inputs, winner, place)
+            if duel := rankings.duel_in(name, inputs, self._producers):
+                return self._traced(*duel, place)
+        return self._as_written(equation, inputs, place)
+
+    def _checkpoint(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        first, outer = len(self.nodes), self._checkpoints
+        self._checkpoints += (Checkpoint(equation),)
+        outputs = self.inline(jaxprs.body(equation), inputs, place)
+        self._checkpoints, nodes = outer, self.nodes[first:]
+        names = {inner.name for node in nodes for inner in (node, *node.inside())}
+        if names & {"io_callback", *verdicts.STATEFUL}:  # JAX cannot run these again.
+            for node in nodes:
+                node.checkpoints = outer
+        return outputs
+
+    def _as_written(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        name = jaxprs.operation(equation)[0]
+        node = operations.node_of(equation, inputs, place.origin, place.in_branch)
+        held, is_wrapped = operations.combined(inputs), name != equation.primitive.name
+        for jaxpr in [] if is_wrapped else jaxprs.held_jaxprs(equation):
+            node.graphs.append(read(jaxpr, [held] * len(jaxprs.opened(jaxpr)[0].invars), place))
+        if equation.effects or node.graphs or name in verdicts.STATEFUL | verdicts.OPAQUE:
+            return self._add(node)
+        key: Any = (
+            equation.primitive,
+            type(node),
+            node.doubt is None,
+            *inputs,
+            *equation.params.items(),
+        )
+        try:
+            if key not in self._known:
+                self._known[key] = self._add(node)
+            return self._known[key]
+        except TypeError:  # A parameter cannot be hashed.
+            return self._add(node)
+
+    def _add(self, node: Node) -> list[Value]:
+        node.checkpoints = self._checkpoints
+        self.nodes.append(node)
+        self._producers.update(dict.fromkeys(node.outputs, node))
+        return node.outputs[: len(node.equation.outvars)]
+
+    def _tilted(self, equation: Equation, values: Value, order: Order, place: Place) -> list[Value]:
+        """The outputs of the `Ranking` of some values."""
+        if (values, order) not in self._known:
+            node = operations.ranking_of(equation, values, order, place.origin)
+            self._add(node)
+            self._known[values, order] = node.outputs
+        return self._known[values, order]
+
+    def _places(
+        self, equation: Equation, inputs: list[Value], order: Order, place: Place
+    ) -> list[Value]:
+        """Places come from the tilted values. Sorted values do not jump, and stay as they are."""
+        tilted = self._tilted(equation, inputs[0], order, place)[0]
+        places = self._as_written(equation, [tilted, *inputs[1:]], place)
+        if not jaxprs.is_float(places[0]):
+            return places
+        return [self._as_written(equation, inputs, place)[0], *places[1:]]
+
+    def _winner(
+        self, equation: Equation, inputs: list[Value], winner: rankings.Winner, place: Place
+    ) -> list[Value]:
+        """One winner gives way to the next in a single step, if both sides are tilted alike.
+
+        A tilt would part entries that are really equal. If there are such, the plain form is used.
+        """
+        tilted, has_ties = self._tilted(equation, winner.entries, winner.order, place)
+        copies = {winner.entries: tilted}
+        for node in winner.nodes:
+            found = self._as_written(node.equation, [copies.get(v, v) for v in node.inputs], place)
+            copies.update(zip(node.outputs, found, strict=True))
+        forms = [
+            self._as_written(equation, x, place)[0] for x in ([copies[v] for v in inputs], inputs)
+        ]
+        if isinstance(plain := self._producers[forms[1]], Comparison):
+            plain.stands_in_for = winner.entries
+        return self._traced(lax.select_n, [has_ties, *forms], place)
+
+    def _look_up(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        """Only the comparison in `with_step` can become a site."""
+        trusted = place._replace(origin=place.origin._replace(vouched_for=True), rewritten=True)
+        found = self.inline(jaxprs.body(equation), inputs, trusted)
+        if knots.call_stack(equation) in place.continuous_calls:
+            return found
+        parts = self._traced(interpolation.without_step, [*inputs, *found], trusted)
+        return self._traced(interpolation.with_step, [inputs[0], *parts], place)
+
+    def _cond(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
+        """All branches run, as under vmap, so that every site has a trigger on every path."""
+        (index, *operands), branches = inputs, equation.params["branches"]
+        if authors.is_assertion(equation):
+            return self.inline(branches[0], operands, place)
+        if equation.params.get("branches_platforms"):
+            chosen = platforms.branch_on(place.platform or platforms.default_platform(), equation)
+            return self.inline(branches[chosen or 0], operands, place)  # JAX refuses a missing one.
+        place = place._replace(in_branch=True)
+        results = [self.inline(branch, operands, place) for branch in branches]
+        return [
+            choices[0]
+            if len(set(choices)) == 1
+            else self._traced(lax.select_n, [index, *choices], place)[0]
+            for choices in zip(*results, strict=True)
+        ]
+
+
+def _loop_body(
+    jaxpr: Jaxpr, traits: Sequence[Traits], carries: slice, place: Place
+) -> tuple[Graph, list[Traits]]:
+    """A loop's body, and the traits of its carries once they have spread from turn to turn."""
+    traits = list(traits)
+    while True:
+        body = read(jaxpr, traits, place)
+        spread = [t.joined(v.traits) for t, v in zip(traits[carries], body.outputs, strict=False)]
+        if spread == traits[carries]:
+            return body, spread
+        traits[carries] = spread
+
+
+def _outputs(equation: Equation, traits: Sequence[Traits]) -> list[Value]:
+    return [operations.value_of(v.aval, t) for v, t in zip(equation.outvars, traits, strict=True)]
+
+
+def _scan(equation: Equation, inputs: list[Value], place: Place) -> Node:
+    constants, count = jaxprs.scan_layout(equation)
+    node = Scan(equation, place.origin, inputs, [], constants=constants, carried=count)
+    traits = [value.traits for value in inputs]
+    body, carried = _loop_body(jaxprs.body(equation), traits, node.carries, place)
+    stacked = [value.traits for value in body.outputs[len(carried) :]]
+    node.graphs, node.outputs = [body], _outputs(equation, [*carried, *stacked])
+    return node
+
+
+def _while(equation: Equation, inputs: list[Value], place: Place) -> Node:
+    node = While(equation, place.origin, inputs, [])
+    (for_test, for_body), traits = node.constants, [value.traits for value in inputs]
+    carries = slice(for_body, None)
+    while True:
+        body, carried = _loop_body(equation.params["body_jaxpr"], traits[for_test:], carries, place)
+        test = read(equation.params["cond_jaxpr"], [*traits[:for_test], *carried], place)
+        # Whatever decides the number of turns reaches every carry.
+        turns = Traits(noisy=test.outputs[0].traits.noisy, flips=test.outputs[0].traits.flips)
+        spread = [trait.joined(turns) for trait in carried]
+        if spread == carried:
+            node.graphs, node.outputs = [test, body], _outputs(equation, carried)
+            return node
+        traits[for_test + for_body :] = spread
+
+
+def _custom_call(equation: Equation, inputs: list[Value], place: Place) -> Node:
+    body = read(jaxprs.body(equation), [value.traits for value in inputs], place)
+    by_rule = Traits(varies=operations.combined(inputs).varies)
+    outputs = _outputs(equation, [value.traits.joined(by_rule) for value in body.outputs])
+    call = CustomCall(equation, place.origin, inputs, outputs, graphs=[body])
+    # A solver's rule may insist on seeing for itself which of its cotangents are zero.
+    call.may_be_untaken = place.in_branch and not any(isinstance(n, While) for n in call.inside())
+    return call

@@ -1,0 +1,224 @@
+"""Evaluating one path's function on many paths, many times over, with some arguments changing."""
+
+import collections
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.pathwise import LONGEST_FOLD
+from stochad_jax._expectation.subsets import split
+
+# A long reduction joins this many rows on each turn of its loop, whose turns have a cost too.
+ROWS_AT_ONCE = 4
+
+_JOINS = {
+    **{"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or, "reduce_sum": lax.add},
+    **{"reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min},
+    **{"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min},
+}
+_SEARCHES = {"argmax": lax.gt, "argmin": lax.lt}
+
+
+def staged(
+    function: Callable[..., Sequence[Array]], fixed: Sequence[Array], like: Sequence[Any]
+) -> Callable[..., list[Array]]:
+    """`lambda *last: function(*fixed, *last)`, for arrays with the paths along their last axis.
+
+    All that does not depend on `last` is computed here, once. Each operation is mapped on its own
+    so that the paths stay last, where the compiler vectorises them.
+    """
+    one_path = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in (*fixed, *like)]
+    jaxpr = jax.make_jaxpr(function)(*one_path)
+    return _staged(jaxpr, fixed, [True] * len(one_path), like[0].shape[-1])
+
+
+def _staged(
+    closed: jaxprs.Jaxpr, fixed: Sequence[Array], flags: Sequence[bool], paths: int
+) -> Callable[..., list[Array]]:
+    """The same for a jaxpr, of which the flagged inputs have an axis of paths."""
+    jaxpr, consts = jaxprs.opened(closed)
+    early, late = jaxpr.invars[: len(fixed)], jaxpr.invars[len(fixed) :]
+    known = dict(zip([*jaxpr.constvars, *early], [*consts, *fixed], strict=True))
+    by_path, waiting, later = set(itertools.compress(jaxpr.invars, flags)), set(late), []
+    equations = _needed(jaxpr)
+    totals = _totals(equations, jaxpr.outvars)
+    for equation in equations:
+        if any(jaxprs.among(equation.invars, totals)):
+            continue
+        if any(jaxprs.among(equation.invars, waiting)):
+            waiting.update(_results(equation, totals))
+            later.append(equation)
+        else:
+            _evaluate(equation, known, by_path, paths, totals)
+
+    def finish(*last: Array) -> list[Array]:
+        values = known | dict(zip(late, last, strict=True))
+        for equation in later:
+            _evaluate(equation, values, by_path, paths, totals)
+        return _for_each_path(jaxpr.outvars, values, by_path, paths)
+
+    return finish
+
+
+def _needed(jaxpr: jaxprs.Jaxpr) -> list[jaxprs.Equation]:
+    needed, equations = {v for v in jaxpr.outvars if jaxprs.literal(v) is None}, []
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(equation.outvars):
+            equations.append(equation)
+            needed.update(v for v in equation.invars if jaxprs.literal(v) is None)
+    return equations[::-1]
+
+
+def _totals(equations: Sequence[jaxprs.Equation], outputs: Sequence[Any]) -> dict:
+    """The values that a scan stacks only to have them summed, each with the equation that does."""
+    read = [*outputs, *(v for equation in equations for v in equation.invars)]
+    uses = collections.Counter(v for v in read if jaxprs.literal(v) is None)
+    stacked = {
+        v
+        for equation in equations
+        if _is_plain_scan(equation)
+        for v in equation.outvars[jaxprs.scan_layout(equation)[1] :]
+        if uses[v] == 1 and v.aval.ndim == 1 and v.aval.dtype.itemsize >= 4
+    }
+    sums = (e for e in equations if e.primitive.name == "reduce_sum" and e.params["axes"])
+    return {e.invars[0]: e for e in sums if any(jaxprs.among(e.invars, stacked))}
+
+
+def _results(equation: jaxprs.Equation, totals: dict) -> list[Any]:
+    return [totals[v].outvars[0] if v in totals else v for v in equation.outvars]
+
+
+def reduced(
+    join: Callable[[Any, Any], Any], rows: Any, term: Callable[[Any], Any] = lambda row: row
+) -> Any:
+    """The terms of the rows of some arrays, joined one after another.
+
+    A CPU would not vectorise a reduction over them, and would store all the terms first.
+    """
+    length = len(jax.tree.leaves(rows)[0])
+
+    def row(k: Any) -> Any:
+        return term(jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, keepdims=False), rows))
+
+    if length <= LONGEST_FOLD:
+        return functools.reduce(join, map(row, range(length)))
+    return lax.fori_loop(
+        1, length, lambda k, total: join(total, row(k)), row(0), unroll=ROWS_AT_ONCE
+    )
+
+
+def _for_each_path(variables: Sequence[Any], values: dict, by_path: set, paths: int) -> list[Array]:
+    found = zip(
+        variables, jaxprs.read(variables, values), jaxprs.among(variables, by_path), strict=True
+    )
+    return [
+        x if flag else lax.broadcast_in_dim(x, (*v.aval.shape, paths), range(v.aval.ndim))
+        for v, x, flag in found
+    ]
+
+
+def _evaluate(
+    equation: jaxprs.Equation, values: dict, by_path: set, paths: int, totals: dict
+) -> None:
+    """Add an equation's results to `values`, and to `by_path` if they have an axis of paths."""
+    inputs, name = jaxprs.read(equation.invars, values), equation.primitive.name
+    axes = [-1 if flag else None for flag in jaxprs.among(equation.invars, by_path)]
+    # equinox asks whether any path goes on, and needs one answer for all of them.
+    is_shared = -1 not in axes or name.startswith("unvmap")
+    results = _results(equation, totals)
+    if -1 not in axes:
+        pairs = zip(equation.outvars, jaxprs.bind(equation, inputs), strict=True)
+        outputs = [jaxprs.bind(totals[v], [x])[0] if v in totals else x for v, x in pairs]
+    elif _is_plain_scan(equation):
+        outputs = _scanned(equation, values, by_path, paths, totals)
+    elif name == "reshape" and equation.params["dimensions"] is None:
+        outputs = [inputs[0].reshape(*equation.outvars[0].aval.shape, paths)]
+    elif (along_rows := _along_rows(equation, inputs[0])) is not None:
+        outputs = [along_rows]
+    else:
+        bind = functools.partial(jaxprs.bind, equation)
+        outputs = jax.vmap(bind, (axes,), None if is_shared else -1)(inputs)
+    by_path.update(() if is_shared else results)
+    values.update(zip(results, outputs, strict=True))
+
+
+def _is_plain_scan(equation: jaxprs.Equation) -> bool:
+    return equation.primitive.name == "scan" and not (equation.effects or _has_unvmap(equation))
+
+
+def _has_unvmap(equation: jaxprs.Equation) -> bool:
+    held = (
+        inner for jaxpr in jaxprs.held_jaxprs(equation) for inner in jaxprs.opened(jaxpr)[0].eqns
+    )
+    return equation.primitive.name.startswith("unvmap") or any(map(_has_unvmap, held))
+
+
+def _scanned(
+    equation: jaxprs.Equation, values: dict, by_path: set, paths: int, totals: dict
+) -> list[Array]:
+    """A scan in whose body the paths stay last too. It sums the `totals` as it goes."""
+    body = jaxprs.body(equation)
+    (first, count), inputs = jaxprs.scan_layout(equation), jaxprs.read(equation.invars, values)
+    carries = slice(first, first + count)
+    flags = jaxprs.among(equation.invars, by_path)
+    flags[carries] = [True] * count
+    one_turn = _staged(body, inputs[:first], flags, paths)
+    is_summed = [v in totals for v in equation.outvars[count:]]
+
+    # Each turn's results are stored in the next turn. XLA does not vectorise arithmetic that is
+    # compiled together with the storing of its result.
+    def turn(state: tuple, row: list[Array]) -> tuple[tuple, list[Array]]:
+        outputs = one_turn(*state[0], *row)
+        by_output = zip(is_summed, state[1], outputs[count:], strict=True)
+        held = [before + new if flag else new for flag, before, new in by_output]
+        return (outputs[:count], held), split(state[1], is_summed)[1]
+
+    nothing = [
+        jnp.zeros((*v.aval.shape, paths), v.aval.dtype)
+        for v in jaxprs.opened(body)[0].outvars[count:]
+    ]
+    start = _for_each_path(equation.invars[carries], values, by_path, paths), nothing
+    length, reverse = equation.params["length"], equation.params["reverse"]
+    (carry, last), earlier = lax.scan(turn, start, inputs[carries.stop :], length, reverse)
+    for k, (x, xs) in enumerate(zip(last, earlier, strict=True)):
+        if xs is not None:
+            last[k] = jnp.concatenate([x[None], xs[:-1]] if reverse else [xs[1:], x[None]])
+    return [*carry, *last]
+
+
+def _along_rows(equation: jaxprs.Equation, x: Array) -> Array | None:
+    """A reduction, a search or a running total, taken row by row. None for anything else."""
+    name, params = equation.primitive.name, equation.params
+    if name not in _JOINS and name not in _SEARCHES:
+        return None
+    axes = params["axes"] if "axes" in params else (params["axis"],)
+    length = math.prod(x.shape[axis] for axis in axes)
+    if x.size == 0 or (length > LONGEST_FOLD and jax.default_backend() != "cpu"):
+        return None
+    rows = jnp.moveaxis(x, axes, range(len(axes)))
+    rows = rows.reshape(length, *rows.shape[len(axes) :])
+    if name in _SEARCHES:
+
+        def better(best: tuple, new: tuple) -> tuple:
+            wins = _SEARCHES[name](new[0], best[0])
+            return lax.select(wins, new[0], best[0]), lax.select(wins, new[1], best[1])
+
+        return reduced(better, (rows, lax.broadcasted_iota(params["index_dtype"], rows.shape, 0)))[
+            1
+        ]
+    if "axes" in params:
+        return reduced(_JOINS[name], rows)
+
+    def running(total: Array, row: Array) -> tuple[Array, Array]:
+        return (_JOINS[name](total, row),) * 2
+
+    start = {"cumsum": jnp.zeros_like, "cumprod": jnp.ones_like}.get(name, lambda row: row)
+    first = start(rows[-1 if params["reverse"] else 0])
+    return jnp.moveaxis(lax.scan(running, first, rows, reverse=params["reverse"])[1], 0, axes[0])

@@ -1,0 +1,1 @@
+"""The random search for the steps of a function of one number."""

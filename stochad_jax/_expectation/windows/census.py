@@ -1,0 +1,155 @@
+"""What the real paths say about each site: its unit, any point mass, and whether it is crossed."""
+
+import dataclasses
+import types
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO
+from stochad_jax._expectation.windows import pairs, units
+from stochad_jax._expectation.windows.shifts import BEND, SPAN, Rulers
+from stochad_jax._expectation.windows.sites import ShiftedSite
+
+# A point mass is on the boundary if it lies within this many units of it.
+ON_BOUNDARY = 1e-4
+# A site is crossed only by leaps, which no small change in the parameters can cause, if no path
+# comes within NEAR units of its boundary. If few paths lie beyond the boundary, the nearest must
+# also be further away than the second number over their count. Those beyond FAR units may be
+# placeholders, and do not count.
+NEAR, LEAP_PATHS, FAR = 0.02, 10, 16
+# Once another site has flipped, paths may drift across such a site after all. So walks still shift
+# it, but with a unit of this share of the nearest path's distance, which flips no real path.
+LEAP_SHARE = 0.2
+# If all paths lie on one side of a site's boundary, but this many come near it, the boundary is the
+# very end of the trigger's range. The price may have a kink there.
+EDGE_PATHS = 16
+# A level that moves away from a point mass does so under shifts of both signs. That puts a kink at
+# 0 into the density of all other steps, which is kept slight by moving it only this share as far.
+MASS_SHARE = 0.5
+# Ties also make a kink. They are looked for among at most this many sites.
+MOST_COMPARED = 64
+
+
+class Census(NamedTuple):
+    """Facts by site."""
+
+    unit: Array
+    is_split: Array  # It has both outcomes in the sample.
+    is_crossed: Array  # Paths drift across its boundary.
+    mass: Array  # 1 or −1 if a point mass that gathers paths counts as positive or not, else 0.
+    has_kink: Array  # The density of its steps is likely to have a kink at 0.
+    # Where every jump is measured: whether it flips before a tied site on one side of its boundary,
+    # and after it on the other. Its jump then differs between the two sides.
+    changes_order: Array
+    crowding: Array  # The share of the paths on which it flips within one notch, next to 0.
+    rulers: Rulers
+
+
+class _Counts(NamedTuple):
+    """Numbers of paths by site, and the least size in units of a trigger off the boundary."""
+
+    paths: Array
+    positive: Array
+    on: Array  # On the boundary.
+    on_above: Array  # Those of them that are positive.
+    beside: Array  # Up to twice as far from it.
+    near: Array
+    not_far: Array
+    nearest: Array
+
+
+def take_census(triggers: Array, sites: Sequence[ShiftedSite], is_sampled: bool) -> Census:
+    """Look at the triggers, by (site, path). Their steps may be sampled, or all be measured."""
+    if not is_sampled:
+        alone = {id(site): dataclasses.replace(site, pool=None) for site in sites}
+        sites = [alone[id(site)] for site in sites]
+    fields = {name: np.array([getattr(site, name) for site in sites]) for name in vars(sites[0])}
+    of: Any = types.SimpleNamespace(**fields)  # Each field, by site.
+    of.widening = of.widening * of.moves  # The second site of a ranking only tells of ties.
+    unit = units.typical_sizes(triggers, sites)
+    scaled = triggers * (1 / unit)[:, None]
+    own = _counts(scaled)
+    counts = _pooled(own, sites)
+
+    has_mass = counts.on > MASS_PATHS + MASS_RATIO * (counts.beside - counts.on)
+    side = jnp.where(has_mass, jnp.where(2 * counts.on_above > counts.on, 1, -1), 0)
+    is_split = (counts.positive > 0) & (counts.positive < counts.paths)
+    is_crossed = is_split & ~_leaps(counts, side) | is_sampled & _is_edge(counts) & ~has_mass
+    can_move = of.moves & (has_mass | ~of.is_equality)
+    mass, is_ranking = side * of.gathers, of.widening > 0
+    if is_ranking.any():  # The site after that of a ranking tells whether entries are equal.
+        mass = jnp.where(is_ranking, jnp.roll(mass, -1), mass)
+        is_own = np.equal.outer(of.stands_in_for, of.boundary[is_ranking])
+        can_move &= ~is_own.any(axis=1) | jnp.any(is_own & (mass[is_ranking] != 0)[None], axis=1)
+    is_crossed &= can_move
+
+    # An outcome that no real path comes near must not come about in a replay either.
+    band, huge = ON_BOUNDARY * unit, 0.5 * jnp.finfo(unit.dtype).max
+    forced = jnp.where(counts.positive > 0, huge, -huge)
+    gap = jnp.where(is_split | is_crossed | is_ranking, mass * band, forced)
+    offsets, direction = units.offsets(sites), of.direction.astype(unit.dtype)
+    has_kink, changes_order = is_crossed & (_is_edge(own) | (mass != 0)), jnp.zeros_like(is_split)
+    if 1 < len(sites) <= MOST_COMPARED:
+        is_near = (jnp.abs(scaled) <= NEAR) & (jnp.abs(scaled) > ON_BOUNDARY) & is_crossed[:, None]
+        are_tied = pairs.tied(is_near, offsets)
+        has_kink |= jnp.any(are_tied)
+        if not is_sampled:
+            covariances = pairs.covariances_of(scaled)
+            direction = pairs.aligned_directions(covariances)
+            changes_order = jnp.any(are_tied & ~pairs.are_the_same(covariances), axis=1)
+
+    widening = jnp.where(mass == 0, np.maximum(of.widening, 1), MASS_SHARE).astype(unit.dtype)
+    unit *= widening
+    is_moved = is_crossed
+    if is_sampled:
+        is_moved |= (is_split | is_ranking) & can_move
+        unit *= jnp.where(is_crossed, 1, jnp.minimum(counts.nearest * LEAP_SHARE / widening, 1))
+    moved = jnp.where(is_moved, unit, 0)
+    along, held = jnp.where(mass == 0, moved * direction, 0), jnp.where(side == mass, 0, band)
+    rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
+    density = jnp.where(is_crossed, (own.near - own.on) * widening, 0) / (2 * NEAR * len(scaled.T))
+    crowding = density * (BEND / SPAN)
+    return Census(unit, is_split, is_crossed, mass, has_kink, changes_order, crowding, rulers)
+
+
+def _counts(scaled: Array) -> _Counts:
+    size = jnp.abs(scaled)
+    is_on = size <= ON_BOUNDARY
+    within = [size <= distance for distance in (2 * ON_BOUNDARY, NEAR, FAR)]
+    tests = (scaled > 0, is_on, is_on & (scaled > 0), *within)
+    # As whole numbers sizes keep their order, and a CPU finds the least of those much faster.
+    bits = lax.bitcast_convert_type(jnp.where(is_on, jnp.inf, size).astype(jnp.float32), jnp.int32)
+    *counts, least = lax.reduce(
+        (*(test.astype(jnp.int32) for test in tests), bits),
+        (*[np.int32(0)] * len(tests), np.float32(np.inf).view(np.int32)),
+        lambda a, b: (*map(lax.add, a[:-1], b), lax.min(a[-1], b[-1])),
+        (1,),
+    )
+    paths = jnp.full_like(least, scaled.shape[1])
+    return _Counts._make((paths, *counts, lax.bitcast_convert_type(least, jnp.float32)))
+
+
+def _pooled(counts: _Counts, sites: Sequence[ShiftedSite]) -> _Counts:
+    """The counts with those of a pooled node's sites added up, so that all get the same ruler."""
+    if all(site.pool is None for site in sites):
+        return counts
+    nodes = units.numbered([None if site.pool is None else id(site) for site in sites])
+    sums = jax.ops.segment_sum(jnp.stack(counts[:-1], axis=1), nodes, len(sites))[nodes]
+    return _Counts._make((*sums.T, jax.ops.segment_min(counts.nearest, nodes, len(sites))[nodes]))
+
+
+def _leaps(counts: _Counts, side: Array) -> Array:
+    """Whether a site is crossed only by leaps. `side` is that of its point mass, or else 0."""
+    above, below = counts.positive, counts.paths - counts.positive
+    beyond = jnp.where(side == 0, jnp.minimum(above, below), jnp.where(side > 0, below, above))
+    beyond = jnp.minimum(beyond, counts.not_far // 2 + 1)
+    return (counts.near == jnp.abs(side) * counts.on) & (counts.nearest * beyond > LEAP_PATHS)
+
+
+def _is_edge(counts: _Counts) -> Array:
+    return (counts.positive % counts.paths == 0) & (counts.near - counts.on >= EDGE_PATHS)

@@ -1,0 +1,186 @@
+"""Finding the functions that a shift could take out of their domains, and guarding them."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from stochad_jax._expectation.program.events.terms import boundaries, is_elementwise, operands_of
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
+from stochad_jax._expectation.program.graph.sites import Comparison
+from stochad_jax._expectation.program.graph.splitting import values_after_sites
+from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.windows.guards import DOMAINS, Confined, Pin, PinnedArgument
+from stochad_jax._expectation.windows.sites import has_few_sites, note
+
+# A value is followed onwards to at most this many others.
+LONGEST_SEARCH = 48
+
+# With these, one input can decide that another does not count.
+_CHOOSERS = {"and", "or", "mul"}
+
+# It takes the compared value, a node, and the values that depend on the comparison's outcome.
+WantsPin = Callable[[Value, Node, set[Value]], bool]
+
+
+def add_guards(graph: Graph) -> None:
+    """Put pins and confinements into a graph whose sites have been chosen."""
+    graphs = [graph, *(inner for node in graph.everything() for inner in node.graphs)]
+    with_domains = [one for one in graphs if any(node.name in DOMAINS for node in one.nodes)]
+    for one in with_domains:
+        _pin_all(one, lambda value, node, chosen: node.name in DOMAINS)
+    # A branch that is evaluated on the boundary makes the jump vary less, and have no kink there.
+    # But a pin adds a step of its own, and would mislead any later site that reads the branch.
+    if has_few_sites(graph):
+        unused = [False] * len(graph.outputs)
+        compared = graph.live(unused, also=_inputs_of_sites(graph))
+        # A value that the parameters do not move may be a whole number, as in `floor(x) >= 0`. What
+        # it decides later has no site, and must not be changed by a pin, however small.
+        deciding = graph.live(unused, also=_inputs_of_other_jumps(graph))
+        exact = {value for value in deciding if not value.traits.varies}
+        _pin_all(
+            graph,
+            lambda value, node, chosen: value not in exact and node.outputs[0] in chosen - compared,
+        )
+    shifted = values_after_sites(graph)
+    for one in with_domains:
+        _confine(one, shifted)
+
+
+def _inputs_of_sites(graph: Graph) -> list[Value]:
+    return [value for node in graph.nodes if node.groups for value in node.inputs]
+
+
+def _inputs_of_other_jumps(graph: Graph) -> list[Value]:
+    """The floats that go into a node which has no site of its own, and yet may jump."""
+
+    def may_jump(node: Node) -> bool:
+        if isinstance(node, Pin | PinnedArgument) or (node.groups and not node.graphs):
+            return False
+        return node.name not in verdicts.CONTINUOUS or not all(map(jaxprs.is_float, node.outputs))
+
+    inputs = (value for node in filter(may_jump, graph.nodes) for value in node.inputs)
+    return list(filter(jaxprs.is_float, inputs))
+
+
+def _pin_all(graph: Graph, wants_pin: WantsPin) -> None:
+    # An inner guard comes first, so that the pins of an outer one pass through its own.
+    places = {value: k for k, node in enumerate(graph.nodes) for value in node.outputs}
+    guards = [node for node in graph.nodes if type(node) is Comparison and node.site]
+    guards.sort(key=lambda node: -max(places.get(value, -1) for value in node.inputs))
+    links = graph.producers(), graph.users()
+    for guard in guards:
+        if _pin(graph, guard, wants_pin, *links):
+            graph.sort()
+            links = graph.producers(), graph.users()
+
+
+def _pin(
+    graph: Graph,
+    guard: Comparison,
+    wants_pin: WantsPin,
+    producers: dict[Value, Node],
+    users: dict[Value, list[Node]],
+) -> bool:
+    """Pin a compared value for the nodes that want that, if the guard chooses what they give.
+
+    The nodes in between are copied, so that nothing else sees the pin.
+    """
+    chosen, done = _chosen_by(guard, users), set[Node]()
+    for value, level in _on_the_boundary(guard, producers):
+        reached = _onwards(value, users)
+        functions = [
+            producers[result]
+            for result in reached[1:]
+            if producers[result] not in done and wants_pin(value, producers[result], chosen)
+            if not chosen.isdisjoint(later := _onwards(result, users))
+            if set(guard.inputs).isdisjoint(later)
+        ]
+        if not functions:
+            continue
+        copies = {value: _like(value)}
+        inputs = [value, level, guard.outputs[1]]
+        graph.nodes.append(Pin(guard.equation, guard.origin, inputs, [copies[value]]))
+        for node in sorted({producers[v] for v in reached[1:]}, key=graph.nodes.index):
+            inputs = [copies.get(v, v) for v in node.inputs]
+            if node in functions:
+                if node.name in DOMAINS and not jaxprs.is_complex(inputs[0]):
+                    used = [node.inputs[0], inputs[0], guard.outputs[1]]
+                    inputs[0] = _like(inputs[0])
+                    graph.nodes.append(PinnedArgument(node.equation, node.origin, used, inputs[:1]))
+                node.inputs = inputs
+            else:
+                copies[node.outputs[0]] = _like(node.outputs[0])
+                copy = dataclasses.replace(node, inputs=inputs, outputs=[copies[node.outputs[0]]])
+                graph.nodes.append(copy)
+        done.update(functions)
+    if done:
+        note(guard, pinned=True)
+    return bool(done)
+
+
+def _on_the_boundary(
+    guard: Comparison, producers: dict[Value, Node]
+) -> Iterator[tuple[Value, Value]]:
+    """Random values, each with what it is equal to on the boundary. Earlier values come first."""
+    pairs = [
+        (value, Value(value.aval.update(shape=()), constant=np.asarray(term, value.aval.dtype)))
+        for boundary in boundaries(guard, producers)
+        for value, term in reversed(boundary.given.items())
+        if isinstance(term, float) and np.isfinite(term)
+    ]
+    for a, b in (operands_of(guard, producers), guard.inputs):
+        pairs += [(a, b), (b, a)]
+    for value, level in pairs:
+        is_real = jaxprs.is_real_number(value) and jaxprs.is_float(value)
+        if is_real and value.traits.noisy and value.aval.shape == guard.outputs[0].aval.shape:
+            yield value, level
+
+
+def _chosen_by(guard: Comparison, users: dict[Value, list[Node]]) -> set[Value]:
+    """The values that follow from a guard's outcome, also by way of a test such as sign(x) > 0."""
+    direct = _onwards(guard.outputs[0], users)
+    tests = (node for value in direct for node in users.get(value, ()) if type(node) is Comparison)
+    fixed = [node for node in tests if not any(value.traits.varies for value in node.inputs)]
+    return set(direct).union(*(_onwards(node.outputs[0], users) for node in fixed))
+
+
+def _onwards(start: Value, users: dict[Value, list[Node]]) -> list[Value]:
+    """A value, and those that are computed from it entry by entry."""
+    reached = [start]
+    for value in reached:
+        for node in users.get(value, ()):
+            passes = is_elementwise(node) or isinstance(node, PinnedArgument)
+            passes |= isinstance(node, Pin) and value is node.inputs[0]
+            if passes and node.outputs[0] not in reached and len(reached) < LONGEST_SEARCH:
+                reached.append(node.outputs[0])
+    return reached
+
+
+def _confine(graph: Graph, shifted: set[Value]) -> None:
+    """Confine the arguments that a shift can change, and those in a branch that it can choose."""
+    unchosen, nodes = set(graph.outputs), []
+    for node in reversed(graph.nodes):
+        is_branch = unchosen.isdisjoint(node.outputs)
+        if not is_branch:
+            unchosen.update(_always_counting(node, shifted))
+        nodes.append(node)
+        if node.name not in DOMAINS or jaxprs.is_complex(argument := node.inputs[0]):
+            continue
+        if argument in shifted or (is_branch and argument.traits.noisy):
+            nodes.append(Confined(node.equation, node.origin, node.inputs, [_like(argument)]))
+            node.inputs = [*nodes[-1].outputs, *node.inputs[1:]]
+    graph.nodes = nodes[::-1]
+
+
+def _always_counting(node: Node, shifted: set[Value]) -> list[Value]:
+    """The inputs of a node that no shifted outcome can keep from reaching its result."""
+    if node.name == "select_n":
+        return node.inputs[:1] if node.inputs[0] in shifted else node.inputs
+    is_choice = node.name in _CHOOSERS and shifted.issuperset(node.inputs)
+    return [] if is_choice else node.inputs
+
+
+def _like(value: Value) -> Value:
+    return Value(value.aval, value.traits)

@@ -1,0 +1,97 @@
+"""Nodes that keep a function's argument in its domain when a shift has flipped its guard.
+
+On a path with v < 0, flipping where(v > 0, 1 + sqrt(v), 0) would take the root of a negative
+number. No node here changes anything on the boundary, which is the only place where a jump counts.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from stochad_jax._expectation.program.graph.nodes import Node, Result, Run
+from stochad_jax._expectation.windows.shifts import MEASURED
+
+# A pinned value keeps this share of its distance, because a function may have a pole on the level.
+KEPT_SHARE = 1e-5
+# A pin is said to *reach* a point if it takes a function's argument to within this share of its
+# former distance from that point.
+REACHED_SHARE = 0.1
+
+# The ends of each function's domain. Those at which it is infinite are moved in a little.
+_INSIDE = 1e-7
+DOMAINS = {
+    **dict.fromkeys(("sqrt", "pow"), (0.0, jnp.inf)),
+    **dict.fromkeys(("log", "log2", "rsqrt"), (_INSIDE, jnp.inf)),
+    **dict.fromkeys(("log1p", "log2p1"), (_INSIDE - 1, jnp.inf)),
+    **dict.fromkeys(("acos", "acospi", "asin", "asinpi"), (-1.0, 1.0)),
+    **dict.fromkeys(("atanh", "erf_inv"), (_INSIDE - 1, 1 - _INSIDE)),
+    "acosh": (1.0, jnp.inf),
+}
+# The argument at which each function is 0, unless that is 0 itself.
+ZEROS = dict.fromkeys(("log", "log2", "acos", "acospi", "acosh"), 1.0)
+
+
+@dataclasses.dataclass(eq=False)
+class Confined(Node):
+    """The argument of the function in its equation, or the nearest end of that function's domain.
+
+    It takes the function's own inputs.
+    """
+
+    @property
+    def name(self) -> str:
+        return "confined"
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        (x, *exponent), (low, high) = inputs, DOMAINS[self.equation.primitive.name]
+        is_below, is_above = x < round(low), x > (round(high) if high < jnp.inf else high)
+        if exponent:  # Whole powers of a negative number exist.
+            is_below &= jnp.any(exponent[0] != jnp.round(exponent[0]))
+        return [jnp.where(is_below, low, jnp.where(is_above, high, x))], []
+
+
+@dataclasses.dataclass(eq=False)
+class Pin(Node):
+    """A compared value, *pinned* next to its level once a shift has reached the comparison.
+
+    A path that flips at a distance v from the boundary would otherwise jump by √v too much, a bias
+    that fades very slowly as the window narrows. It takes the value, the level, and the second
+    output of the comparison. `PinnedArgument` decides whether a function gets the pinned value.
+    """
+
+    @property
+    def name(self) -> str:
+        return "pin"
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        x, level, pinning = inputs
+        return [jnp.where(pinning != 0, lax.stop_gradient(level + KEPT_SHARE * (x - level)), x)], []
+
+
+@dataclasses.dataclass(eq=False)
+class PinnedArgument(Node):
+    """The argument of the function in its equation, which a pin may change.
+
+    It takes the argument without and with the pin, and the second output of the comparison. The pin
+    is used only if it reaches the end of the function's domain, or makes the result 0, which may be
+    the end of a later function's. While other sites are measured, the argument is mirrored in its
+    pinned value instead. The paths that one shift brings into a branch then make up for those that
+    the opposite shift takes out, where a root is steepest.
+    """
+
+    @property
+    def name(self) -> str:
+        return "pinned argument"
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        (free, pinned, pinning), function = inputs, self.equation.primitive.name
+        is_free = jnp.isfinite(free)
+        for point in filter(math.isfinite, {*DOMAINS[function], ZEROS.get(function, 0.0)}):
+            is_free &= jnp.abs(pinned - point) > REACHED_SHARE * jnp.abs(free - point)
+        mirrored = free + 2 * lax.stop_gradient(pinned - free)
+        is_pinned = (pinning == MEASURED) | ~jnp.isfinite(free)
+        return [jnp.where(is_free, free, jnp.where(is_pinned, pinned, mirrored))], []

@@ -1,0 +1,82 @@
+"""The method of the windows: preparing a graph, and the number whose gradient holds its jumps."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array, lax
+
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Run
+from stochad_jax._expectation.program.graph.splitting import has_feedback, in_stages
+from stochad_jax._expectation.program.graph.stages import Stages
+from stochad_jax._expectation.program.paths import by_site, worth
+from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.windows.directions import set_directions
+from stochad_jax._expectation.windows.guarding import add_guards
+from stochad_jax._expectation.windows.jumps import weighted_triggers
+from stochad_jax._expectation.windows.replays import Payoff
+from stochad_jax._expectation.windows.shifts import Rulers, Shift
+from stochad_jax._expectation.windows.sites import make_shiftable
+from stochad_jax._operators.rule import Rule
+
+
+class Windows:
+    """The pathwise derivative of a graph, plus jump × W(X) × ∂X/∂θ for each of its sites.
+
+    It takes over the graph, guards it against shifts, and parts it into stages. That is not needed
+    unless it `is_shifted`. The first `shared` inputs are the same on all paths.
+    """
+
+    def __init__(self, rule: Rule, graph: Graph, shared: int, is_shifted: bool) -> None:
+        self._rule, self._shared, self._is_shifted = rule, shared, is_shifted
+        make_shiftable(graph)
+        self.stages = Stages.unparted(graph, shared)
+        if is_shifted:
+            set_directions(graph)
+            add_guards(graph)
+            self.stages = in_stages(graph, shared, _is_opaque)
+
+    def totals(
+        self,
+        inputs: list[Array],
+        shares: list[Array],
+        factor: Array,
+        over_paths: Callable,
+        moved: list[Array],
+    ) -> tuple[Array, Any, Any]:
+        """Numbers whose gradients are the pathwise part and the jumps, and whether those are wrong.
+
+        They are functions of the inputs as `moved`, which `over_paths` can map over the paths.
+        The windows are multiplied by `factor`.
+        """
+        stages, paid = self.stages, functools.partial(worth, shares)
+        shared, noise = moved[: self._shared], moved[self._shared :]
+
+        def record(shared: list[Array], noise: list[Array]) -> tuple[Array, list[Array], list]:
+            (outputs, triggers), handed = stages.run(shared, noise, Run("record"))
+            return paid(outputs), triggers, handed if self._is_shifted else []
+
+        worths, triggers, handed = over_paths(record, shared, noise)
+        if not triggers:
+            return worths.sum(), 0, False
+
+        def record_shifted(rulers: Rulers, shift: Shift) -> Array:
+            by_node = rulers.by_node(stages.decisions)
+
+            def one_path(shared: list[Array], own: list) -> tuple[tuple, list[Array], tuple]:
+                run = Run("record", by_node, own[-1])
+                return (), stages.decisions.run([*shared, *own[:-1]], run)[1], ()
+
+            return by_site(over_paths(one_path, shared, [*handed, shift])[1])
+
+        payoff = Payoff(stages.decisions, inputs[: self._shared], lax.stop_gradient(handed), paid)
+        again = record_shifted if has_feedback(stages.decisions) else None
+        jumps, is_wrong = weighted_triggers(
+            self._rule, factor, payoff, by_site(triggers), worths, again
+        )
+        return worths.sum(), jumps, is_wrong
+
+
+def _is_opaque(node: Node) -> bool:
+    """Such a node is replayed, in order to see whether it gives the same again."""
+    return any(one.name in verdicts.OPAQUE for one in (node, *node.inside()))

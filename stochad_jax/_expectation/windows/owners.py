@@ -1,0 +1,90 @@
+"""Finding the site that owns each sampled step, whose trigger then gets the step's weight."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._expectation.program.staging import reduced
+from stochad_jax._expectation.windows.census import MOST_COMPARED, Census
+from stochad_jax._expectation.windows.replays import in_parts
+from stochad_jax._expectation.windows.sampled import Sampled
+from stochad_jax._expectation.windows.shifts import Flips, Shift
+
+# The compiler may round a trigger differently in two runs. So if no site flips exactly at a step,
+# one that flips within the first of these numbers of notches is its owner, or else the second.
+ROUNDING_NOTCHES = (1 / 8, 2)
+# Among few sites, a kink in the steps of some is taken to reach those of all others, if the former
+# hold more than this share of the weight.
+CATCHING_SHARE = 0.01
+
+
+def from_flips(flips: Flips, parts: int, sampled: Sampled, census: Census, signs: Array) -> Array:
+    """The cotangents of the real triggers by (site, path), for a payoff without feedback."""
+
+    def owner(walk: Sampled) -> tuple[Array, Array]:
+        low, high = (in_parts(end, parts)[None] for end in (walk.low, walk.high))
+        return _owner(walk, flips.crossings(low, high), census, signs)
+
+    def if_made(walk: Sampled) -> tuple[Array, Array]:
+        nobody = jnp.zeros_like(walk.weight, jnp.int32), walk.weight
+        return lax.cond(walk.is_made, owner, lambda _: nobody, walk)
+
+    owners = zip(*lax.map(if_made, sampled), strict=True)
+    return functools.reduce(jnp.add, (_by_site(k, x, len(census.unit)) for k, x in owners))
+
+
+def at_the_steps(
+    record: Callable[[Shift], Array],
+    sampled: Sampled,
+    census: Census,
+    signs: Array,
+) -> Array:
+    """Σ weight × trigger for a payoff with feedback. Triggers are recorded before each step."""
+    rulers = jax.tree.map(lambda by_site: by_site[:, None], census.rulers)
+
+    def of_one(walk: Sampled) -> Array:
+        triggers = record(Shift.at(walk.low, signs))
+
+        def crossings(within: float) -> Array:
+            ends = (Shift.at(x[None], signs[None]) for x in (walk.low - within, walk.high + within))
+            before, after = (rulers.is_positive(lax.stop_gradient(triggers), end) for end in ends)
+            return after.astype(jnp.int8) - before.astype(jnp.int8)
+
+        claims = functools.reduce(jnp.add, map(crossings, ROUNDING_NOTCHES), 4 * crossings(0))
+        return jnp.sum(_by_site(*_owner(walk, claims, census, signs), len(claims)) * triggers)
+
+    @jax.checkpoint  # So that each walk's backward pass follows its own forward pass at once.
+    def if_made(walk: Sampled) -> Array:
+        return lax.cond(walk.is_made, of_one, lambda _: jnp.zeros((), signs.dtype), walk)
+
+    return lax.map(if_made, sampled).sum()
+
+
+def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[Array, Array]:
+    """By path, the site with the largest claim on the step, and the cotangent of its trigger.
+
+    A claim is positive if the site turns positive there. The first or the last wins a tie.
+    """
+    count, numbers = len(claims), lax.broadcasted_iota(jnp.int32, claims.shape, 0)
+    # One whole number holds the claim's size, then the site's place in the order, then the sign.
+    places = jnp.where(signs[None] > 0, numbers, count - 1 - numbers)
+    best = reduced(
+        jnp.maximum, 2 * (jnp.abs(claims).astype(jnp.int32) * count + places) + (claims > 0)
+    )
+    place = best // 2 % count
+    site = jnp.where(signs > 0, place, count - 1 - place)
+    direction = jnp.where(best < 2 * count, 0, 2 * (best % 2) - 1)
+    has_kink = census.has_kink[site]
+    if count <= MOST_COMPARED:
+        sizes = jnp.abs(walk.weight)
+        has_kink |= jnp.sum(jnp.where(has_kink, sizes, 0)) > CATCHING_SHARE * jnp.sum(sizes)
+    weight = jnp.where(has_kink, walk.one_sided_weight, walk.weight)
+    return site, direction.astype(weight.dtype) * weight / census.unit[site]
+
+
+def _by_site(site: Array, cotangent: Array, sites: int) -> Array:
+    return jnp.where(np.arange(sites, dtype=np.int32)[:, None] == site[None], cotangent[None], 0)

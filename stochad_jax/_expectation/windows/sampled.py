@@ -1,0 +1,142 @@
+"""Sampling the steps of a payoff with many sites by a few walks, and weighing them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._estimators.adaptive.estimator import Adaptive
+from stochad_jax._expectation.staircase.chance import uniforms
+from stochad_jax._expectation.staircase.walk import Opening, Replay, Steps, walk
+from stochad_jax._expectation.windows.kernels import PATHS, Window, choose_window, top_rung
+from stochad_jax._expectation.windows.shifts import BEND, WIDEST, notch_at, shift_at
+from stochad_jax._lean import together
+from stochad_jax._operators.delta import delta
+from stochad_jax._operators.rule import Rule
+
+# The first walk searches widely, and its steps set the window. Up to this many in all are made.
+WALKS, WALKS_WITH_FEEDBACK = 6, 3
+# They stop once the random choice of steps adds no more than this share to the variance.
+ADDED_VARIANCE = 0.5
+# The later walks search the window alone, in favour of this share of it, where most weight lies.
+FOCUS = 0.5
+# The gradient is NaN if the steps whose replays gave NaN hold more than this share of the weight.
+MOST_MISSING = 0.02
+# If a second site flips in the interval in which a walk ends, that site may be given the step. Its
+# trigger may have quite another speed, which biases the gradient by up to half the chance of that.
+# So the walk goes on until the chance is below this, times the share of the noise that is left.
+MOST_CROWDING = 0.015
+
+
+class _Plan(NamedTuple):
+    """What the first walk has shown."""
+
+    window: Window
+    walks: Array  # How many are wanted. It need not be whole.
+
+
+_State = tuple[_Plan, Opening]
+
+
+class Sampled(NamedTuple):
+    """The steps by (walk, path). Their weights include their sizes."""
+
+    low: Array
+    high: Array
+    weight: Array
+    one_sided_weight: Array  # For steps whose density has a kink at 0.
+    is_made: Array  # By walk.
+
+
+def noise_left(rule: Rule, paths: int) -> float:
+    """The noise of all batches together, as a share of that of the usual number of paths."""
+    return min(PATHS / (paths * rule.settings.batches), 1) ** 0.5
+
+
+def finest_interval(crowding: Array, noise: float, parts: int) -> Array:
+    """The notches to which a walk narrows its interval, if a notch has this many parts."""
+    return jnp.clip(MOST_CROWDING * noise / crowding.sum(), 1 / parts, 1)
+
+
+def around(focus: Array) -> Callable[[Array], Array]:
+    """The disfavour with which a walk keeps mostly to the shifts within `focus` of 0."""
+    return lambda notch: 1 + (shift_at(notch) * (1 / focus)) ** 2
+
+
+def sample_steps(
+    rule: Rule,
+    factor: Array,
+    replay: Replay,
+    finest: Array,
+    like: Array,
+    has_feedback: bool,
+    has_pins: bool,
+) -> Sampled:
+    """Walk along every path, and narrow the window by `factor`. `like` is any array by path."""
+    is_default = rule.settings.estimator == Adaptive()
+    walks = WALKS_WITH_FEEDBACK if has_feedback else WALKS
+    top = top_rung(len(like), has_feedback) if is_default else float(shift_at(WIDEST))
+    widest_factor = max(rule.settings.rungs(len(like)))
+
+    def one_walk(state: _State, k: Array) -> tuple[_State, tuple[Steps, Array]]:
+        plan, earlier = state
+
+        def search() -> tuple[_State, Steps]:
+            reach = jnp.where((k == 0) | (not is_default), top, widest_factor * plan.window.width)
+            notches = jnp.minimum(jnp.ceil(notch_at(reach)), WIDEST)
+            # The later walks of a path share a random number, and so keep apart from each other.
+            later = (uniforms(like, 2) + k / (walks - 1)) % 1
+            uniform = jnp.where(k == 0, uniforms(like, 1), later)
+            # Any other estimator fits the density of the steps, which a focus would bend.
+            focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
+            steps, opening = walk(
+                replay, earlier, notches, finest, around(focus), uniform, has_pins
+            )
+            window = choose_window(steps, has_feedback) if is_default else plan.window
+            first = _Plan(window, _wanted_walks(steps, window))
+            return (jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), opening), steps
+
+        zeros = jnp.zeros_like(like)
+        nothing = Steps(zeros, zeros, zeros, zeros + 1)
+        is_made = k < plan.walks
+        next_state, steps = lax.cond(is_made, search, lambda: (state, nothing))
+        return next_state, (steps, is_made)
+
+    plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.ones((), like.dtype))
+    start, numbers = (plan, Opening.empty(like)), jnp.arange(walks, dtype=like.dtype)
+    ((window, _), _), (steps, is_made) = lax.scan(one_walk, start, numbers)
+    shifts, is_step = shift_at(steps.place), steps.size != 0
+    known = jnp.where(jnp.isfinite(steps.size), steps.size, 0)
+    if is_default:
+        window = Window(*(length * factor.astype(like.dtype) for length in window))
+        kernels = [window.weights(shifts), window.one_sided_weights(shifts)]
+    else:
+        plain = dataclasses.replace(rule, settings=rule.settings.without_ladder())
+        weigh = functools.partial(_by_estimator, plain)
+        kernels = [lax.map(weigh, (jnp.where(is_step, -shifts, jnp.inf), known))] * 2
+
+    # Each walk gives a whole estimate. It counts by how many of its steps lie within the window.
+    weights = jnp.where(is_step, jnp.abs(kernels[0]), 0)
+    missing = jnp.where(jnp.isfinite(steps.size), 0, weights)
+    counts, lost = together(weights, missing)
+    shares = jnp.where(counts.sum() > 0, counts / counts.sum(), 0)
+    shares = jnp.where(lost.sum() > MOST_MISSING * counts.sum(), jnp.nan, shares)[:, None]
+    weight, one_sided = (jnp.where(is_step, kernel * known * shares, 0) for kernel in kernels)
+    return Sampled(steps.low, steps.high, weight, one_sided, is_made)
+
+
+def _wanted_walks(steps: Steps, window: Window) -> Array:
+    shifts = shift_at(steps.place)
+    terms = jnp.abs(window.weights(shifts) * jnp.nan_to_num(steps.size, posinf=0, neginf=0))
+    squares = (terms / terms.max()) ** 2
+    by_paths, by_choice = together(squares * steps.chance, squares * (1 - steps.chance))
+    return by_choice / (ADDED_VARIANCE * by_paths)
+
+
+def _by_estimator(rule: Rule, sample: tuple[Array, Array]) -> Array:
+    """The weights for one walk. To the estimator its steps are one trigger and its jump."""
+    return delta(rule, *sample)

@@ -1,0 +1,57 @@
+"""What the windows note about each site, beyond what its program shows."""
+
+import dataclasses
+import math
+from typing import Any, cast
+
+from stochad_jax._expectation.program.graph.nodes import Graph, Site
+from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
+from stochad_jax._expectation.program.graph.splitting import has_feedback
+
+# Measuring every site is more precise than sampling steps, but its time grows with the square of
+# their number. Up to this many, it takes no longer than about 30 prices.
+FEW_SITES = 31
+# The trigger of a ranking is that of the nearest of many pairs, and so is smaller than the tilt
+# over which the payoff changes. Its unit is its median times the first number, plus the second for
+# each doubling of the entries. For a whole order, which has more pairs that matter, the unit is
+# also multiplied by half the number of entries.
+LEADER_WIDENING, WIDENING_PER_DOUBLING = 1.5, 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class ShiftedSite(Site):
+    """A site, and how a shift treats it."""
+
+    pinned: bool = False  # It has a `Pin`.
+    widening: float = 0  # For a ranking, the factor on its unit.
+    stands_in_for: int = -1  # The boundary of a ranking, if it counts only when that has ties.
+    direction: int = 1  # Whether a shift raises or lowers its trigger.
+    boundary: int = 0  # Comparisons of the same two values have the same number here.
+    # If the same trigger may come up at several sites, as that of a path which has stopped does on
+    # all later dates, those sites have the same number here. They then flip all at once.
+    pool: int | None = None
+
+
+def make_shiftable(graph: Graph) -> None:
+    """Turn each site of a graph into a `ShiftedSite`."""
+    for node in decisions_with_sites(graph):
+        widening = 0.0
+        if isinstance(node, Ranking):
+            widening = LEADER_WIDENING + WIDENING_PER_DOUBLING * math.log2(node.entries)
+            widening *= 1 if node.leader_only else node.entries / 2
+        node.site = ShiftedSite(**vars(node.site), widening=widening)
+
+
+def note(node: Decision, **fields: Any) -> None:
+    """Change fields of a node's `ShiftedSite`."""
+    node.site = dataclasses.replace(cast(ShiftedSite, node.site), **fields)
+
+
+def sites_of(graph: Graph) -> list[ShiftedSite]:
+    """The sites of a graph that has been made shiftable."""
+    return cast(list[ShiftedSite], graph.sites)
+
+
+def has_few_sites(graph: Graph) -> bool:
+    """Whether the jump of every site can be measured on every path, so that none is sampled."""
+    return len(graph.sites) <= FEW_SITES and not has_feedback(graph)
