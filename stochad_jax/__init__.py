@@ -14,6 +14,7 @@ from stochad_jax._operators.options import options
 from stochad_jax._operators.quantile import quantile
 from stochad_jax._reports.check import check
 from stochad_jax._reports.diagnose import diagnose
+from stochad_jax._reports.explain import explain
 from stochad_jax._reports.greeks import greeks
 from stochad_jax._sample.sample import Sample
 from stochad_jax._sobol.normal import sobol_normal
@@ -34,6 +35,7 @@ __all__ = [
     "diagnose",
     "dirac",
     "expectation",
+    "explain",
     "first_hit",
     "greeks",
     "indicator",

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from stochad_jax._estimators.protocol import Estimator
+from stochad_jax._expectation.arguments import check_payoff, checked_noise, of_arrays, on_one_path
+from stochad_jax._expectation.derivatives.gradient import Noise
 from stochad_jax._expectation.derivatives.mean import Mean
 from stochad_jax._expectation.devices import (
     as_local,
@@ -18,16 +17,16 @@ from stochad_jax._expectation.devices import (
     sharded_by_compiler,
     varying_axes,
 )
+from stochad_jax._expectation.line import laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.reading.knots import continuous_calls
-from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._operators.options import changed_settings, checked_estimator
+from stochad_jax._operators.options import checked_estimator
 from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.axes import gathered
 
 
 def expectation(
-    payoff: Callable[[Any, Any], Any], *, estimator: Estimator | None = None
+    payoff: Callable[[Any, Any], Any], *, estimator: Estimator | None = None, law: Any = None
 ) -> Callable[[Any, Any], Any]:
     """Turn a payoff in plain `jax.numpy` into its mean over paths, with right derivatives.
 
@@ -59,8 +58,7 @@ def expectation(
         >>> print(f"{jax.grad(sj.expectation(payoff))(1.0, z):.1f}")
         2.0
     """
-    if not callable(payoff):
-        raise TypeError(f"payoff must be a function of (params, one path's noise); got {payoff!r}.")
+    check_payoff(payoff, law)
     if estimator is not None:
         checked_estimator(estimator)
 
@@ -71,50 +69,32 @@ def expectation(
                 "expectation cannot be nested. Take a plain mean in the inner payoff: the outer "
                 "expectation finds its comparisons too."
             )
-        noise = _checked_noise(noise)
-        leaves, structure = jax.tree.flatten(params)
-        # Only arrays and floats can be differentiated. Counts and flags stay as they are.
-        is_array = [isinstance(leaf, Array | np.ndarray | np.floating | float) for leaf in leaves]
-        arrays, others = split(leaves, is_array)
-
-        def on_one_path(arrays: list[Any], noise: Any) -> Any:
-            return payoff(jax.tree.unflatten(structure, merged(arrays, others)), noise)
-
-        return _mean(rule, on_one_path, jax.tree.map(jnp.asarray, arrays), noise)
+        noise = checked_noise(noise)
+        return _mean(rule, laws.by_leaf(law, noise), *of_arrays(payoff, params), noise)
 
     return mean
 
 
-def _mean(rule: Rule, payoff: Callable[[Any, Any], Any], arrays: list[Any], noise: Any) -> Any:
-    path = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), noise)
+def _mean(
+    rule: Rule, by_leaf: laws.Laws, payoff: Callable[[Any, Any], Any], arrays: list[Any], noise: Any
+) -> Any:
     axes = varying_axes((arrays, noise))
     arrays, noise = jax.tree.map(lambda x: as_local(x, axes), (arrays, noise))
-    with changed_settings(one_path=True):
-        jaxpr, shapes = jax.make_jaxpr(payoff, return_shape=True)(arrays, path)
+    jaxpr, shapes = on_one_path(payoff, arrays, noise)
     # What the payoff closes over may be differentiated too, so it is passed like a parameter.
     flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
     if not axes and can_stay_sharded(noise, closed_over):
-        return sharded_by_compiler(functools.partial(_mean, rule, payoff), arrays, noise)
+        return sharded_by_compiler(functools.partial(_mean, rule, by_leaf, payoff), arrays, noise)
     if axes and varying_axes(closed_over):
         raise NotImplementedError(
             "The payoff closes over an array that differs between the devices of a shard_map. "
             "Pass that array in params or in noise."
         )
     shared = [*(as_local(x, axes) for x in closed_over), *jax.tree.leaves(arrays)]
-    of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr))
+    known = Noise(by_leaf, len(jax.tree.leaves(noise)[0]) if any(by_leaf) else 0)
+    of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr), known)
     # A shard_map that is not compiled cannot run the derivative rule by itself.
     run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
     with rule.scope():
         means = run([*shared, *map(gathered, jax.tree.leaves(noise))])
     return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])
-
-
-def _checked_noise(noise: Any) -> Any:
-    noise = jax.tree.map(jnp.asarray, noise)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(noise)]
-    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0] or not shapes[0][0]:
-        raise ValueError(
-            f"Every leaf of noise needs the paths along its first axis; got the shapes {shapes}. "
-            "For a payoff that draws its own numbers, pass jax.random.split(key, paths)."
-        )
-    return noise

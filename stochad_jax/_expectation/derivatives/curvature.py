@@ -32,12 +32,12 @@ def differentiable_gradient(
 
     def rule(primals: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
         (inputs, shares), found = jax.tree.map(_twice_at_most, primals[:2]), primals[2]
-        moves = [_is_moved(tangent) for tangent in tangents[0]]
+        moves = [is_moved(tangent) for tangent in tangents[0]]
         changes = []
         if any(moves):
             both = gradient_in([a or b for a, b in zip(varies, moves, strict=True)])
             changes.append(split(_with_inputs(both, inputs, shares, tangents[0]), varies)[0])
-        if any(map(_is_moved, tangents[1])):
+        if any(map(is_moved, tangents[1])):
             changes.append(_with_shares(first, inputs, shares, tangents[1]))
         return found, jax.tree.map(lambda x, *parts: sum(parts, jnp.zeros_like(x)), found, *changes)
 
@@ -55,9 +55,9 @@ def _with_inputs(
     """How the gradient changes with the inputs."""
     # JAX can only transpose the call below if all its inputs depend on the tangents. So the inputs
     # that do not move get a 0 that formally does.
-    zero = next(filter(_is_moved, tangents)).ravel()[:0].sum().real
+    zero = next(filter(is_moved, tangents)).ravel()[:0].sum().real
     direction = [
-        (tangent if _is_moved(tangent) else jnp.broadcast_to(zero, x.shape)).astype(x.dtype)
+        (tangent if is_moved(tangent) else jnp.broadcast_to(zero, x.shape)).astype(x.dtype)
         if flag
         else None
         for x, tangent, flag in zip(inputs, tangents, gradient.usual.varies, strict=True)
@@ -105,7 +105,7 @@ def _with_shares(
 ) -> list[Any]:
     """How the gradient changes with the shares, as when the mean is discounted afterwards."""
     pairs = zip(tangents, shares, strict=True)
-    flat, unravel = ravel_pytree([t if _is_moved(t) else jnp.zeros_like(x) for t, x in pairs])
+    flat, unravel = ravel_pytree([t if is_moved(t) else jnp.zeros_like(x) for t, x in pairs])
 
     def row(k: Array) -> list[Any]:
         return gradient.at_this_rung(
@@ -118,8 +118,11 @@ def _with_shares(
     )
 
 
-def _is_moved(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
+def is_moved(tangent: Any) -> bool:
+    """Whether a tangent or cotangent may be anything but 0."""
+    return not isinstance(tangent, SymbolicZero | None) and jnp.issubdtype(
+        tangent.dtype, jnp.inexact
+    )
 
 
 def _twice_at_most(x: Array) -> Array:

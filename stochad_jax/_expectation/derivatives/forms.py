@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.derivatives.fineness import find_candidates
-from stochad_jax._expectation.derivatives.gradient import Gradient, graph_of
+from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, graph_of
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Origin
 from stochad_jax._expectation.program.paths import any_counts
@@ -38,6 +38,7 @@ class Forms:
         varies: Flags,
         asked: Flags,
         continuous_calls: frozenset[Hashable],
+        noise: Noise,
     ) -> None:
         self._by_platforms = {
             tuple(group): _OnOnePlatform(
@@ -46,12 +47,18 @@ class Forms:
                 shared,
                 varies,
                 asked,
-                Place(Origin(), continuous_calls=continuous_calls, platform=group[0]),
+                Place(
+                    Origin(),
+                    continuous_calls=continuous_calls,
+                    platform=group[0],
+                    splits_bands=any(noise.laws),
+                ),
+                noise,
             )
             for group in platforms.alike(jaxpr)
         }
         self.usual = next(iter(self._by_platforms.values())).rounded
-        self._compiled = jax.jit(self.whole)
+        self._compiled = jax.jit(_in_turns(self.whole) if self.usual.line else self.whole)
 
     def apply(self, inputs: list[Array], function: Callable[[Gradient], Found]) -> Found:
         """A function of the form that suits the platform and these inputs."""
@@ -82,16 +89,26 @@ class _OnOnePlatform:
     """The gradient with the payoff's roundings, and that without them if they may be fine."""
 
     def __init__(
-        self, rule: Rule, jaxpr: jaxprs.Jaxpr, shared: int, varies: Flags, asked: Flags, at: Place
+        self,
+        rule: Rule,
+        jaxpr: jaxprs.Jaxpr,
+        shared: int,
+        varies: Flags,
+        asked: Flags,
+        at: Place,
+        noise: Noise,
     ) -> None:
         read = functools.partial(graph_of, jaxpr, shared, varies, asked)
-        self.rounded = Gradient(rule, graph := read(at), shared, varies)
+        self.rounded = Gradient(rule, functools.partial(read, at), shared, varies, noise)
         self._unrounded = None
-        if not (self.rounded.can_jump and any(n.name in ROUNDINGS for n in graph.everything())):
+        if not (
+            self.rounded.can_jump
+            and any(n.name in ROUNDINGS for n in self.rounded.graph.everything())
+        ):
             return
         if candidates := find_candidates(lambda ticks: read(at._replace(ticks=ticks))):
             without = at._replace(ticks=candidates.ticks._replace(are_left_out=True))
-            unrounded = Gradient(rule, read(without), shared, varies)
+            unrounded = Gradient(rule, functools.partial(read, without), shared, varies, noise)
             if _has_no_further_doubt(unrounded, self.rounded):
                 self._unrounded = candidates, unrounded
 
@@ -107,3 +124,27 @@ class _OnOnePlatform:
 
 def _has_no_further_doubt(one: Gradient, other: Gradient) -> bool:
     return all(finding in other.findings for finding in one.findings)
+
+
+def _in_turns(whole: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """`Forms.whole`, for which a vmap runs one entry after another.
+
+    The line makes choices from the numbers, and a vmap would run all their branches. It makes none
+    from the factor on the windows, so a vmap over that alone shares the line's work.
+    """
+    mapped = jax.custom_batching.custom_vmap(lambda *arguments: whole(*arguments))
+
+    @mapped.def_vmap
+    def rule(size: int, is_mapped: list[Any], *arguments: Any) -> tuple[list[Any], list[Any]]:
+        def entry(k: Array) -> list[Any]:
+            return mapped(
+                *jax.tree.map(lambda x, flag: x[k] if flag else x, [*arguments], is_mapped)
+            )
+
+        if any(jax.tree.leaves(is_mapped[:2])):
+            found = lax.map(entry, jnp.arange(size))
+        else:
+            found = jax.vmap(whole, (None, None, 0))(*arguments)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mapped

@@ -1,17 +1,21 @@
-"""The gradient of a mean: the pathwise derivative, plus jump × W(X) × ∂X/∂θ for each site."""
+"""The gradient of a mean: the pathwise derivative, plus each site's jumps by one of two methods."""
 
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from stochad_jax._expectation.line.laws import Laws
+from stochad_jax._expectation.line.method import Line
+from stochad_jax._expectation.line.ratios import multiply_out
+from stochad_jax._expectation.line.sites import with_own_entries
 from stochad_jax._expectation.program import paths
 from stochad_jax._expectation.program.barriers.merger import merge_barriers
-from stochad_jax._expectation.program.events.finder import find_sites
+from stochad_jax._expectation.program.events.finder import Finding, find_sites
 from stochad_jax._expectation.program.events.masses import find_gathering
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Traits
@@ -30,6 +34,13 @@ def graph_of(jaxpr: jaxprs.Jaxpr, shared: int, varies: Flags, asked: Flags, at: 
     return graph
 
 
+class Noise(NamedTuple):
+    """What is known about the inputs that differ from path to path."""
+
+    laws: Laws
+    paths: int  # 0 if no leaf has a law, since only the line needs it before the paths are run.
+
+
 class Gradient:
     """How to differentiate the outputs of one path's graph in the inputs that vary.
 
@@ -38,22 +49,23 @@ class Gradient:
     Gradients are None for fixed inputs.
     """
 
-    def __init__(self, rule: Rule, graph: Graph, shared: int, varies: Flags) -> None:
-        self.rule, self.shared, self.varies = rule, shared, varies
-        with jax.numpy_dtype_promotion("standard"):
-            self._prepare(graph)
-
-    def _prepare(self, graph: Graph) -> None:
-        """Choose the graph's sites, guard it against their shifts, and part it into stages."""
-        used = [True] * len(graph.outputs)
-        self.findings = find_sites(graph, used)
-        if merge_barriers(graph):
-            self.findings = find_sites(graph, used)
-        find_gathering(graph)
-        self.can_jump = any(site.moves for site in graph.sites)
-        is_shifted = self.can_jump and not any(finding.doubt.fatal for finding in self.findings)
-        self._windows = Windows(self.rule, graph, self.shared, is_shifted)
-        self.stages = self._windows.stages
+    def __init__(
+        self, rule: Rule, read: Callable[[], Graph], shared: int, varies: Flags, noise: Noise
+    ) -> None:
+        self.rule, self.read, self.shared, self.varies = rule, read, shared, varies
+        # Noise that is itself differentiated has no fixed law.
+        self.laws = laws = tuple(
+            None if v else name for name, v in zip(noise.laws, varies[shared:], strict=True)
+        )
+        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+            self.findings = choose_sites(graph := read(), laws)
+            self.can_jump = any(site.moves for site in graph.sites)
+            is_measured = self.can_jump and not any(f.doubt.fatal for f in self.findings)
+            self._windows = Windows(rule, graph, shared, is_measured)
+            self.graph, self.stages, self.line = graph, self._windows.stages, None
+            if is_measured and any(laws):  # Each method changes a graph of its own.
+                choose_sites(graph := read(), laws)
+                self.line = Line(graph, shared, laws, noise.paths)
 
     def whole(self, inputs: list[Array], shares: list[Array], factor: Array) -> list[Any]:
         """The gradient of the sum over all paths."""
@@ -82,12 +94,40 @@ class Gradient:
         moving: list[Any],
         over_paths: Callable,
     ) -> list[Any]:
-        def total(moving: list[Any]) -> tuple[Array, Any]:
-            pathwise, jumps, is_wrong = self._windows.totals(
-                inputs, shares, factor, over_paths, merged(moving, inputs)
-            )
-            return pathwise + jumps if self.stages.decisions.groups else pathwise, is_wrong
+        def by_windows(is_wanted: Any, has_pathwise: bool) -> tuple[list[Any], Any]:
+            def total(moving: list[Any]) -> tuple[Array, Any]:
+                moved = merged(moving, inputs)
+                pathwise, jumps, is_wrong = self._windows.totals(
+                    inputs, shares, factor, over_paths, moved, is_wanted
+                )
+                return (pathwise + jumps if has_pathwise else jumps), jnp.asarray(is_wrong)
+
+            return jax.grad(total, has_aux=True)(moving)
 
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            found, is_wrong = jax.grad(total, has_aux=True)(moving)
-            return jax.tree.map(lambda x: jnp.where(is_wrong, jnp.nan, x), found)
+            if not (self.line and self.line.has_sites):
+                found, is_wrong = by_windows(True, True)
+                return jax.tree.map(lambda x: jnp.where(is_wrong, jnp.nan, x), found)
+
+            pathwise, jumps, outcome = self.line.gradients(inputs, shares, moving, over_paths)
+            is_left, rest = ~outcome.is_served, jax.tree.map(jnp.zeros_like, jumps)
+            is_wrong = is_left.any()
+            if not self.line.is_enough:
+                others, nothing = functools.partial(by_windows, is_left, False), (rest, False)
+                rest, is_wrong = lax.cond(is_left.any(), others, lambda: nothing)
+            is_wrong |= jnp.stack(outcome.is_false).any()
+            return jax.tree.map(
+                lambda *parts: jnp.where(is_wrong, jnp.nan, sum(parts)), pathwise, jumps, rest
+            )
+
+
+def choose_sites(graph: Graph, laws: Laws) -> list[Finding]:
+    """Give a graph its sites, with its barriers merged. Returns the doubts about it."""
+    used = [True] * len(graph.outputs)
+    if any(laws):
+        multiply_out(graph, laws)
+    findings = find_sites(graph, used)
+    if merge_barriers(graph, with_own_entries(graph, laws) if any(laws) else ()):
+        findings = find_sites(graph, used)
+    find_gathering(graph)
+    return findings

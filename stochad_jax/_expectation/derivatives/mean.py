@@ -1,17 +1,20 @@
 """The mean of one path's jaxpr, and the rules by which JAX reaches its derivatives."""
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jax.custom_derivatives import custom_vjp_primal_tree_values
 
-from stochad_jax._expectation.derivatives.curvature import differentiable_gradient
+from stochad_jax._expectation.derivatives.curvature import differentiable_gradient, is_moved
+from stochad_jax._expectation.derivatives.either_mode import LinearMap
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint, remembered
 from stochad_jax._expectation.derivatives.forms import Forms
+from stochad_jax._expectation.derivatives.gradient import Noise
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags
@@ -28,10 +31,15 @@ class Mean:
     """
 
     def __init__(
-        self, rule: Rule, jaxpr: jaxprs.Jaxpr, shared: int, continuous_calls: frozenset[Hashable]
+        self,
+        rule: Rule,
+        jaxpr: jaxprs.Jaxpr,
+        shared: int,
+        continuous_calls: frozenset[Hashable],
+        noise: Noise,
     ) -> None:
         self.rule, self.jaxpr, self.shared = rule, jaxpr, shared
-        self._continuous_calls = continuous_calls
+        self._continuous_calls, self._noise = continuous_calls, noise
         self._fingerprint = Fingerprint(jaxpr)
         self._gradients: dict[tuple, Forms] = {}
         self._reverse = jax.custom_vjp(in_one_piece(self._value))
@@ -40,6 +48,8 @@ class Mean:
     def __call__(self, inputs: list[Array]) -> list[Array]:
         if self.rule.settings.forward_mode:
             return self._either(inputs)
+        if any(self._noise.laws):
+            return self._both(inputs)
         with explaining_forward_mode():
             return self._reverse(inputs)
 
@@ -50,6 +60,30 @@ class Mean:
         # JAX stores the rule for as long as the durable function lives. The rule refers to this
         # object, so if this object held that function, neither would ever be freed.
         return durable(attach)(inputs, self._value(lax.stop_gradient(inputs)))
+
+    def _both(self, inputs: list[Array]) -> list[Array]:
+        """The means, with a rule for each mode."""
+        means = jax.custom_jvp(in_one_piece(self._value))
+        means.defjvp(self._with_tangents, symbolic_zeros=True)
+        return durable(means)(inputs)
+
+    def _with_tangents(self, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+        (inputs,), (directions,) = primals, tangents
+        varies = [is_moved(direction) for direction in directions]
+        means = self._both(inputs)
+
+        def forward(at: list[Any], moves: list[Array]) -> list[Array]:
+            given = iter(moves)
+            directions = [next(given) if flag else None for flag in varies]
+            return _jvp_by_reverse(self._reverse, (at[: len(varies)],), (directions,))[1]
+
+        def backward(at: list[Any], cotangents: list[Any]) -> list[Array]:
+            residuals = *split(at[: len(varies)], varies), at[len(varies) :]
+            return list(itertools.compress(self._backward(residuals, cotangents)[0], varies))
+
+        linear = LinearMap(forward, backward, tuple(jax.typeof(y).to_tangent_aval() for y in means))
+        is_nan = [jnp.isnan(mean).any() for mean in means]
+        return means, linear([*inputs, *is_nan], list(itertools.compress(directions, varies)))
 
     def _value(self, inputs: list[Array]) -> list[Array]:
         jaxpr = self.jaxpr
@@ -69,7 +103,7 @@ class Mean:
         moving, fixed, is_nan = residuals
         inputs = merged(moving, fixed)
         noise = inputs[self.shared :]
-        is_asked = [not isinstance(cotangent, SymbolicZero) for cotangent in cotangents]
+        is_asked = [is_moved(cotangent) for cotangent in cotangents]
         asked = [k for k, flag in enumerate(is_asked) if flag]
         gradient = differentiable_gradient(
             functools.partial(self._gradient, is_asked), [x is not None for x in moving]
@@ -85,9 +119,11 @@ class Mean:
         choice = (tuple(varies), tuple(asked))
         if choice not in self._gradients:
             calls = self._continuous_calls
-            make = functools.partial(Forms, self.rule, self.jaxpr, self.shared, *choice, calls)
+            make = functools.partial(
+                Forms, self.rule, self.jaxpr, self.shared, *choice, calls, self._noise
+            )
             value, rules = self._fingerprint, self._fingerprint.of_rules(varies)
-            key = (value.key, rules.key, self.rule, self.shared, choice, calls)
+            key = (value.key, rules.key, self.rule, self.shared, choice, calls, self._noise)
             found = remembered(key, make) if value.is_known and rules.is_known else make()
             report(found.usual.findings)
             self._gradients[choice] = found
@@ -98,7 +134,7 @@ def _jvp_by_reverse(
     reverse: Callable[[list], list[Array]], primals: tuple, tangents: tuple
 ) -> tuple[list[Array], list[Array]]:
     """Forward mode from the Jacobian, so that the estimator still sees each output's jump."""
-    varies = [not isinstance(direction, SymbolicZero) for direction in tangents[0]]
+    varies = [is_moved(direction) for direction in tangents[0]]
     (moving, fixed), (directions, _) = split(primals[0], varies), split(tangents[0], varies)
 
     def means(moving: list[Any]) -> tuple[list[Array], list[Array]]:

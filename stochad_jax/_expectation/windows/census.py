@@ -63,8 +63,13 @@ class _Counts(NamedTuple):
     nearest: Array
 
 
-def take_census(triggers: Array, sites: Sequence[ShiftedSite], is_sampled: bool) -> Census:
-    """Look at the triggers, by (site, path). Their steps may be sampled, or all be measured."""
+def take_census(
+    triggers: Array, sites: Sequence[ShiftedSite], is_sampled: bool, is_wanted: Any
+) -> Census:
+    """Look at the triggers, by (site, path). Their steps may be sampled, or all be measured.
+
+    `is_wanted` is false for any site that is measured in another way, and must keep its outcomes.
+    """
     if not is_sampled:
         alone = {id(site): dataclasses.replace(site, pool=None) for site in sites}
         sites = [alone[id(site)] for site in sites]
@@ -80,7 +85,7 @@ def take_census(triggers: Array, sites: Sequence[ShiftedSite], is_sampled: bool)
     side = jnp.where(has_mass, jnp.where(2 * counts.on_above > counts.on, 1, -1), 0)
     is_split = (counts.positive > 0) & (counts.positive < counts.paths)
     is_crossed = is_split & ~_leaps(counts, side) | is_sampled & _is_edge(counts) & ~has_mass
-    can_move = of.moves & (has_mass | ~of.is_equality)
+    can_move = of.moves & is_wanted & (has_mass | ~of.is_equality)
     mass, is_ranking = side * of.gathers, of.widening > 0
     if is_ranking.any():  # The site after that of a ranking tells whether entries are equal.
         mass = jnp.where(is_ranking, jnp.roll(mass, -1), mass)

@@ -35,7 +35,13 @@ Record = Callable[[Rulers, Shift], Array]
 
 
 def weighted_triggers(
-    rule: Rule, factor: Array, payoff: Payoff, triggers: Array, worths: Array, record: Record | None
+    rule: Rule,
+    factor: Array,
+    payoff: Payoff,
+    triggers: Array,
+    worths: Array,
+    record: Record | None,
+    is_wanted: Any,
 ) -> tuple[Array, Any]:
     """Σ jump × W(X) × X, and whether the paths show that this misses something.
 
@@ -44,7 +50,7 @@ def weighted_triggers(
     """
     fixed, sites = once(lax.stop_gradient(triggers)), sites_of(payoff.decisions)
     is_sampled = not has_few_sites(payoff.decisions)
-    census = take_census(fixed, sites, is_sampled)
+    census = take_census(fixed, sites, is_sampled, is_wanted)
     is_wrong = _has_unknown_jump(sites, census)
     if not any(site.moves for site in sites):
         return jnp.zeros((), triggers.dtype), is_wrong

@@ -43,11 +43,12 @@ class Windows:
         factor: Array,
         over_paths: Callable,
         moved: list[Array],
+        is_wanted: Any = True,
     ) -> tuple[Array, Any, Any]:
         """Numbers whose gradients are the pathwise part and the jumps, and whether those are wrong.
 
         They are functions of the inputs as `moved`, which `over_paths` can map over the paths.
-        The windows are multiplied by `factor`.
+        The windows are multiplied by `factor`. Only the jumps of the sites that are wanted count.
         """
         stages, paid = self.stages, functools.partial(worth, shares)
         shared, noise = moved[: self._shared], moved[self._shared :]
@@ -72,7 +73,7 @@ class Windows:
         payoff = Payoff(stages.decisions, inputs[: self._shared], lax.stop_gradient(handed), paid)
         again = record_shifted if has_feedback(stages.decisions) else None
         jumps, is_wrong = weighted_triggers(
-            self._rule, factor, payoff, by_site(triggers), worths, again
+            self._rule, factor, payoff, by_site(triggers), worths, again, is_wanted
         )
         return worths.sum(), jumps, is_wrong
 

@@ -29,9 +29,14 @@ def in_stages(graph: Graph, shared: int, is_replayed: Test) -> Stages:
     )
 
 
-def values_after(graph: Graph, is_source: Test, stops_at: Test = lambda node: False) -> set[Value]:
-    """The values at any depth that depend on a source, other than through a node that stops it."""
-    found: set[Value] = set()
+def values_after(
+    graph: Graph, is_source: Test, stops_at: Test = lambda node: False, inputs: Iterable[Value] = ()
+) -> set[Value]:
+    """The values at any depth that depend on a source, other than through a node that stops it.
+
+    Some `inputs` of the graph may count as sources too.
+    """
+    found = set(inputs)
     _mark(graph, found, is_source, stops_at)
     return found
 

@@ -14,8 +14,8 @@ from stochad_jax._expectation.program.graph.sites import COMPARISONS
 
 # A quotient has the sign of a product, and counts as one.
 _POWERS = {"mul": 1, "div": 1, "square": 2, "sqrt": 1 / 2, "cbrt": 1 / 3}
-_MIRRORED = {"gt": "lt", "lt": "gt", "ge": "le", "le": "ge"}
-_TESTS = {name: getattr(operator, name) for name in ("eq", "ne", *_MIRRORED)}
+MIRRORED = {"gt": "lt", "lt": "gt", "ge": "le", "le": "ge"}
+_TESTS = {name: getattr(operator, name) for name in ("eq", "ne", *MIRRORED)}
 # These roots, and fractional powers, are never negative. Of a negative number they are NaN.
 _TESTS_OF_EVEN_ROOTS = _TESTS | {"le": operator.eq, "lt": None}
 
@@ -40,7 +40,7 @@ def root_with_zero(
         if not power or power == round(power):
             continue
         tests = _TESTS if node.name == "cbrt" else _TESTS_OF_EVEN_ROOTS
-        if test := tests.get(_MIRRORED.get(name, name) if position else name):
+        if test := tests.get(MIRRORED.get(name, name) if position else name):
             return lambda x, test=test: test(x, 0), factors
     return None
 
@@ -67,7 +67,7 @@ def _against_zero(
     for position in (0, 1) if name in COMPARISONS and not origin.vouched_for else ():
         node, traits = producers.get(inputs[position]), inputs[position].traits
         can_move = traits.varies and traits.noisy and not traits.coarse
-        if node and can_move and _number(inputs[1 - position]) == 0:
+        if node and can_move and known_number(inputs[1 - position]) == 0:
             yield position, node
 
 
@@ -76,12 +76,12 @@ def _power_and_factors(node: Node) -> tuple[float | None, list[Value]]:
     if node.name == "integer_pow":
         return node.equation.params["y"], node.inputs
     if node.name == "pow":
-        power = _number(node.inputs[1])
+        power = known_number(node.inputs[1])
         return (power if power and 0 < power < math.inf else None), node.inputs[:1]
     return _POWERS.get(node.name), node.inputs
 
 
-def _number(value: Value) -> float | None:
+def known_number(value: Value) -> float | None:
     """The value as a Python number, if it is a real one that is known."""
     is_known = value.aval.shape == () and jaxprs.is_known(value.constant)
     return float(value.constant) if is_known and jaxprs.is_real_number(value) else None

@@ -18,6 +18,7 @@ from stochad_jax._expectation.program.graph.roundings import Rounding
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison
 from stochad_jax._expectation.program.reading import (
     authors,
+    bands,
     factors,
     interpolation,
     knots,
@@ -40,6 +41,7 @@ class Place(NamedTuple):
     continuous_calls: frozenset[Hashable] = frozenset()  # See `knots.continuous_calls`.
     platform: str | None = None  # By default that of the default backend.
     ticks: Ticks | None = None  # Without them, every rounding is read as a jump.
+    splits_bands: bool = False  # Whether abs(x) < w is read as two comparisons.
 
 
 def read(jaxpr: Jaxpr, traits: Sequence[Traits], place: Place | None = None) -> Graph:
@@ -145,6 +147,8 @@ class _Reader:
                 return self._winner(equation, inputs, winner, place)
             if duel := rankings.duel_in(name, inputs, self._producers):
                 return self._traced(*duel, place)
+            if place.splits_bands and (band := bands.band_in(name, inputs, self._producers)):
+                return self._traced(*band, place._replace(splits_bands=False))
         return self._as_written(equation, inputs, place)
 
     def _checkpoint(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:

@@ -1,0 +1,83 @@
+"""Contracts in plain jax.numpy, of (spot, volatility) and one path's standard normals."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import busy_payoffs
+import exotics
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Case(NamedTuple):
+    payoff: Callable[[Array, Array], Array]
+    volatility: float
+    shape: tuple[int, ...]
+    exact: Callable[[], tuple[float, float, float]]  # Delta, vega and gamma, or NaN if unknown.
+
+    @property
+    def params(self) -> Array:
+        return jnp.array([exotics.SPOT, self.volatility])
+
+
+def prices(market: exotics.Market, params: Array, z: Array) -> Array:
+    spot, volatility = params
+    brownian = (market.maturity / market.dates) ** 0.5 * jnp.cumsum(z)
+    return spot * jnp.exp((market.rate - volatility**2 / 2) * market.times + volatility * brownian)
+
+
+def barrier(terms: exotics.Barrier) -> Callable[[Array, Array], Array]:
+    def payoff(params: Array, z: Array) -> Array:
+        s = prices(terms.market, params, z)
+        hit = jnp.any(s >= terms.barrier if terms.kind.startswith("up") else s <= terms.barrier)
+        option = jnp.maximum(terms.strike - s[-1] if terms.put else s[-1] - terms.strike, 0)
+        return terms.market.discounts[-1] * (hit if terms.kind.endswith("in") else ~hit) * option
+
+    return payoff
+
+
+def note(terms: exotics.Note) -> Callable[[Array, Array], Array]:
+    discounts = terms.market.discounts
+    redemptions = discounts * (1 + terms.coupon * np.arange(1, terms.market.dates + 1))
+
+    def payoff(params: Array, z: Array) -> Array:
+        performance = prices(terms.market, params, z) / exotics.SPOT
+        called, last = performance >= terms.call_level, performance[-1]
+        held = discounts[-1] * jnp.where(last >= terms.protection, 1, last)
+        return jnp.where(called.any(), jnp.asarray(redemptions)[jnp.argmax(called)], held)
+
+    return payoff
+
+
+def contract(terms: exotics.Exotic) -> Case:
+    payoff = (barrier if isinstance(terms, exotics.Barrier) else note)(terms)
+
+    def exact() -> tuple[float, float, float]:
+        return terms.exact["delta"], terms.exact["vega"], terms.exact["gamma"]
+
+    return Case(payoff, terms.market.volatility, (terms.market.dates,), exact)
+
+
+def heston_barrier(params: Array, z: Array) -> Array:
+    """An up-and-out call at 120 on 25 dates, by Euler steps. The volatility is the initial one."""
+
+    def step(state: tuple[Array, Array], z: Array) -> tuple[tuple[Array, Array], Array]:
+        x, variance = state
+        deviation = jnp.sqrt(0.02 * jnp.maximum(variance, 1e-6))
+        x += deviation * (0.8 * z[0] - 0.6 * z[1]) - deviation**2 / 2
+        return (x, variance + 0.04 * (0.04 - variance) + 0.25 * deviation * z[1]), x
+
+    s = params[0] * jnp.exp(lax.scan(step, (0.0, params[1] ** 2), z)[1])
+    return jnp.all(s < 120) * jnp.maximum(s[-1] - 100, 0)
+
+
+CONTRACTS = {name: contract(terms) for name, terms in exotics.REFERENCE.items()}
+# The accrual's figures are closed forms. The others are from bumps on many millions of paths.
+OTHERS = {
+    "accumulator": Case(busy_payoffs.accumulator, 0.25, (126,), lambda: (25.144, -3390.8, np.nan)),
+    "Heston barrier": Case(heston_barrier, 0.2, (25, 2), lambda: (0.1339, -9.43, -0.0278)),
+    "range accrual": Case(
+        busy_payoffs.range_accrual, 0.2, (252,), lambda: (-0.01541478, -1.677818, -0.00301884)
+    ),
+}

@@ -1,0 +1,190 @@
+"""An account of how the comparisons on each line of a payoff are measured."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stochad_jax._expectation import arguments
+from stochad_jax._expectation.derivatives.forms import Forms
+from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, choose_sites
+from stochad_jax._expectation.line import doubts, false_laws, laws
+from stochad_jax._expectation.line.dependence import dependences
+from stochad_jax._expectation.line.method import REFUSED, Outcome
+from stochad_jax._expectation.line.sites import roles_in
+from stochad_jax._expectation.program import paths
+from stochad_jax._expectation.program.barriers.margins import Least, Margin
+from stochad_jax._expectation.program.events.finder import find_sites
+from stochad_jax._expectation.program.events.messages import message
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import Scan
+from stochad_jax._expectation.program.graph.nodes import Graph, Node
+from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
+from stochad_jax._expectation.program.graph.splitting import values_after, values_after_sites
+from stochad_jax._expectation.program.reading.knots import continuous_calls
+from stochad_jax._expectation.subsets import split
+from stochad_jax._operators.rule import Rule
+
+Method = Literal["line", "windows", "not needed", "not measured"]
+
+_GIVE_A_LAW = (
+    "If the noise holds standard normal, uniform or exponential draws, say so with law=. The line "
+    "is usually more precise."
+)
+_DOES_NOT_JUMP = "Its branches meet, or no parameter moves it, so the payoff has no jump there."
+
+
+class Account(NamedTuple):
+    """The comparisons on one line of a payoff that are measured alike."""
+
+    line: str
+    comparisons: int  # On each path.
+    merged: bool
+    feedback: bool
+    method: Method
+    advice: str
+
+
+class _Treatment(NamedTuple):
+    feedback: bool
+    method: Method
+    advice: str
+
+
+def accounts(
+    payoff: arguments.Payoff, params: Any, noise: Any, law: Any
+) -> tuple[list[Account], list[str]]:
+    """Those of a gradient in all floats among the parameters, and warnings about the whole."""
+    gradient, inputs = _gradient(payoff, params, noise, law)
+    outcome = _outcome(gradient, inputs)
+    with jax.numpy_dtype_promotion("standard"):
+        written, graph = gradient.read(), gradient.read()
+        find_sites(written, [True] * len(written.outputs))
+        choose_sites(graph, gradient.laws)
+    nodes, treatments = decisions_with_sites(graph), _treatments(gradient, graph, inputs, outcome)
+    treated = dict(zip(nodes, treatments, strict=True))
+    leasts = {node.outputs[0] for node in graph.everything() if isinstance(node, Least)}
+
+    counts = collections.Counter[tuple[str, bool, _Treatment]]()
+    for node, turns in _with_turns(graph):
+        if node in treated and leasts.isdisjoint(node.inputs):
+            counts[node.origin.line, False, treated[node]] += turns * _comparisons(node)
+        elif isinstance(node, Margin) and (merged := _merged_into(graph, node, nodes)):
+            counts[node.origin.line, True, treated[merged]] += turns * _comparisons(node)
+    doubted = {finding.line: message(finding) for finding in gradient.findings}
+    listed = {line for line, _, _ in counts}
+    for node, turns in _with_turns(written):
+        line = node.origin.line
+        if isinstance(node, Decision) and line not in listed and not node.origin.vouched_for:
+            method: Method = "not measured" if line in doubted else "not needed"
+            idle = _Treatment(False, method, doubted.get(line, _DOES_NOT_JUMP))
+            counts[line, False, idle] += turns * _comparisons(node)
+
+    found = [Account(line, count, flag, *rest) for (line, flag, rest), count in counts.items()]
+    order = list(dict.fromkeys(node.origin.line for node in written.everything()))
+    warnings = [text for text in doubted.values() if all(one.advice != text for one in found)]
+    if outcome and (complaint := false_laws.complaint(outcome.is_false)):
+        warnings.insert(0, f"{complaint} As it stands, the gradient is NaN.")
+    return sorted(found, key=lambda one: order.index(one.line)), warnings
+
+
+def _gradient(
+    payoff: arguments.Payoff, params: Any, noise: Any, law: Any
+) -> tuple[Gradient, list[Array]]:
+    """The form that these numbers get, and its inputs."""
+    arguments.check_payoff(payoff, law)
+    noise, (function, arrays) = arguments.checked_noise(noise), arguments.of_arrays(payoff, params)
+    jaxpr = arguments.on_one_path(function, arrays, noise)[0]
+    flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
+    own, draws = jax.tree.leaves(arrays), jax.tree.leaves(noise)
+    inputs = [*closed_over, *own, *draws]
+    varies = [False] * len(closed_over) + [jnp.issubdtype(x.dtype, jnp.inexact) for x in own]
+    if not any(varies):
+        raise TypeError(
+            f"params holds no float to differentiate in; got {params!r}. Write 100.0 for 100."
+        )
+    forms = Forms(
+        Rule.of(None, 0, None),
+        flat,
+        len(varies),
+        varies + [False] * len(draws),
+        [True] * len(jaxpr.out_avals),
+        continuous_calls(jaxpr),
+        Noise(laws.by_leaf(law, noise), len(draws[0])),
+    )
+    seen: list[Gradient] = []
+
+    def position(gradient: Gradient) -> Array:
+        seen.append(gradient)
+        return jnp.int32(len(seen) - 1)
+
+    chosen = int(forms.apply(inputs, position))
+    return seen[chosen], inputs
+
+
+def _outcome(gradient: Gradient, inputs: list[Array]) -> Outcome | None:
+    """What the line finds on these paths for the sum of all outputs, if it is tried at all."""
+    line = gradient.line
+    if not (line and line.has_sites):
+        return None
+    avals = (value.aval for value in gradient.graph.outputs)
+    shares = [jnp.ones(x.shape, jnp.promote_types(x.dtype, jnp.float32)) for x in avals]
+
+    def found(inputs: list[Array]) -> Outcome:
+        moving = split(inputs, gradient.varies)[0]
+        return line.gradients(inputs, shares, moving, paths.over_paths)[2]
+
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.tree.map(np.asarray, jax.jit(found)(inputs))
+
+
+def _treatments(
+    gradient: Gradient, graph: Graph, inputs: list[Array], outcome: Outcome | None
+) -> Iterator[_Treatment]:
+    """That of each node with sites."""
+    noise, flipped = inputs[gradient.shared :], values_after_sites(graph)
+    known = gradient.laws
+    if not any(known):  # The advice is then for the law that is most often true.
+        known = tuple("normal" if jnp.issubdtype(x.dtype, jnp.floating) else None for x in noise)
+    roles = roles_in(graph, dependences(graph, known, True), known, len(noise[0]))
+    roles = gradient.line.roles if gradient.line else roles
+    starts = itertools.accumulate((math.prod(shape) for _, shape in graph.groups), initial=0)
+    for node, role, start in zip(decisions_with_sites(graph), roles, starts, strict=False):
+        if role.obstacle or outcome is None:
+            advice = role.obstacle or _GIVE_A_LAW
+        elif not outcome.is_accepted[start]:
+            advice = REFUSED
+        else:
+            advice = next(itertools.compress(doubts.REASONS, outcome.doubts), "")
+        method: Method = "windows" if advice else "line"
+        is_fatal = any(finding.doubt.fatal for finding in gradient.findings)
+        if is_fatal:
+            method, advice = "not measured", "The gradient raises an error, for another reason."
+        elif advice and outcome and gradient.line and gradient.line.is_enough:
+            method, advice = "not measured", f"The gradient is NaN. {advice}"
+        yield _Treatment(not flipped.isdisjoint(node.inputs), method, advice)
+
+
+def _merged_into(graph: Graph, margin: Node, nodes: list[Decision]) -> Decision | None:
+    """The first node with sites that a margin reaches."""
+    reached = values_after(graph, lambda node: node is margin)
+    return next((node for node in nodes if not reached.isdisjoint(node.inputs)), None)
+
+
+def _with_turns(graph: Graph, turns: int = 1) -> Iterator[tuple[Node, int]]:
+    """All nodes, each with the number of times that the scans around it run it."""
+    for node in graph.nodes:
+        yield node, turns
+        for inner in node.graphs:
+            yield from _with_turns(inner, turns * (node.length if isinstance(node, Scan) else 1))
+
+
+def _comparisons(node: Node) -> int:
+    size = node.outputs[0].aval.size
+    return size - size // node.entries if isinstance(node, Ranking) else size

@@ -1,0 +1,159 @@
+"""Proving from a graph how each value changes along a line in the normal noise."""
+
+import enum
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from stochad_jax._expectation.line.laws import FromNormal, Laws
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import Scan
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
+from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
+
+# Each entry of the result is an entry of some input, as chosen by the inputs that are not floats.
+_COPYING = REARRANGEMENTS | {
+    "concatenate",
+    "dynamic_update_slice",
+    "pad",
+    "scatter",
+    "select_n",
+    "stack",
+    "tile",
+}
+_SUMS = {"add", "add_any", "sub", "cumsum", "reduce_sum", "scatter-add"}
+_BILINEAR = {"dot_general", "conv_general_dilated"}
+_MULTIPLYING = {"mul", "div", "cumprod", "reduce_prod", "sqrt", "rsqrt", "square", "integer_pow"}
+
+
+class Form(enum.Enum):
+    """What each entry of a value is, as a function of the place t on any line."""
+
+    FIXED = enum.auto()
+    AFFINE = enum.auto()  # a + b·t
+    EXPONENTIAL = enum.auto()  # c·exp(b·t)
+    DRAW = enum.auto()  # A monotone function of a + b·t that keeps its sign, as a uniform does.
+    MONOTONE = enum.auto()  # Any strictly monotone function of a + b·t, or a constant.
+    OTHER = enum.auto()
+
+
+class Dependence(NamedTuple):
+    """How a value depends on the noise that has a law."""
+
+    form: Form = Form.FIXED
+    leaves: frozenset[int] = frozenset()
+    is_mixed: bool = False  # An entry may depend on several entries of the noise.
+
+    @property
+    def keeps_its_sign(self) -> bool:
+        return self.form in (Form.EXPONENTIAL, Form.DRAW)
+
+
+FIXED = Dependence()
+Known = dict[Value, Dependence]
+
+
+def dependences(graph: Graph, laws: Laws, are_normals: bool) -> Known:
+    """Those of the values that are not fixed. The last inputs have these laws, or are normals."""
+    known: Known = {}
+    for k, (name, leaf) in enumerate(zip(laws, graph.inputs[-len(laws) :], strict=True)):
+        if name:
+            form = Form.AFFINE if are_normals or name == "normal" else Form.DRAW
+            known[leaf] = Dependence(form, frozenset([k]))
+    _follow(graph, known)
+    return known
+
+
+def is_monotone(a: Value, b: Value, known: Known) -> bool:
+    """Whether each entry of a − b changes its sign at most once along any line."""
+    forms = {known.get(value, FIXED).form for value in (a, b)}
+    is_alone = Form.FIXED in forms and Form.OTHER not in forms
+    return is_alone or forms in ({Form.AFFINE}, {Form.EXPONENTIAL})
+
+
+def _follow(graph: Graph, known: Known) -> None:
+    for node in graph.nodes:
+        if known.keys().isdisjoint(node.inputs):
+            continue
+        if isinstance(node, Scan):
+            _follow_scan(node, known)
+            continue
+        found = _combined(node.inputs, known)
+        is_mixed = (
+            found.is_mixed
+            if node.name not in _COPYING
+            else any(known.get(value, FIXED).is_mixed for value in node.inputs)
+        )
+        is_mixed |= node.name in _BILINEAR or node.name.startswith(("cum", "reduce", "scatter"))
+        found = found._replace(form=_form(node, known), is_mixed=is_mixed)
+        known.update(dict.fromkeys(node.outputs, found))
+        for inner in node.graphs:
+            known.update(dict.fromkeys(inner.inputs, found._replace(form=Form.OTHER)))
+            _follow(inner, known)
+
+
+def _follow_scan(scan: Scan, known: Known) -> None:
+    (body,) = scan.graphs
+    known.update(
+        (own, known[v]) for own, v in zip(body.inputs, scan.inputs, strict=True) if v in known
+    )
+    carries = list(
+        zip(body.inputs[scan.carries], scan.inputs[scan.carries], body.outputs, strict=False)
+    )
+    while True:
+        _follow(body, known)
+        before = [known.get(carry[0]) for carry in carries]
+        for own, start, result in carries:
+            if sources := [value for value in (own, start, result) if value in known]:
+                joined = _combined(sources, known)
+                known[own] = joined._replace(form=_either(sources, known), is_mixed=True)
+        if before == [known.get(carry[0]) for carry in carries]:
+            break
+    results = [*body.inputs[scan.carries], *body.outputs[scan.carried :]]
+    known.update(
+        (y, known[own]) for y, own in zip(scan.outputs, results, strict=True) if own in known
+    )
+
+
+def _combined(values: Sequence[Value], known: Known) -> Dependence:
+    """The dependence of any function of some values."""
+    own = [known[value] for value in values if value in known]
+    return Dependence(
+        Form.OTHER,
+        frozenset().union(*(one.leaves for one in own)),
+        len(own) > 1 or any(one.is_mixed for one in own),
+    )
+
+
+def _either(values: Sequence[Value], known: Known) -> Form:
+    """The form of an entry that is taken from one of these values. A constant has every form."""
+
+    def both(one: Form, other: Form) -> Form:
+        return one if one is other else Form.OTHER if Form.OTHER in (one, other) else Form.MONOTONE
+
+    return functools.reduce(both, (known[value].form for value in values if value in known))
+
+
+def _form(node: Node, known: Known) -> Form:
+    name, moving = node.name, [value for value in node.inputs if value in known]
+    if not all(jaxprs.is_float(v) and not jaxprs.is_complex(v) for v in (*moving, *node.outputs)):
+        return Form.OTHER
+    form, is_alone = _either(moving, known), len(moving) == 1
+    is_divisor = name == "div" and node.inputs[1] in known
+    if form is Form.OTHER or name in _COPYING or name == "neg":
+        return form
+    if is_alone and name in ("mul", "div") and not is_divisor:
+        return form
+    if form is Form.AFFINE and (name in _SUMS or (is_alone and name in _BILINEAR)):
+        return form
+    if form is Form.EXPONENTIAL and name in _MULTIPLYING:
+        return form
+    if not is_alone:
+        return Form.OTHER
+    if name in ("exp", "exp2"):
+        return Form.EXPONENTIAL if form is Form.AFFINE else Form.DRAW
+    if isinstance(node, FromNormal):
+        return Form.DRAW
+    if known[moving[0]].keeps_its_sign and (is_divisor or name in ("log", "sqrt")):
+        return Form.MONOTONE if name == "log" else Form.DRAW
+    return Form.MONOTONE if name in ("add", "sub", "expm1") else Form.OTHER

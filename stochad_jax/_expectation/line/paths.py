@@ -1,0 +1,163 @@
+"""Running a payoff at any place on the lines through its paths."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stochad_jax._expectation.line.dependence import FIXED, Form, Known, dependences
+from stochad_jax._expectation.line.laws import Layout
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import Scan
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Result, Run
+from stochad_jax._expectation.program.graph.sites import COMPARISONS
+from stochad_jax._expectation.program.graph.splitting import in_stages
+from stochad_jax._expectation.program.paths import worth
+from stochad_jax._expectation.program.staging import staged
+
+
+class Forced(NamedTuple):
+    """A `Control`: by site, 1 or −1 to take its trigger for positive or not, and 0 to leave it."""
+
+    side: Array
+
+    @property
+    def reports_tags(self) -> bool:
+        return False
+
+    def decide(self, node: Any, operands: Sequence[Any], trigger: Array, run: Run) -> Result:
+        (outcome,) = jaxprs.bind(node.equation, operands)
+        forced = (self.side > 0) == COMPARISONS[node.name][1]
+        return [jnp.where(self.side == 0, outcome, forced), None], []
+
+    def tilt(self, run: Run) -> tuple[Array, Array, list[Array]]:
+        return jnp.zeros_like(self.side[:, :1], jnp.float32), jnp.array(False), []
+
+
+class Path(NamedTuple):
+    """One path's noise, or with a first axis that of all paths."""
+
+    normals: Array
+    others: list[Any]  # By leaf, with None for those that have a law.
+
+
+class Track(NamedTuple):
+    """What a path hands to the rest of the payoff, at each place on its line."""
+
+    values: list[Any]  # At the path's own place.
+    slopes: list[Any]  # None for the values that are the same all along the line.
+    own_place: Array
+
+    def at(self, place: Array) -> list[Any]:
+        distance = place - self.own_place
+        return [
+            x if slope is None else x + distance.astype(x.dtype) * slope
+            for x, slope in zip(self.values, self.slopes, strict=True)
+        ]
+
+
+@dataclasses.dataclass(eq=False)
+class _Affine(Node):
+    """It keeps JAX's own derivative, which also works in forward mode."""
+
+    def run(self, inputs: Sequence[Any], run: Run) -> Result:
+        return jaxprs.bind(self.equation, inputs), []
+
+
+class Movable:
+    """A payoff in two stages. The first is affine in the noise, and so runs once for each line."""
+
+    def __init__(self, graph: Graph, shared: int, layout: Layout, known: Known) -> None:
+        def is_curved(node: Node) -> bool:
+            forms = (known.get(value, FIXED).form for value in node.outputs)
+            return any(form not in (Form.FIXED, Form.AFFINE) for form in forms)
+
+        self.layout = layout
+        self._first, self.rest = in_stages(graph, shared, is_curved)
+        moving = dependences(self._first, layout.laws, True)
+        self._moves = [value in moving for value in self._first.outputs]
+        _keep_plain(self._first, moving)
+
+    def handed(self, shared: list[Array], path: Path) -> list[Any]:
+        """What the first stage hands on."""
+        return self._first.run([*shared, *self.layout.leaves(*path)], Run("record"))[0]
+
+    def track(self, shared: list[Array], path: Path, direction: Array) -> Track:
+        """The line through one path."""
+
+        def handed(normals: Array) -> tuple[list[Any], list[Any]]:
+            values = self.handed(shared, path._replace(normals=normals))
+            return [
+                x if flag else None for x, flag in zip(values, self._moves, strict=True)
+            ], values
+
+        _, slopes, values = jax.jvp(handed, (path.normals,), (direction,), has_aux=True)
+        return Track(values, slopes, jnp.dot(path.normals, direction, precision="highest"))
+
+    def record(self, shared: list[Array], handed: list[Any]) -> tuple[list[Any], Array]:
+        """The outputs and the triggers by site, with their derivatives."""
+        outputs, triggers = self.rest.run([*shared, *handed], Run("record"))
+        return outputs, _joined(triggers)
+
+
+class Lines:
+    """The lines through all paths. Places are by path, and arrays by site have the paths last.
+
+    `directions` is one unit vector for all paths, or one for each. `triggers` takes places, and
+    `worths` also takes sides to which the sites are forced, as in `Forced`.
+    """
+
+    def __init__(
+        self,
+        payoff: Movable,
+        shared: list[Array],
+        shares: list[Array],
+        paths: Path,
+        directions: Array,
+    ) -> None:
+        is_common = directions.ndim == 1
+        track = functools.partial(payoff.track, shared)
+        self._tracks = jax.vmap(track, (0, None if is_common else 0), -1)(paths, directions)
+        self.own_places = self._tracks.own_place
+
+        rest = payoff.rest
+
+        def watched(track: Track, place: Array) -> Array:
+            return _joined(rest.run([*shared, *track.at(place)], Run("watch"))[1])
+
+        def replayed(track: Track, place: Array, sides: Array) -> Array:
+            run = Run("replay", rest.by_node(Forced(sides)))
+            return worth(shares, rest.run([*shared, *track.at(place)], run)[0])
+
+        sides = jax.ShapeDtypeStruct((len(rest.sites), len(self.own_places)), jnp.int8)
+        self.triggers = self._staged(watched, self.own_places)
+        self.worths = self._staged(replayed, self.own_places, sides)
+
+    def _staged(self, function: Callable[..., Array], *like: Any) -> Callable[..., Array]:
+        fixed, structure = jax.tree.flatten(self._tracks)
+
+        def of_arrays(*arrays: Array) -> list[Array]:
+            return [
+                function(jax.tree.unflatten(structure, arrays[: len(fixed)]), *arrays[len(fixed) :])
+            ]
+
+        run = staged(of_arrays, fixed, like)
+        return lambda *last: run(*last)[0]
+
+
+def _joined(triggers: list[Array]) -> Array:
+    return jnp.concatenate([x.ravel() for x in triggers])
+
+
+def _keep_plain(graph: Graph, moving: Known) -> None:
+    for k, node in enumerate(graph.nodes):
+        if isinstance(node, Scan):
+            _keep_plain(node.graphs[0], moving)
+        elif not moving.keys().isdisjoint(node.outputs):
+            graph.nodes[k] = _Affine(
+                node.equation, node.origin, node.inputs, node.outputs, checkpoints=node.checkpoints
+            )

@@ -1,0 +1,56 @@
+"""Taking the pole out of a ratio that is compared, as in y / x < 3.
+
+Its outcome changes at the pole as well as at the level, so that a line may meet it twice. Written
+as a test of the sign of x and one of y < 3·x, each part has a boundary of its own.
+"""
+
+import functools
+import operator
+from typing import Any
+
+from stochad_jax._expectation.line.dependence import FIXED, Form, Known, dependences
+from stochad_jax._expectation.line.laws import Laws
+from stochad_jax._expectation.program.graph.nested import Scan
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
+from stochad_jax._expectation.program.graph.sites import Comparison
+from stochad_jax._expectation.program.reading.factors import MIRRORED
+from stochad_jax._expectation.program.reading.reader import written_out
+
+
+def multiply_out(graph: Graph, laws: Laws) -> None:
+    """Rewrite each comparison of a ratio whose divisor may change its sign."""
+    _rewrite(graph, dependences(graph, laws, False))
+
+
+def _rewrite(graph: Graph, known: Known) -> None:
+    producers, nodes = graph.producers(), []
+    for node in graph.nodes:
+        if isinstance(node, Scan):
+            _rewrite(node.graphs[0], known)
+        nodes += _without_pole(node, producers, known) or [node]
+    graph.nodes = nodes
+
+
+def _without_pole(node: Node, producers: dict[Value, Node], known: Known) -> list[Node]:
+    if type(node) is not Comparison or node.name not in MIRRORED or node.origin.vouched_for:
+        return []
+    if node.doubt or not any(value.traits.varies for value in node.inputs):
+        return []
+    sides = (node.name, node.inputs), (MIRRORED[node.name], node.inputs[::-1])
+    for test, (value, level) in sides:
+        ratio = producers.get(value)
+        if ratio and ratio.name == "div" and _may_change_sign(ratio.inputs[1], producers, known):
+            function = functools.partial(_by_sign, test)
+            nodes, _ = written_out(function, [*ratio.inputs, level], node.origin)
+            nodes[-1].outputs[0] = node.outputs[0]
+            return nodes
+    return []
+
+
+def _may_change_sign(value: Value, producers: dict[Value, Node], known: Known) -> bool:
+    is_difference = value in known and value in producers and producers[value].name == "sub"
+    return is_difference or known.get(value, FIXED).form in (Form.AFFINE, Form.MONOTONE)
+
+
+def _by_sign(test: str, numerator: Any, divisor: Any, level: Any) -> Any:
+    return (divisor < 0) ^ getattr(operator, test)(numerator, level * divisor)

@@ -1,0 +1,106 @@
+"""One line for all sites, on which each path draws its sites by the sizes of their jumps.
+
+That is best where most sites have no jump on a given path, as when the first hit ends a payoff.
+With all but the outcomes held still, the worth is a staircase along the line. The line is cut into
+*cells*, one of those is drawn, and a walk finds a step in it. This only decides the chances. The
+jump itself is then measured on the moved path, as for any other move.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from stochad_jax._expectation.line.moves import Move
+from stochad_jax._expectation.line.paths import Lines
+from stochad_jax._expectation.line.roots import resolution
+from stochad_jax._expectation.line.sites import Sites
+from stochad_jax._expectation.program.graph.tags import tags_for
+from stochad_jax._expectation.program.staging import reduced
+from stochad_jax._expectation.staircase.walk import Opening, walk
+
+# The cells would have equal chances under a normal law of this deviation. The outer ones end here.
+CELLS, DEVIATION, END = 16, 1.6, 9.0
+# Steps may cancel within a cell, or be misjudged from its middle. So each cell in which an outcome
+# changes is credited with this share of the typical change.
+CREDIT = 0.1
+# A walk cuts its cell into this many parts for each site, so that a part seldom holds two flips.
+PARTS_PER_SITE = 4
+
+_EDGES = np.clip(DEVIATION * special.ndtri(np.linspace(0, 1, CELLS + 1)), -END, END)
+# The outer cells are judged by their inner ends, where most of their chance lies.
+_JUDGED = np.clip(_EDGES, _EDGES[1] - 1, _EDGES[-2] + 1)
+_MIDDLES = (_JUDGED[1:] + _JUDGED[:-1]) / 2
+
+
+class SharedLine(NamedTuple):
+    """The lines in one direction, and the sites that are measured on them."""
+
+    lines: Lines
+    direction: Array
+    sites: Sites
+    is_served: Array  # By site.
+
+    def chances(self) -> Array:
+        """By (cell, path), the chance of drawing each cell. All are 0 if no site flips."""
+        like = self.lines.own_places
+        ends = jnp.asarray(np.stack([_EDGES[:-1], _EDGES[1:]], axis=1).ravel(), like.dtype)
+        middles = jnp.asarray(_MIDDLES.repeat(2), like.dtype)
+        worths, tags = lax.map(
+            lambda at: self._stair(*(jnp.full_like(like, x) for x in at)), (middles, ends)
+        )
+        changes = jnp.nan_to_num(jnp.abs(worths[1::2] - worths[::2]), posinf=0)
+        densities = jnp.exp(-(middles[::2, None] ** 2) / 2) * (tags[1::2] != tags[::2])
+        typical = jnp.sum(changes * densities) / jnp.sum(densities * (changes > 0))
+        merits = densities * (CREDIT + jnp.where(typical > 0, changes / typical, 0))
+        return jnp.where(merits > 0, merits / merits.sum(axis=0, keepdims=True), 0).astype(
+            like.dtype
+        )
+
+    def drawn(self, chances: Array, luck: Array, second_luck: Array) -> Move:
+        """A site for each path, from two numbers between 0 and 1 for each."""
+        sums = jnp.cumsum(chances, axis=0)
+        cell = jnp.minimum(jnp.sum(sums <= luck[None], axis=0), CELLS - 1)
+        chance, upto = (jnp.take_along_axis(x, cell[None], axis=0)[0] for x in (chances, sums))
+        start, end, middle = (
+            jnp.asarray(x, luck.dtype)[cell] for x in (_EDGES[:-1], _EDGES[1:], _MIDDLES)
+        )
+
+        def place(x: Array) -> Array:
+            return start + (x + 1) * 0.5 * (end - start)
+
+        parts = 2 ** math.ceil(math.log2(PARTS_PER_SITE * len(self.sites.candidates)))
+        steps, _ = walk(
+            lambda x, _: self._stair(middle, place(x)),
+            Opening.empty(luck),
+            jnp.ones((), luck.dtype),
+            jnp.asarray(2 / parts, luck.dtype),
+            lambda x: jnp.exp(place(x) ** 2 / 2),
+            jnp.clip(jnp.nan_to_num(1 - (upto - luck) / chance), 0, 1 - 2.0**-23),
+            False,
+        )
+        low, high = place(steps.low), place(steps.high)
+        before, after = lax.map(lambda at: self.lines.triggers(at) > 0, jnp.stack([low, high]))
+        flips = ((before != after) & self.is_served[:, None])[self.sites.candidates]
+        counts = jnp.cumsum(flips, axis=0, dtype=jnp.int32)
+        chosen = jnp.sum(counts <= (second_luck * counts[-1]).astype(jnp.int32)[None], axis=0)
+        candidate = jnp.minimum(chosen, len(counts) - 1).astype(jnp.int32)
+        rises = jnp.take_along_axis(after, jnp.asarray(self.sites.candidates)[candidate][None], 0)[
+            0
+        ]
+        weight = jnp.where((counts[-1] > 0) & (chance > 0), counts[-1] / (chance * steps.chance), 0)
+        # Rounding may put the root just outside, when the trigger is computed again.
+        margin, sign = 4 * resolution(low), jnp.where(rises, 1, -1).astype(luck.dtype)
+        low, high = jnp.where(rises, low, -high) - margin, jnp.where(rises, high, -low) + margin
+        return Move(candidate, sign[:, None] * self.direction[None], weight, low, high)
+
+    def _stair(self, held_at: Array, place: Array) -> tuple[Array, Array]:
+        """The worths at one place with the outcomes of another, and the tags of those outcomes."""
+        is_positive = self.lines.triggers(place) > 0
+        sides = jnp.where(is_positive, 1, -1).astype(jnp.int8) * self.is_served[:, None]
+        tags = jnp.where(self.is_served, tags_for(self.is_served.shape), 0)[:, None]
+        found = reduced(jnp.add, (is_positive, tags), lambda row: jnp.where(row[0], row[1], 0))
+        return self.lines.worths(held_at, sides), found
