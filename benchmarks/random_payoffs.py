@@ -1,17 +1,19 @@
 """The jitted derivatives of `expectation` on random payoffs, beside the likelihood ratio.
 
-Run: python benchmarks/random_payoffs.py [first seed] [count] [order of the derivative]
+Run: python benchmarks/random_payoffs.py [first seed] [count] [order of the derivative] [law]
 
 A payoff is a function of x = (1 + s)·z + t·d, for three standard normals z, and is differentiated
 in t and s at 0. Its levels and caps come from a short list, and it reuses its own parts, so that
 ties and point masses are common. Some payoffs add a second part, in which d is doubled. Seeds from
 1,000 on also draw on long scans, counts, feedback into the state, ranks and random choices.
+With the law "normal", each payoff is also run without it, and the two deviations are compared.
 """
 
 import random
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -191,11 +193,17 @@ class Trial(NamedTuple):
     found: np.ndarray
     ratio: np.ndarray
     error: np.ndarray  # Of their gap.
+    deviation: np.ndarray  # Ours, between batches.
+    ratio_deviation: np.ndarray
 
     @property
     def gap(self) -> float:
         """The larger gap, in standard errors. Infinite for NaN."""
         return np.nan_to_num(np.abs(self.found - self.ratio) / self.error, nan=np.inf).max().item()
+
+    def noise_beside(self, deviation: np.ndarray) -> float:
+        """Our deviation over another, for all the derivatives together."""
+        return float(np.linalg.norm(self.deviation) / max(np.linalg.norm(deviation), 1e-6))
 
 
 def scores(z: Array, speed: int, order: int) -> Array:
@@ -225,23 +233,36 @@ def trial(seed: int, mean: Callable = sj.expectation, order: int = 1) -> Trial:
     keys = jax.random.split(jax.random.key(seed), BATCHES)
     found, ratio = np.array([both(key) for key in keys], float).transpose(1, 0, 2)
     error = np.hypot((found - ratio).std(axis=0, ddof=1) / BATCHES**0.5, 1e-5)
-    return Trial(found.mean(axis=0), ratio.mean(axis=0), error)
+    return Trial(
+        found.mean(axis=0), ratio.mean(axis=0), error, found.std(axis=0), ratio.std(axis=0)
+    )
 
 
-def main(first: int = 0, count: int = 300, order: int = 1) -> None:
-    gaps = []
+def main(first: int = 0, count: int = 300, order: int = 1, law: str | None = None) -> None:
+    gaps, noises = [], []
     for seed in range(first, first + count):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            result = trial(seed, order=order)
+            result = trial(seed, partial(sj.expectation, law=law), order)
+            rival = trial(seed, order=order) if law else None
         gaps.append(result.gap)
         print(f"seed {seed}: {result.gap:.1f} standard errors, {len(caught)} warnings", flush=True)
+        if rival:
+            noises.append(result.noise_beside(rival.deviation))
+            print(
+                f"  {noises[-1]:.2f} times the deviation without a law, whose gap is {rival.gap:.1f}"
+            )
         if result.gap > LIMIT or caught:
             print(result, *(w.message for w in caught[:1]), *source(seed), sep="\n", flush=True)
         jax.clear_caches()
     print(f"{np.sum(np.array(gaps) > LIMIT)} of {count} are beyond {LIMIT:.0f} standard errors.")
     print(f"The median gap is {np.median(gaps):.2f}, and the largest {max(gaps):.1f}.")
+    if noises:
+        print(f"The law multiplies the deviation by {np.median(noises):.2f} at the median.")
+        print(
+            f"It does so by over 1.5 for {np.sum(np.array(noises) > 1.5)}, and at most by {max(noises):.2f}."
+        )
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:4]), *sys.argv[4:])

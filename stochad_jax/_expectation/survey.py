@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
+from stochad_jax._expectation.line.laws import WITH_LAW
 from stochad_jax._expectation.program.events.finder import Finding, find_sites, is_surveyed
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
@@ -31,6 +32,7 @@ class Survey(NamedTuple):
     uses_sobol: bool = False
     stops: tuple[str, ...] = ()  # Where the user stops a derivative, under `expectation` too.
     has_own_windows: bool = False  # Some jump has another estimator than `Adaptive()`.
+    has_law: bool = False  # Some call of `expectation` has one.
     draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
     failure: str = ""  # Why the price could not be read, if it could not.
 
@@ -74,9 +76,14 @@ def _surveyed(graph: Graph) -> Survey:
         uses_operators="_operators" in packages,
         uses_sobol="_sobol" in packages,
         stops=tuple(node.origin.line for node in graph.everything() if authors.is_users_stop(node)),
-        has_own_windows=any(OWN_WINDOWS in jaxprs.scopes(n.equation) for n in graph.everything()),
+        has_own_windows=_has_scope(graph, OWN_WINDOWS),
+        has_law=_has_scope(graph, WITH_LAW),
         draws=draws,
     )
+
+
+def _has_scope(graph: Graph, name: str) -> bool:
+    return any(name in jaxprs.scopes(node.equation) for node in graph.everything())
 
 
 def _suspects(payoff: Graph) -> Iterator[Finding]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -95,6 +96,6 @@ def _mean(
     of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr), known)
     # A shard_map that is not compiled cannot run the derivative rule by itself.
     run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
-    with rule.scope():
+    with rule.scope(), jax.named_scope(laws.WITH_LAW) if any(by_leaf) else nullcontext():
         means = run([*shared, *map(gathered, jax.tree.leaves(noise))])
     return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])

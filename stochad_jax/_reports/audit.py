@@ -64,9 +64,11 @@ class Findings(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def hold_against_bumps(prices: Revaluer, by_order: Sequence[Estimates], epsilon: float) -> Findings:
+def hold_against_bumps(
+    prices: Revaluer, by_order: Sequence[Estimates], epsilon: float, has_law: bool
+) -> Findings:
     """Test the gradients, and any Hessians. `epsilon` is the relative rounding of a parameter."""
-    auditor, count = _Auditor(prices, by_order, epsilon), len(prices.at)
+    auditor, count = _Auditor(prices, by_order, epsilon, has_law), len(prices.at)
     groups = [tuple(range(k, count, MOST_GROUPS)) for k in range(min(count, MOST_GROUPS))]
     for order in range(1, len(by_order)):
         if auditor.findings.disagreements:  # The Hessian of a wrong gradient has no more to tell.
@@ -81,8 +83,10 @@ def hold_against_bumps(prices: Revaluer, by_order: Sequence[Estimates], epsilon:
 class _Auditor:
     """The tests of one report."""
 
-    def __init__(self, prices: Revaluer, by_order: Sequence[Estimates], epsilon: float) -> None:
-        self._prices, self._by_order = prices, by_order
+    def __init__(
+        self, prices: Revaluer, by_order: Sequence[Estimates], epsilon: float, has_law: bool
+    ) -> None:
+        self._prices, self._by_order, self._has_law = prices, by_order, has_law
         values, gradients = (one.by_batch for one in by_order[:2])
         self.batches, self.outputs = values.shape
         self.findings = Findings([], [np.full(one.mean.shape, np.inf) for one in by_order[1:]])
@@ -179,7 +183,7 @@ class _Auditor:
                 own = (right if has_right else left)[:, output]
             derivatives = np.moveaxis(self._by_order[order].by_batch, 0, -1)[index]
             unseen = self._unseen_noise(index, own - derivatives[:, None], lengths)
-            row = judge("", derivatives, own, unseen, self._limit)
+            row = judge("", derivatives, own, unseen, self._limit, order * self._has_law)
             error = float(np.hypot(row.error, self._bias[order][index]))
             allowed = self._limit * error + TOLERANCE * abs(row.gradient)
             if not np.isfinite(allowed):

@@ -22,6 +22,7 @@ from stochad_jax._reports.differences import (
     judge,
 )
 from stochad_jax._reports.inputs import Inputs, Price
+from stochad_jax._reports.laws import false_law
 from stochad_jax._reports.layout import Outputs, figures, label
 from stochad_jax._reports.table import Table, Tabular, listed, to_precision
 from stochad_jax._reports.tracing import Flat
@@ -107,6 +108,8 @@ def check(
     measure = _second_order if second_order else _first_order
     found, facts = run_batches(measure, inputs, key, batches)
     bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
+    if complaint := false_law(inputs, facts, key, batches):
+        by_order[1:] = [np.full_like(x, np.nan) for x in by_order[1:]]
     # Fewer batches give a rougher standard error. This widens the limit about as Student's t does.
     limit = LIMIT * max(1.0, np.exp(6.5 / (batches - 1) - 6.5 / 31))
 
@@ -122,9 +125,12 @@ def check(
                     differences[:, k, first[0] + 1 if first else 0, bumped],
                     inputs.epsilon * size / bumps[0, bumped],
                     limit,
+                    order if facts.survey.has_law and not first else 0,
                 )
             )
     everything = (*rows[1], *rows[2])
+    if complaint:
+        return Check(everything, (complaint,))
     if not np.isfinite(by_order[0]).all():
         return Check(everything, (trouble.why_not_finite(by_order, facts.survey, inputs, key),))
     return Check(everything, (*_causes(rows, facts.survey), *_doubts(everything)))

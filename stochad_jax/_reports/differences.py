@@ -47,13 +47,23 @@ def central_differences(function: Callable[[Array], Array], at: Array) -> Array:
 
 
 def judge(
-    name: str, gradients: np.ndarray, differences: np.ndarray, rounding: np.ndarray, limit: float
+    name: str,
+    gradients: np.ndarray,
+    differences: np.ndarray,
+    rounding: np.ndarray,
+    limit: float,
+    order_on_line: int = 0,
 ) -> CheckRow:
-    """Judge a derivative from its value by batch, and its differences by (batch, bump)."""
+    """Judge a derivative from its value by batch, and its differences by (batch, bump).
+
+    `order_on_line` is the order of the price's differences if the price has a law, and else 0.
+    """
     gradient = float(gradients.mean())
     means, noise = mean_and_error(differences)
     noise = np.hypot(noise, rounding)
     errors = np.hypot(mean_and_error(differences - gradients[:, None])[1], rounding)
+    if order_on_line and gradient:
+        errors = _with_few_flips(errors, differences, gradient, order_on_line)
 
     best, error = len(BUMPS) - 1, np.inf
     for k in range(1, len(BUMPS)):
@@ -78,3 +88,19 @@ def judge(
     elif not gradients.any() and not differences.any() and rounding.any():
         verdict = "agrees"  # The price is not 0, and does not depend on this parameter.
     return CheckRow(name, gradient, difference, error, verdict)
+
+
+def _with_few_flips(
+    errors: np.ndarray, differences: np.ndarray, gradient: float, order: int
+) -> np.ndarray:
+    """By bump, the errors of differences that may take few paths across a jump, or none.
+
+    The line measures jumps that no path reaches. A short bump then shows no scatter, and the noise
+    that it should have follows from that of the longer ones.
+    """
+    if not np.nan_to_num(differences).any():
+        return np.full_like(errors, np.inf)
+    growth = BUMP_RATIO ** ((order - 0.5) * np.arange(len(BUMPS)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scaled = errors * np.sqrt(np.fmin(np.abs(gradient / differences.mean(axis=0)), 1))
+    return np.maximum(errors, np.fmax.accumulate(scaled / growth) * growth)

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from stochad_jax._arguments import check_count
 from stochad_jax._reports import derivatives, widths
 from stochad_jax._reports.batches import Progress, run_batches
 from stochad_jax._reports.inputs import Inputs, Price
+from stochad_jax._reports.laws import false_law
 from stochad_jax._reports.layout import Outputs
 from stochad_jax._reports.report import Greeks, report_of
 from stochad_jax._reports.trouble import warn_of_misses, warn_of_numbers
@@ -38,6 +40,7 @@ def greeks(
 
     A `DerivativeWarning` gives the line of any jump that moves with the parameters and gets no
     derivative, such as a plain `S > K` outside `expectation`. At second order so does a plain kink.
+    A `law` that the noise of all batches refutes gives a warning, and derivatives of NaN.
 
     Args:
         price: `price(params, key, *args)` draws its paths from `key`, and returns their mean
@@ -74,7 +77,11 @@ def greeks(
     measure = derivatives.second_order if second_order else derivatives.first_order
     found, facts = run_batches(measure, inputs, key, batches, ladder, devices, progress)
     notes = warn_of_misses(facts.survey, second_order)
-    by_order = [widths.choose(x, order, facts.survey.uses_sobol) for order, x in enumerate(found)]
-    notes += warn_of_numbers([one.by_batch for one in by_order], facts.survey, inputs, key)
+    if complaint := false_law(inputs, facts, key, batches):
+        found = (found[0], *(np.full_like(x, np.nan) for x in found[1:]))
+    kind = facts.survey.uses_sobol, facts.survey.has_law
+    by_order = [widths.choose(x, order, *kind) for order, x in enumerate(found)]
+    by_batch = [one.by_batch for one in by_order]
+    notes += warn_of_numbers(by_batch, facts.survey, inputs, key, complaint)
     audited = run_audit(by_order, inputs, facts, key, devices) if audit else Audit("off")
     return report_of(by_order, Outputs(facts.outputs, inputs.labels), inputs.layout, notes, audited)

@@ -30,6 +30,10 @@ _NOT_FINITE_IN_EXPECTATION = (
     "expectation gives NaN if the payoff is NaN on some path, if flipping its comparisons too "
     "often leaves a function's domain, or if a path comes out differently when it is run again."
 )
+_NOT_FINITE_WITH_LAW = (
+    "It also does if the law is false, as for draws that are scaled, shifted or correlated. "
+    "sj.explain tests the law on one batch."
+)
 _NO_SECOND_DERIVATIVE = (
     "expectation gives a second derivative of NaN where the gradient jumps, or is not finite, even "
     "for the smallest steps. The price may have a kink there, as when two levels are equal, or a "
@@ -56,24 +60,31 @@ def warn_of_misses(found: Survey, second_order: bool) -> list[str]:
 
 
 def warn_of_numbers(
-    by_order: Sequence[np.ndarray], found: Survey, inputs: Inputs, key: Array
+    by_order: Sequence[np.ndarray], found: Survey, inputs: Inputs, key: Array, false_law: str
 ) -> list[str]:
     """Warn of results that are not finite, or not random. Returns short notes for the table.
 
-    The figures are by (batch, output, ...).
+    The figures are by (batch, output, ...). `false_law` says what is wrong with a law, if anything.
     """
+    if false_law:
+        warn(false_law)
+        return ["Warning: the law is false, so there are no derivatives."]
     broken = _not_finite(by_order, inputs)
     if broken.any():
         count = np.count_nonzero(broken.any(axis=(0, 2)))
         cause = why_not_finite(by_order, found, inputs, key)
         warn(f"{count} of {len(by_order[0])} batches gave NaN or infinity. {cause}")
         return [f"Warning: {_trades(broken, inputs)}"] if inputs.book else []
-    # Sobol points may well put the same number of paths beyond a strike in every batch.
-    if all(np.all(part == part[0]) for part in by_order[: 2 if found.uses_sobol else 1]):
+    # Sobol points may well put the same number of paths beyond a strike in every batch. And
+    # with a law, an event that no path reaches still has derivatives.
+    is_constant = [bool(np.all(part == part[0])) for part in by_order]
+    if all(is_constant[: 2 if found.uses_sobol or found.has_law else 1]):
         warn(
             "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
             "from the key that `price` is given, and enough of them to reach the payoff."
         )
+    elif is_constant[0] and found.has_law:
+        return ["Note: every batch gave the same value, so the value's error says nothing."]
     return []
 
 
@@ -119,6 +130,8 @@ def why_no_derivative(found: Survey, order: int) -> str:
     cause = in_expectation if found.uses_expectation else _NOT_FINITE
     if order == 1 and found.causes_of_nan:
         cause = f"The likely cause is that {' Also, '.join(found.causes_of_nan)} Otherwise, {cause}"
+    if order == 1 and found.has_law:
+        cause = f"{cause} {_NOT_FINITE_WITH_LAW}"
     return f"The price is finite, but a derivative is not finite. {cause}"
 
 

@@ -60,7 +60,9 @@ def run_audit(
         )
         return Audit("could not run", [note])
     with revaluer(inputs, facts, key, len(by_order[0].by_batch), devices) as prices:
-        disagreements, resolution = hold_against_bumps(prices, by_order, inputs.epsilon)
+        disagreements, resolution = hold_against_bumps(
+            prices, by_order, inputs.epsilon, facts.survey.has_law
+        )
 
     names = {index: name for name, index in figures(inputs.names, len(by_order) - 1)}
     if disagreements:
@@ -84,6 +86,8 @@ def run_audit(
             f"The audit could not test {listed(untested)}, because the figure is not "
             f"finite, or the price gives {prices.failure or 'NaN'} even at the smallest bumps."
         )
+        if facts.survey.has_law:
+            note += " Or the event is so rare that no bump takes a path across it."
         has_run = any(np.isfinite(table).any() for table in resolution)
         return Audit("incomplete" if has_run else "could not run", [note], resolution)
     sizes = np.abs(by_order[1].mean)

@@ -28,6 +28,8 @@ REFUSED, WIDEST_REFUSED = (3.0, 4.5), (1.0, 2.5)
 BIAS_SHARE, BIAS_REFUSED = 0.55, (1.5, 3.0)
 # The histogram's bins leave a bias of up to this share of a figure, by order, at any width.
 BINNING_BIAS = (1e-4, 1e-4, 1e-3)
+# On a line, rounding leaves up to this share. It counts because the line may have no noise at all.
+LINE_BIAS = (0.0, 1e-4, 1e-3)
 
 
 class Estimates(NamedTuple):
@@ -44,7 +46,7 @@ def ladder(batches: int) -> tuple[float, ...]:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def choose(by_rung: np.ndarray, order: int, is_sobol: bool) -> Estimates:
+def choose(by_rung: np.ndarray, order: int, is_sobol: bool, has_law: bool = False) -> Estimates:
     """Estimate derivatives of one order, from their values by (batch, rung, ...)."""
     rungs, noise = len(POWERS), mean_and_error(by_rung)[1]
     gaps = {
@@ -84,7 +86,8 @@ def choose(by_rung: np.ndarray, order: int, is_sobol: bool) -> Estimates:
     mean, error = mean_and_error(by_batch)
     left = sum(share * one for share, one in zip(shares, bias, strict=True))
     binning = np.fmin(BINNING_BIAS[order] * np.abs(mean), moved)
-    return Estimates(mean, np.sqrt(error**2 + left**2 + binning**2), by_batch)
+    rounding = has_law * LINE_BIAS[order] * np.nan_to_num(mean, posinf=0, neginf=0)
+    return Estimates(mean, np.sqrt(error**2 + left**2 + binning**2 + rounding**2), by_batch)
 
 
 def _ramp(x: np.ndarray, ends: tuple[float, float]) -> np.ndarray:

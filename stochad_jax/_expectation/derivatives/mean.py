@@ -15,6 +15,7 @@ from stochad_jax._expectation.derivatives.either_mode import LinearMap
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint, remembered
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Noise
+from stochad_jax._expectation.line.pooling import send_moments
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags
@@ -104,6 +105,11 @@ class Mean:
         inputs = merged(moving, fixed)
         noise = inputs[self.shared :]
         is_asked = [is_moved(cotangent) for cotangent in cotangents]
+        if self.rule.settings.sends_moments:
+            usual = self._gradient(is_asked, [x is not None for x in moving]).usual
+            if usual.line and usual.line.has_sites:
+                send_moments(usual.laws, noise)
+            return (jax.tree.map(jnp.ones_like, moving),)
         asked = [k for k, flag in enumerate(is_asked) if flag]
         gradient = differentiable_gradient(
             functools.partial(self._gradient, is_asked), [x is not None for x in moving]

@@ -69,5 +69,5 @@ def doubts_about(
         jump.has_on,
     )
     sums = Doubts._make(jnp.sum(jnp.where(flag, density, 0)) for flag in by_root)
-    sums = sums._replace(astray=jnp.sum(beyond > SIDE_GAP) - PATHS_ASTRAY)
+    sums = sums._replace(astray=jnp.sum(beyond > SIDE_GAP + root.width) - PATHS_ASTRAY)
     return jnp.stack([x > limit * density.sum() for x, limit in zip(sums, LIMITS, strict=True)])

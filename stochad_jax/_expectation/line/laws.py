@@ -19,6 +19,9 @@ CHOICES = (
     "law must be 'normal', 'uniform' or 'exponential', or a pytree like noise of those and None"
 )
 
+# The name of the scope around a mean that has a law.
+WITH_LAW = "with_law"
+
 # For each leaf of the noise, the name of its law, or None if that is unknown.
 Laws = tuple[str | None, ...]
 

@@ -64,7 +64,8 @@ class Task(NamedTuple):
 
         # A plateau of the trigger may begin at the root, but never on its positive side.
         is_tested = ~jnp.asarray(self.sites.is_proved)[move.candidate]
-        beside = jnp.where(is_tested, place + 2 * resolution(place), place)
+        step = jnp.minimum(root.width + resolution(place) / 8, resolution(place))
+        beside = jnp.where(is_tested, place + step, place)
         triggers, pull_back = jax.vjp(
             lambda moving, place: self._recorded(moving, move.direction, site, place),
             self.moving,

@@ -14,7 +14,7 @@ from stochad_jax._expectation.line.dependence import dependences
 from stochad_jax._expectation.line.laws import Laws, Layout, in_normals, side_by_side, take_normals
 from stochad_jax._expectation.line.measuring import Task
 from stochad_jax._expectation.line.paths import Movable, Path
-from stochad_jax._expectation.line.pilot import MOST_COST, Pilot, run_pilot
+from stochad_jax._expectation.line.pilot import are_usable, run_pilot
 from stochad_jax._expectation.line.sites import Sites, add_bystanders, may_be_singular, roles_in
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph
@@ -31,7 +31,6 @@ class Outcome(NamedTuple):
 
     is_accepted: Array  # By site, whether the pilot has found a direction for it.
     doubts: Array  # A flag for each field of `Doubts`. Any of them leaves all sites to the windows.
-    is_shared: Array  # Whether many sites were measured along one line.
     is_false: false_laws.Moments  # Flags for the ways in which the law is false.
 
     @property
@@ -79,31 +78,18 @@ class Line:
 
         luck = salt_from(paths.normals)
         pilot = run_pilot(self._payoff, sites, shared, paths, luck)
-        are_usable = functools.partial(self._are_usable, pilot)
-        accepted = are_usable(pilot.directions)
-        by_site = jnp.zeros(len(sites.group), bool).at[sites.candidates].set(accepted)
+        accepted = are_usable(pilot, sites, pilot.directions)
+        by_site = sites.by_site(accepted)
         coin = uniforms(paths.normals[:, 0], luck + 5) < 0.5
-        measure = functools.partial(task.measure, is_served=by_site, sizes=pilot.sizes, coin=coin)
-        if sites.are_few:
-            jumps = schedule.for_each_site(task, pilot, accepted, measure)
-        else:
-            jumps = schedule.for_some_sites(
-                task, pilot, accepted, measure, luck, are_usable, by_site
-            )
+        measure = functools.partial(Task.measure, is_served=by_site, sizes=pilot.sizes, coin=coin)
+        make_moves = schedule.for_each_site if sites.are_few else schedule.for_some_sites
+        jumps = make_moves(task, pilot, accepted, measure, luck)
 
         evenly = jnp.full_like(jumps.direction, len(jumps.direction) ** -0.5)
         direction = jnp.where(jnp.any(jumps.direction != 0), jumps.direction, evenly)
         unknown = false_laws.unknown_floats(self._laws, noise)
         moments = false_laws.moments_of(normals, unknown, direction)
         is_false = false_laws.are_surprising(moments, len(paths.normals))
-        outcome = Outcome(
-            by_site[np.flatnonzero(~sites.is_bystander)], jumps.doubts, jumps.is_shared, is_false
-        )
+        outcome = Outcome(by_site[np.flatnonzero(~sites.is_bystander)], jumps.doubts, is_false)
         found = jax.tree.map(lambda x: jnp.where(jumps.doubts.any(), 0, x), jumps.gradient)
         return task.pathwise(direction), found, outcome
-
-    def _are_usable(self, pilot: Pilot, directions: Array) -> Array:
-        """By candidate, whether these directions serve it. A node's sites are judged together."""
-        groups = self.sites.group[self.sites.candidates]
-        sums = jax.ops.segment_sum(pilot.costs(directions), groups, groups.max() + 1)
-        return sums[groups] <= MOST_COST * np.bincount(groups)[groups]

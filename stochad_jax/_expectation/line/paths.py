@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from stochad_jax._expectation.line.dependence import FIXED, Form, Known, dependences
 from stochad_jax._expectation.line.laws import Layout
@@ -16,7 +16,7 @@ from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Result, Run
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
 from stochad_jax._expectation.program.graph.splitting import in_stages
-from stochad_jax._expectation.program.paths import worth
+from stochad_jax._expectation.program.paths import by_site, worth
 from stochad_jax._expectation.program.staging import staged
 
 
@@ -65,7 +65,20 @@ class _Affine(Node):
     """It keeps JAX's own derivative, which also works in forward mode."""
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        return jaxprs.bind(self.equation, inputs), []
+        if self.name != "cumsum":
+            return jaxprs.bind(self.equation, inputs), []
+        axis, reverse = (self.equation.params[name] for name in ("axis", "reverse"))
+
+        def by_rows(x: Array) -> list[Array]:  # A CPU's own running sum is several times slower.
+            rows = jnp.moveaxis(x, axis, 0)
+            start = jnp.zeros(rows.shape[1:], rows.dtype)
+            sums = lax.scan(lambda total, row: (total + row,) * 2, start, rows, reverse=reverse)[1]
+            return [jnp.moveaxis(sums, 0, axis)]
+
+        def whole(x: Array) -> list[Array]:
+            return list(jaxprs.bind(self.equation, [x]))
+
+        return lax.platform_dependent(inputs[0], cpu=by_rows, default=whole), []
 
 
 class Movable:
@@ -107,8 +120,7 @@ class Movable:
 class Lines:
     """The lines through all paths. Places are by path, and arrays by site have the paths last.
 
-    `directions` is one unit vector for all paths, or one for each. `triggers` takes places, and
-    `worths` also takes sides to which the sites are forced, as in `Forced`.
+    `directions` is one unit vector for all paths, or one for each.
     """
 
     def __init__(
@@ -126,27 +138,34 @@ class Lines:
 
         rest = payoff.rest
 
-        def watched(track: Track, place: Array) -> Array:
-            return _joined(rest.run([*shared, *track.at(place)], Run("watch"))[1])
+        def watched(track: Track, place: Array) -> list[Array]:
+            return rest.run([*shared, *track.at(place)], Run("watch"))[1]
 
-        def replayed(track: Track, place: Array, sides: Array) -> Array:
-            run = Run("replay", rest.by_node(Forced(sides)))
-            return worth(shares, rest.run([*shared, *track.at(place)], run)[0])
+        def replayed(track: Track, place: Array, sides: list[Forced]) -> list[Array]:
+            return [worth(shares, rest.run([*shared, *track.at(place)], Run("replay", sides))[0])]
 
-        sides = jax.ShapeDtypeStruct((len(rest.sites), len(self.own_places)), jnp.int8)
-        self.triggers = self._staged(watched, self.own_places)
-        self.worths = self._staged(replayed, self.own_places, sides)
+        sides = jnp.zeros((len(rest.sites), len(self.own_places)), jnp.int8)
+        self._rest, self._watched = rest, self._staged(watched, self.own_places)
+        self._replayed = self._staged(replayed, self.own_places, rest.by_node(Forced(sides)))
 
-    def _staged(self, function: Callable[..., Array], *like: Any) -> Callable[..., Array]:
-        fixed, structure = jax.tree.flatten(self._tracks)
+    def triggers(self, places: Array) -> Array:
+        """By (site, path), the triggers at some places."""
+        return by_site(self._watched(places))
 
-        def of_arrays(*arrays: Array) -> list[Array]:
-            return [
-                function(jax.tree.unflatten(structure, arrays[: len(fixed)]), *arrays[len(fixed) :])
-            ]
+    def worths(self, places: Array, sides: Array) -> Array:
+        """The worths at some places, with the sites forced to some sides as in `Forced`."""
+        return self._replayed(places, self._rest.by_node(Forced(sides)))[0]
 
-        run = staged(of_arrays, fixed, like)
-        return lambda *last: run(*last)[0]
+    def _staged(
+        self, function: Callable[..., list[Array]], *like: Any
+    ) -> Callable[..., list[Array]]:
+        fixed, structure = jax.tree.leaves(self._tracks), jax.tree.structure((self._tracks, *like))
+        run = staged(
+            lambda *arrays: function(*jax.tree.unflatten(structure, arrays)),
+            fixed,
+            jax.tree.leaves(like),
+        )
+        return lambda *last: run(*jax.tree.leaves(last))
 
 
 def _joined(triggers: list[Array]) -> Array:

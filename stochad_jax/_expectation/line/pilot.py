@@ -42,11 +42,14 @@ class Pilot(NamedTuple):
     is_stuck: Array  # Its trigger varies, but no normal was seen.
     sizes: Array  # By site, the typical size of its trigger.
 
-    def costs(self, directions: Array) -> Array:
-        """By candidate, the cost of these directions."""
-        cosines = _dot("spe,se->sp", self.normals, directions)
-        found = jnp.sum(self.weights / jnp.maximum(cosines, LEAST_COSINE), axis=1)
-        return jnp.where(self.is_stuck, jnp.inf, found)
+
+def are_usable(pilot: Pilot, sites: Sites, directions: Array) -> Array:
+    """By candidate, whether these directions serve it. A node's sites are judged together."""
+    cosines = _dot("spe,se->sp", pilot.normals, directions)
+    costs = jnp.sum(pilot.weights / jnp.maximum(cosines, LEAST_COSINE), axis=1)
+    groups = sites.group[sites.candidates]
+    sums = jax.ops.segment_sum(jnp.where(pilot.is_stuck, jnp.inf, costs), groups, groups.max() + 1)
+    return sums[groups] <= MOST_COST * np.bincount(groups)[groups]
 
 
 def run_pilot(

@@ -10,16 +10,18 @@ from jax import Array, lax
 from stochad_jax._expectation.line.doubts import Doubts
 from stochad_jax._expectation.line.measuring import Measured, Task
 from stochad_jax._expectation.line.moves import Move, dealt, on_whole_lines, scattered_ranks
-from stochad_jax._expectation.line.pilot import LEAST_COSINE, Pilot, best_direction
+from stochad_jax._expectation.line.pilot import Pilot
 from stochad_jax._expectation.line.shared import CELLS, SharedLine
+from stochad_jax._expectation.line.sharing import fresh_normals, rough_terms, sharing
 from stochad_jax._expectation.staircase.chance import uniforms
 
-# With many sites, a first move on their own lines shows how large and how random their jumps are.
-# This many moves follow. One is enough if the jumps' variance is below this share of their square.
-MOVES, EXACT_SHARE = 4, 0.01
-# The sites share a line if that variance is above this share, as long as the slant of the shared
-# line multiplies the mean square of their weights by less than this.
-RANDOM_SHARE, MOST_SLANT = 0.5, 10.0
+# With many sites, a first move on trial paths shows how large and how random their jumps are.
+# This many moves follow on a shared line. On own lines, which cost less, that number is multiplied
+# by the jumps' deviation over their mean, up to a limit.
+MOVES, MOST_MOVES = 4, 12
+# The most slant of a shared line, for a few sites and for many. Many gain more by sharing, because
+# on its own line each gets only some of the paths.
+SLANT_OF_FEW, SLANT_OF_MANY = 1.5, 10.0
 
 
 class Jumps(NamedTuple):
@@ -28,113 +30,99 @@ class Jumps(NamedTuple):
     gradient: list[Any]
     doubts: Array
     direction: Array  # The one that suits all sites best.
-    is_shared: Array  # Whether the sites were measured along that.
 
 
-Measure = Callable[[Move], Measured]
+Measure = Callable[[Task, Move], Measured]
 
 
-def for_each_site(task: Task, pilot: Pilot, is_served: Array, measure: Measure) -> Jumps:
+def for_each_site(
+    task: Task, pilot: Pilot, is_served: Array, measure: Measure, luck: Array
+) -> Jumps:
     """Measure every site on every path. `is_served` is by candidate."""
-    ones = jnp.ones_like(task.paths.normals[:, 0])
+    ones, directions = jnp.ones_like(task.paths.normals[:, 0]), pilot.directions
+    start = _nothing(task)._replace(direction=directions[0])
+    if len(is_served) > 1:
+        trial = rough_terms(task, pilot, is_served, luck + 11)
+        chosen = sharing(task, pilot, is_served, *trial, SLANT_OF_FEW)
+        directions = jnp.where(chosen.is_shared, chosen.directions, directions)
+        start = start._replace(direction=chosen.direction)
 
-    def one_site(jumps: Jumps, k: Array) -> tuple[Jumps, Array]:
-        def measured() -> tuple[Jumps, Array]:
-            found = measure(on_whole_lines(k, pilot.directions[k], ones))
-            return _with(jumps, found, 1), jnp.abs(found.terms).mean()
+    def one_site(k: Array, jumps: Jumps) -> Jumps:
+        def measured() -> Jumps:
+            return _with(jumps, measure(task, on_whole_lines(k, directions[k], ones)), 1)
 
-        return lax.cond(is_served[k], measured, lambda: (jumps, jnp.zeros_like(ones[0])))
+        return lax.cond(is_served[k], measured, lambda: jumps)
 
-    jumps, needs = lax.scan(one_site, _nothing(task), jnp.arange(len(is_served), dtype=jnp.int32))
-    return jumps._replace(direction=_main_direction(pilot, needs)[0])
+    return lax.fori_loop(0, len(is_served), one_site, start)
 
 
 class _Plan(NamedTuple):
     """What the first move has shown."""
 
     moves: Array
-    needs: Array  # By candidate, the root mean square of its terms.
+    needs: Array  # As in `Sharing`.
+    is_shared: Array
     chances: Array  # Of the cells, if the line is shared.
 
 
 def for_some_sites(
-    task: Task,
-    pilot: Pilot,
-    is_served: Array,
-    measure: Measure,
-    luck: Array,
-    are_usable: Callable[[Array], Array],
-    served_sites: Array,
+    task: Task, pilot: Pilot, is_served: Array, measure: Measure, luck: Array
 ) -> Jumps:
-    """Measure a few sites on each path, which stand for the rest.
-
-    `are_usable` tells by candidate whether some directions would serve them.
-    """
-    like, count = task.paths.normals[:, 0], len(is_served)
+    """Measure a few sites on each path, which stand for the rest."""
+    normals = task.paths.normals
+    like, by_site = normals[:, 0], task.sites.by_site(is_served)
     turn, offset = uniforms(like[:1].repeat(2), luck + 10)
 
-    def shared_line(jumps: Jumps) -> SharedLine:
-        return SharedLine(task.lines(jumps.direction), jumps.direction, task.sites, served_sites)
+    def shared_line(direction: Array) -> SharedLine:
+        return SharedLine(task.lines(direction), direction, task.sites, by_site)
 
     def planned(jumps: Jumps, move: Move, terms: Array) -> tuple[Jumps, _Plan]:
-        scaled = jnp.nan_to_num(terms / jnp.abs(terms).max())
-        columns = jnp.stack([jnp.ones_like(terms), scaled, scaled**2], axis=1)
-        paths, sums, squares = jax.ops.segment_sum(columns, move.candidate, count).T
-        paths = jnp.maximum(paths, 1)
-        needs, of_means = jnp.sqrt(squares / paths), jnp.sum((sums / paths) ** 2)
-        variance = jnp.sum(needs**2) - of_means
-        direction, cosines = _main_direction(pilot, needs)
-        can_share = jnp.all(
-            ~is_served | are_usable(jnp.where(cosines < 0, -1, 1)[:, None] * direction[None])
-        )
-        slant = jnp.sum(needs**2 * _slant(jnp.abs(cosines), pilot.distances), where=needs > 0)
-        can_share &= slant < MOST_SLANT * jnp.sum(needs**2)
-        jumps = jumps._replace(
-            direction=direction, is_shared=can_share & (variance > RANDOM_SHARE * of_means)
-        )
+        chosen = sharing(task, pilot, is_served, move.candidate, terms, SLANT_OF_MANY)
         chances = lax.cond(
-            jumps.is_shared, lambda: shared_line(jumps).chances(), lambda: start.chances
+            chosen.is_shared, lambda: shared_line(chosen.direction).chances(), lambda: start.chances
         )
-        return jumps, _Plan(
-            jnp.where(variance < EXACT_SHARE * of_means, 1, MOVES).astype(jnp.int32), needs, chances
+        wanted = jnp.ceil(MOVES * jnp.nan_to_num(jnp.sqrt(chosen.randomness)))
+        moves = jnp.where(chosen.is_shared, MOVES, jnp.clip(wanted, 1, MOST_MOVES)).astype(
+            jnp.int32
         )
+        plan = _Plan(moves, chosen.needs, chosen.is_shared, chances)
+        return _nothing(task)._replace(doubts=jumps.doubts, direction=chosen.direction), plan
 
     def next_move(state: tuple[Array, Jumps, _Plan]) -> tuple[Array, Jumps, _Plan]:
         k, jumps, plan = state
-        share = (k / plan.moves).astype(like.dtype)
+        # Each move has the whole range of luck, so that it is unbiased on its own. A walk adapts to
+        # the paths of its move, and walks that had parted the range between them would not fit.
+        ranks = scattered_ranks(len(like), (turn + (k / plan.moves).astype(like.dtype)) % 1)
 
         def own() -> Move:
-            ranks = scattered_ranks(len(like), (turn + share + (k == 0) * offset) % 1)
             return dealt(pilot.directions, plan.needs, is_served, ranks, offset)
 
         def drawn() -> Move:
-            evenly = (scattered_ranks(len(like), turn).astype(like.dtype) + offset) / len(like)
+            evenly = (ranks.astype(like.dtype) + offset) / len(like)
             second = uniforms(like, luck + 20 + k.astype(luck.dtype))
-            return shared_line(jumps).drawn(plan.chances, share - evenly / MOVES, second)
+            return shared_line(jumps.direction).drawn(plan.chances, evenly, second)
 
-        move = lax.cond(jumps.is_shared, drawn, own)
-        found = measure(move)
-        # The first move has chosen the others, and so must not count beside them.
-        jumps = _with(jumps, found, jnp.where(k == 0, 0, 1 / plan.moves))
+        move = lax.cond(plan.is_shared, drawn, own)
+        used = lax.cond(k == 0, lambda: fresh_normals(normals, luck + 11), lambda: normals)
+        found = measure(task._replace(paths=task.paths._replace(normals=used)), move)
+        jumps = _with(jumps, found, 1 / plan.moves)
         jumps, plan = lax.cond(
             k == 0, lambda: planned(jumps, move, found.terms), lambda: (jumps, plan)
         )
         return k + 1, jumps, plan
 
-    start = _Plan(
-        jnp.int32(1), jnp.zeros(count, like.dtype), jnp.zeros((CELLS, len(like)), like.dtype)
-    )
-
     def goes_on(state: tuple[Array, Jumps, _Plan]) -> Array:
         return (state[0] <= state[2].moves) & is_served.any() & ~state[1].doubts.any()
 
+    needs, chances = (jnp.zeros(x, like.dtype) for x in (len(is_served), (CELLS, len(like))))
+    start = _Plan(jnp.int32(1), needs, jnp.array(False), chances)
     return lax.while_loop(goes_on, next_move, (jnp.int32(0), _nothing(task), start))[1]
 
 
 def _nothing(task: Task) -> Jumps:
     gradient = jax.tree.map(jnp.zeros_like, task.moving)
     no_doubts = jnp.zeros(len(Doubts._fields), bool)
-    return Jumps(gradient, no_doubts, jnp.zeros_like(task.paths.normals[0]), jnp.array(False))
+    return Jumps(gradient, no_doubts, jnp.zeros_like(task.paths.normals[0]))
 
 
 def _with(jumps: Jumps, found: Measured, share: Any) -> Jumps:
@@ -142,21 +130,3 @@ def _with(jumps: Jumps, found: Measured, share: Any) -> Jumps:
         lambda a, b: a + (share * b).astype(a.dtype), jumps.gradient, found.gradient
     )
     return jumps._replace(gradient=gradient, doubts=jumps.doubts | found.doubts)
-
-
-def _main_direction(pilot: Pilot, needs: Array) -> tuple[Array, Array]:
-    """The direction for all candidates together, and its cosines with their own."""
-
-    def cosines(direction: Array) -> Array:
-        return jnp.dot(pilot.directions, direction, precision="highest")
-
-    signs = jnp.where(cosines(pilot.directions[jnp.argmax(needs)]) < 0, -1, 1)
-    direction = best_direction((signs[:, None] * pilot.directions)[None], needs[None])[0]
-    return direction, cosines(direction)
-
-
-def _slant(cosines: Array, distances: Array) -> Array:
-    """The mean square of a flat boundary's weights on a slanted line, over that on its own."""
-    across = 1 - cosines**2
-    exponent = jnp.minimum(distances**2 * across / (1 + across), 50)
-    return jnp.exp(exponent) / jnp.maximum(cosines * jnp.sqrt(1 + across), LEAST_COSINE)

@@ -28,7 +28,7 @@ CELLS, DEVIATION, END = 16, 1.6, 9.0
 # changes is credited with this share of the typical change.
 CREDIT = 0.1
 # A walk cuts its cell into this many parts for each site, so that a part seldom holds two flips.
-PARTS_PER_SITE = 4
+PARTS_PER_SITE = 1
 
 _EDGES = np.clip(DEVIATION * special.ndtri(np.linspace(0, 1, CELLS + 1)), -END, END)
 # The outer cells are judged by their inner ends, where most of their chance lies.
@@ -47,13 +47,18 @@ class SharedLine(NamedTuple):
     def chances(self) -> Array:
         """By (cell, path), the chance of drawing each cell. All are 0 if no site flips."""
         like = self.lines.own_places
-        ends = jnp.asarray(np.stack([_EDGES[:-1], _EDGES[1:]], axis=1).ravel(), like.dtype)
-        middles = jnp.asarray(_MIDDLES.repeat(2), like.dtype)
-        worths, tags = lax.map(
-            lambda at: self._stair(*(jnp.full_like(like, x) for x in at)), (middles, ends)
-        )
-        changes = jnp.nan_to_num(jnp.abs(worths[1::2] - worths[::2]), posinf=0)
-        densities = jnp.exp(-(middles[::2, None] ** 2) / 2) * (tags[1::2] != tags[::2])
+        middles = jnp.asarray(_MIDDLES, like.dtype)
+
+        def cell(start: Array, at: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            middle, end = (jnp.full_like(like, x) for x in at)
+            outcomes = self.lines.triggers(end) > 0
+            worths, tags = lax.map(lambda x: self._stair(middle, x), jnp.stack([start, outcomes]))
+            return outcomes, (worths[1] - worths[0], tags[1] != tags[0])
+
+        first = self.lines.triggers(jnp.full_like(like, -END)) > 0
+        changes, flips = lax.scan(cell, first, (middles, jnp.asarray(_EDGES[1:], like.dtype)))[1]
+        changes = jnp.nan_to_num(jnp.abs(changes), posinf=0)
+        densities = jnp.exp(-(middles[:, None] ** 2) / 2) * flips
         typical = jnp.sum(changes * densities) / jnp.sum(densities * (changes > 0))
         merits = densities * (CREDIT + jnp.where(typical > 0, changes / typical, 0))
         return jnp.where(merits > 0, merits / merits.sum(axis=0, keepdims=True), 0).astype(
@@ -74,7 +79,7 @@ class SharedLine(NamedTuple):
 
         parts = 2 ** math.ceil(math.log2(PARTS_PER_SITE * len(self.sites.candidates)))
         steps, _ = walk(
-            lambda x, _: self._stair(middle, place(x)),
+            lambda x, _: self._stair(middle, self.lines.triggers(place(x)) > 0),
             Opening.empty(luck),
             jnp.ones((), luck.dtype),
             jnp.asarray(2 / parts, luck.dtype),
@@ -85,22 +90,29 @@ class SharedLine(NamedTuple):
         low, high = place(steps.low), place(steps.high)
         before, after = lax.map(lambda at: self.lines.triggers(at) > 0, jnp.stack([low, high]))
         flips = ((before != after) & self.is_served[:, None])[self.sites.candidates]
-        counts = jnp.cumsum(flips, axis=0, dtype=jnp.int32)
-        chosen = jnp.sum(counts <= (second_luck * counts[-1]).astype(jnp.int32)[None], axis=0)
-        candidate = jnp.minimum(chosen, len(counts) - 1).astype(jnp.int32)
-        rises = jnp.take_along_axis(after, jnp.asarray(self.sites.candidates)[candidate][None], 0)[
-            0
-        ]
-        weight = jnp.where((counts[-1] > 0) & (chance > 0), counts[-1] / (chance * steps.chance), 0)
+        count = reduced(jnp.add, flips, lambda row: row.astype(jnp.int32))
+        candidate = _position(flips, (second_luck * count).astype(jnp.int32))
+        site = jnp.asarray(self.sites.candidates)[candidate]
+        rises = jnp.take_along_axis(after, site[None], 0)[0]
+        weight = jnp.where((count > 0) & (chance > 0), count / (chance * steps.chance), 0)
         # Rounding may put the root just outside, when the trigger is computed again.
         margin, sign = 4 * resolution(low), jnp.where(rises, 1, -1).astype(luck.dtype)
         low, high = jnp.where(rises, low, -high) - margin, jnp.where(rises, high, -low) + margin
         return Move(candidate, sign[:, None] * self.direction[None], weight, low, high)
 
-    def _stair(self, held_at: Array, place: Array) -> tuple[Array, Array]:
+    def _stair(self, held_at: Array, is_positive: Array) -> tuple[Array, Array]:
         """The worths at one place with the outcomes of another, and the tags of those outcomes."""
-        is_positive = self.lines.triggers(place) > 0
         sides = jnp.where(is_positive, 1, -1).astype(jnp.int8) * self.is_served[:, None]
         tags = jnp.where(self.is_served, tags_for(self.is_served.shape), 0)[:, None]
         found = reduced(jnp.add, (is_positive, tags), lambda row: jnp.where(row[0], row[1], 0))
         return self.lines.worths(held_at, sides), found
+
+
+def _position(flags: Array, skipped: Array) -> Array:
+    """By path, the row of the true flag that follows `skipped` others, or else the last row."""
+
+    def counted(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        seen = state[0] + flags[k].astype(jnp.int32)
+        return seen, state[1] + (seen <= skipped).astype(jnp.int32)
+
+    return lax.fori_loop(0, len(flags) - 1, counted, (jnp.zeros_like(skipped),) * 2)[1]

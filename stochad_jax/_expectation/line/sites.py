@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from stochad_jax._expectation.line.dependence import FIXED, Form, Known, dependences, is_monotone
 from stochad_jax._expectation.line.laws import Laws
@@ -149,6 +151,12 @@ class Sites:
         self.is_proved = np.array([role.is_proved for role in roles])[own]
         self.own_leaf = np.array([role.own_leaf for role in roles])[own]
         self.are_few = len(self.candidates) <= FEW_SITES
+        # A site with feedback, or with an entry of its own, is safe on its own line only.
+        self.may_share = not (self.has_feedback[self.candidates] | (self.own_leaf >= 0)).any()
+
+    def by_site(self, by_candidate: Array) -> Array:
+        """Some flags, with False for the sites that are no candidates."""
+        return jnp.zeros(len(self.group), bool).at[self.candidates].set(by_candidate)
 
 
 def _decisions(graph: Graph) -> Iterator[tuple[Decision, list[Value]]]:
