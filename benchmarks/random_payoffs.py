@@ -250,7 +250,7 @@ def main(first: int = 0, count: int = 300, order: int = 1, law: str | None = Non
         if rival:
             noises.append(result.noise_beside(rival.deviation))
             print(
-                f"  {noises[-1]:.2f} times the deviation without a law, whose gap is {rival.gap:.1f}"
+                f"  {noises[-1]:.2f} times the deviation with no law, whose gap is {rival.gap:.1f}"
             )
         if result.gap > LIMIT or caught:
             print(result, *(w.message for w in caught[:1]), *source(seed), sep="\n", flush=True)
@@ -259,9 +259,7 @@ def main(first: int = 0, count: int = 300, order: int = 1, law: str | None = Non
     print(f"The median gap is {np.median(gaps):.2f}, and the largest {max(gaps):.1f}.")
     if noises:
         print(f"The law multiplies the deviation by {np.median(noises):.2f} at the median.")
-        print(
-            f"It does so by over 1.5 for {np.sum(np.array(noises) > 1.5)}, and at most by {max(noises):.2f}."
-        )
+        print(f"The three largest factors are {np.sort(noises)[-3:].round(2)}.")
 
 
 if __name__ == "__main__":

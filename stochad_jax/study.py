@@ -17,6 +17,7 @@ from stochad_jax._estimators.constant import Constant
 from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
+from stochad_jax._expectation.transform import expectation
 from stochad_jax._operators.jumps import indicator
 from stochad_jax._reports.batches import Progress
 from stochad_jax._reports.table import Table, Tabular
@@ -44,6 +45,9 @@ class Digital:
             z, spot=spot, rate=self.rate, volatility=self.volatility, times=self.maturity
         )
 
+    def _payoff(self, spot: Array, z: Array) -> Array:
+        return jnp.exp(-self.rate * self.maturity) * (self._trigger(spot, z) > 0)
+
     def _price(self, spot: Array, z: Array, estimator: Estimator | None = None) -> Array:
         paid = indicator(self._trigger(spot, z), estimator=estimator, axis=0)
         return jnp.exp(-self.rate * self.maturity) * paid.mean()
@@ -63,7 +67,12 @@ class _Ratio:
     centred: bool = False
 
 
-_Method = Estimator | _Difference | _Ratio
+@dataclasses.dataclass(frozen=True)
+class _Line:
+    """`expectation` with the law of the noise."""
+
+
+_Method = Estimator | _Difference | _Ratio | _Line
 
 _EVERY_METHOD: dict[str, _Method] = {
     "plain jax.grad": Constant(0),
@@ -73,6 +82,7 @@ _EVERY_METHOD: dict[str, _Method] = {
     "regression on density": Regression(fit="density"),
     "regression, linear projection": Regression(projection_terms=2),
     "adaptive (default)": Adaptive(),
+    'line (law="normal")': _Line(),
     "likelihood ratio": _Ratio(),
     "likelihood ratio, centred": _Ratio(centred=True),
 }
@@ -257,6 +267,8 @@ def _delta(digital: Digital, method: _Method, z: Array) -> Array:
             maturity=digital.maturity,
             centred=method.centred,
         )
+    if isinstance(method, _Line):
+        return jax.grad(expectation(digital._payoff, law="normal"))(spot, z)
     if isinstance(method, _Difference):
         if digital.volatility * digital.maturity == 0:
             return jnp.zeros((), z.dtype)  # The window, and with it the bump, is 0.

@@ -58,8 +58,13 @@ def with_own_draws(spot, key):
     return price(spot, jax.random.normal(key, (5000,)))
 
 
-def report(**arguments):
-    found = sj.greeks(with_own_draws, 1.0, jax.random.key(0), batches=6, **arguments)
+def with_a_law(spot, key):
+    mean = sj.expectation(lambda spot, z: plain(spot, z[0]) * z[1] ** 2, law="normal")
+    return mean(spot, jax.random.normal(key, (5000, 2)))
+
+
+def report(price=with_own_draws, **arguments):
+    found = sj.greeks(price, 1.0, jax.random.key(0), batches=6, **arguments)
     assert found.to_dict()["audit"]["verdict"] == "passed"
     return [found.value, found.value_error, found.gradient, found.gradient_error]
 
@@ -80,10 +85,10 @@ def plain(spot, z):
     return (spot * jnp.exp(z / 2) > 1.05) * z
 
 
-def in_shard_map(payoff, derivative=jax.grad):
+def in_shard_map(payoff, derivative=jax.grad, law=None):
     """The derivative of a mean over four devices, and the mean of those of their four samples."""
     mesh, z = on_mesh(AxisType.Auto)[0], Z[:40_000].reshape(-1, 2)
-    mean = sj.expectation(payoff, estimator=sj.DiscreteDelta(0.2))
+    mean = sj.expectation(payoff, estimator=sj.DiscreteDelta(0.2), law=law)
 
     @jax.shard_map(mesh=mesh, in_specs=(P(), P("paths")), out_specs=P())
     def pooled(spot, z):
@@ -96,9 +101,9 @@ def in_shard_map(payoff, derivative=jax.grad):
     return float(compiled(1.0, z)), float(np.mean([alone(1.0, x) for x in np.split(z, 4)]))
 
 
-def on_sharded_noise(kind, payoff):
+def on_sharded_noise(kind, payoff, law=None):
     """The gradient with the paths on four devices, none of which may hold them all, and on one."""
-    gradient = jax.jit(jax.grad(sj.expectation(payoff, estimator=sj.DiscreteDelta())))
+    gradient = jax.jit(jax.grad(sj.expectation(payoff, estimator=sj.DiscreteDelta(), law=law)))
     z = on_mesh(kind)[1]
     compiled = gradient.lower(1.0, z).compile()
     assert not re.search(rf"[\[,]{len(Z)}[\],]", compiled.as_text())
@@ -133,6 +138,9 @@ def main(port=None, rank=None):
     )
     if not port:
         found["shard_map, Hessian"] = in_shard_map(lambda s, z: plain(s, z[0]), jax.hessian)
+        found["shard_map, line"] = in_shard_map(lambda s, z: plain(s, z[0]), law="normal")
+        found["sharded line"] = on_sharded_noise(AxisType.Explicit, plain, "normal")
+        found["greeks, line"] = [report(with_a_law, devices=jax.devices()[:k]) for k in (4, 1)]
         found["shard_map, few paths"] = shard_mapped(4000), float(jax.grad(price)(1.0, Z[:4000]))
         with sj.options(estimator=sj.Regression()):
             alone = float(jax.jit(jax.grad(reductions))(1.0, Z))

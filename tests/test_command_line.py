@@ -14,6 +14,7 @@ def test_the_main_job_prints_every_method_beside_the_exact_delta(capsys):
     report = json.loads(capsys.readouterr().out)
     assert report["exact"] == pytest.approx(DELTA)
     assert report["methods"].pop("plain jax.grad")["delta"] == 0
+    assert report["methods"].pop('line (law="normal")')["delta"] == pytest.approx(DELTA, rel=1e-5)
     assert len(report["methods"]) == 8
     for row in report["methods"].values():
         assert abs(row["bias"]) < 4 * row["deviation"] / 30**0.5

@@ -41,12 +41,12 @@ def survey(jaxpr: jaxprs.Jaxpr, varies: Flags) -> Survey:
     """Read a price whose last input is its key. The flags mark the parameters among the others."""
     try:
         graph = read(jaxpr, [*(Traits(varies=flag) for flag in varies), Traits(noisy=True)])
-        return _surveyed(graph)
+        return _surveyed(graph, _scopes(jaxpr))
     except Exception as error:  # A price that JAX can run must still get its report.
         return Survey(failure=f"{type(error).__name__}: {error}")
 
 
-def _surveyed(graph: Graph) -> Survey:
+def _surveyed(graph: Graph, scopes: str) -> Survey:
     used = [True] * len(graph.outputs)
     jumps = {
         line: "" if doubt is doubts.MANY_FIXED else doubt.cure
@@ -76,14 +76,17 @@ def _surveyed(graph: Graph) -> Survey:
         uses_operators="_operators" in packages,
         uses_sobol="_sobol" in packages,
         stops=tuple(node.origin.line for node in graph.everything() if authors.is_users_stop(node)),
-        has_own_windows=_has_scope(graph, OWN_WINDOWS),
-        has_law=_has_scope(graph, WITH_LAW),
+        has_own_windows=OWN_WINDOWS in scopes,
+        has_law=WITH_LAW in scopes,
         draws=draws,
     )
 
 
-def _has_scope(graph: Graph, name: str) -> bool:
-    return any(name in jaxprs.scopes(node.equation) for node in graph.everything())
+def _scopes(jaxpr: jaxprs.Jaxpr) -> str:
+    """The names of the scopes around its equations, at any depth."""
+    equations = jaxprs.opened(jaxpr)[0].eqns
+    inner = [held for equation in equations for held in jaxprs.held_jaxprs(equation)]
+    return " ".join({*map(jaxprs.scopes, equations), *map(_scopes, inner)})
 
 
 def _suspects(payoff: Graph) -> Iterator[Finding]:

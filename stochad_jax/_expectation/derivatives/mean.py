@@ -148,7 +148,7 @@ def _jvp_by_reverse(
         return outputs, outputs
 
     def along(block: Array, direction: Array) -> Array:
-        return jnp.tensordot(block, direction, direction.ndim, precision="highest")
+        return jnp.tensordot(block, direction, jnp.ndim(direction), precision="highest")
 
     jacobians, outputs = jax.jacrev(means, has_aux=True)(moving)
     parts = [jax.tree.leaves(jax.tree.map(along, row, directions)) for row in jacobians]

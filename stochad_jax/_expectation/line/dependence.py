@@ -65,10 +65,10 @@ def dependences(graph: Graph, laws: Laws, are_normals: bool) -> Known:
 
 
 def is_monotone(a: Value, b: Value, known: Known) -> bool:
-    """Whether each entry of a − b changes its sign at most once along any line."""
+    """Whether each entry of a − b is a monotone function of one sum of the noise's entries."""
     forms = {known.get(value, FIXED).form for value in (a, b)}
     is_alone = Form.FIXED in forms and Form.OTHER not in forms
-    return is_alone or forms in ({Form.AFFINE}, {Form.EXPONENTIAL})
+    return is_alone or forms == {Form.AFFINE}
 
 
 def _follow(graph: Graph, known: Known) -> None:

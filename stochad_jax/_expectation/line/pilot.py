@@ -48,8 +48,9 @@ def are_usable(pilot: Pilot, sites: Sites, directions: Array) -> Array:
     cosines = _dot("spe,se->sp", pilot.normals, directions)
     costs = jnp.sum(pilot.weights / jnp.maximum(cosines, LEAST_COSINE), axis=1)
     groups = sites.group[sites.candidates]
-    sums = jax.ops.segment_sum(jnp.where(pilot.is_stuck, jnp.inf, costs), groups, groups.max() + 1)
-    return sums[groups] <= MOST_COST * np.bincount(groups)[groups]
+    columns = jnp.stack([jnp.where(pilot.is_stuck, jnp.inf, costs), pilot.weights.sum(axis=1)], 1)
+    sums, seen = jax.ops.segment_sum(columns, groups, groups.max() + 1)[groups].T
+    return (sums <= MOST_COST * np.bincount(groups)[groups]) & ((seen > 0) | sites.is_proved)
 
 
 def run_pilot(

@@ -1,0 +1,106 @@
+"""Laws that are unknown, mismatched or false, and true ones that must never be taken for false."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import random
+
+import stochad_jax as sj
+from stochad_jax._expectation.line import false_laws, laws
+from tests.support import NORMAL_DENSITY, normals
+
+Z = normals(20_000, 4)
+
+
+def above(t, z):
+    return z.sum() / 2 + t > 0
+
+
+gradient = jax.jit(jax.grad(sj.expectation(above, law="normal")))
+
+
+@pytest.mark.parametrize("law", ["gaussian", 3, ("normal", "poisson"), random.normal])
+def test_an_unknown_law_raises_at_once_and_names_the_choices(law):
+    with pytest.raises(ValueError, match="'normal', 'uniform' or 'exponential'"):
+        sj.expectation(above, law=law)
+
+
+@pytest.mark.parametrize(
+    ("law", "noise"),
+    [
+        (("normal", "uniform"), Z),
+        ({"z": "normal"}, {"z": Z, "u": Z}),
+        ("normal", random.split(random.key(0), 9)),
+        ("uniform", jnp.arange(9)),
+    ],
+)
+def test_a_law_that_does_not_match_the_noise_raises(law, noise):
+    with pytest.raises(ValueError, match="'normal', 'uniform' or 'exponential'"):
+        sj.expectation(lambda t, _: t, law=law)(0.0, noise)
+
+
+FALSE = {
+    "scaled": 0.9 * Z,
+    "shifted": Z + 0.1,
+    "one entry shifted": Z.at[:, 2].add(0.1),
+    "correlated": Z @ np.linalg.cholesky(0.2 + 0.8 * np.eye(4)).T,
+    "uniform with the same variance": 12**0.5 * (jax.scipy.special.ndtr(Z) - 0.5),
+    "with a NaN": Z.at[5, 1].set(jnp.nan),
+}
+
+
+@pytest.mark.parametrize("name", FALSE)
+def test_a_false_law_gives_nan(name):
+    assert gradient(0.0, Z) == pytest.approx(NORMAL_DENSITY, rel=1e-4)
+    assert np.isnan(gradient(0.0, FALSE[name]))
+
+
+def test_paths_may_depend_on_each_other():
+    half = Z[:10_000]
+    for z in (jnp.concatenate([half, -half]), Z[jnp.argsort(Z[:, 0])], (Z - Z.mean()) / Z.std()):
+        assert gradient(0.0, z) == pytest.approx(NORMAL_DENSITY, rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (30, 3), (300, 40), (50, 20, 3)])
+def test_a_true_law_is_never_refuted(shape):
+    def is_refuted(key):
+        z = random.normal(key, shape)
+        moments = false_laws.moments_of([jnp.concatenate([z, -z])], [], None)
+        return jnp.stack(false_laws.are_surprising(moments, 2 * len(z))).any()
+
+    assert not jax.jit(jax.vmap(is_refuted))(random.split(random.key(0), 300)).any()
+
+
+@pytest.mark.parametrize("name", ["uniform", "exponential"])
+def test_draws_come_back_from_the_normals_that_stand_for_them(name):
+    draws = getattr(random, name)(random.key(0), (10_000,))
+    again = jax.jit(lambda x: laws.from_normal(name, laws.to_normal(name, x)))(draws)
+    np.testing.assert_allclose(again, draws, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_leaf_without_a_law_must_not_follow_one_with():
+    mean = sj.expectation(lambda t, x: x[0] + t > x[1], law=("normal", None))
+    found = jax.jit(jax.grad(mean))
+    assert found(0.0, (Z[:, 0], Z[:, 1])) == pytest.approx(NORMAL_DENSITY / 2**0.5, rel=0.01)
+    assert np.isnan(found(0.0, (Z[:, 0], Z[:, 1] + 0.5 * Z[:, 0])))
+
+
+@pytest.mark.slow
+def test_noise_that_is_differentiated_goes_to_the_windows():
+    def slope(law):
+        return jax.grad(lambda t: sj.expectation(above, law=law)(0.0, 2 * Z + t))(0.0)
+
+    assert slope("normal") == pytest.approx(float(slope(None)), rel=1e-4)
+    assert slope("normal") == pytest.approx(NORMAL_DENSITY, rel=0.1)
+
+
+@pytest.mark.slow
+def test_keys_may_stand_beside_a_leaf_with_a_law():
+    def payoff(t, noise):
+        return noise["z"] + t > random.normal(noise["key"])
+
+    noise = {"z": Z[:, 0], "key": random.split(random.key(0), len(Z))}
+    mean = sj.expectation(payoff, law={"z": "normal", "key": None})
+    assert jax.grad(mean)(0.0, noise) == pytest.approx(NORMAL_DENSITY / 2**0.5, rel=0.01)

@@ -1,0 +1,170 @@
+"""The line on hard payoffs and on models as people write them, against independent values."""
+
+from functools import partial
+
+import hard_payoffs
+import jax
+import jax.numpy as jnp
+import line_payoffs
+import numpy as np
+import pytest
+import random_payoffs
+import spellings
+from jax import lax, random
+from scipy import stats
+
+import stochad_jax as sj
+from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, rmse
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+QUICK = ("default time", "narrow band", "one boundary at two speeds")
+
+
+def with_law(payoff):
+    return jax.grad(sj.expectation(payoff, law="normal"))
+
+
+def slopes(case, law, seeds):
+    gradient = jax.jit(jax.grad(sj.expectation(case.payoff, law=law)))
+    return np.array([gradient(case.at, case.noise(random.key(k))) for k in range(seeds)], float)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in hard_payoffs.CASES],
+)
+def test_edges_poles_rare_events_and_traps(name):
+    case = hard_payoffs.CASES[name]
+    found = slopes(case, case.law, 4 if case.error < 0.02 else 16)
+    assert rmse(found, case.exact) < case.error * abs(case.exact)
+    error = np.hypot(found.std(ddof=1) / len(found) ** 0.5, 5e-4 * case.exact)
+    assert abs(found.mean() - case.exact) < 4 * error
+
+
+@pytest.mark.slow
+def test_the_windows_fail_that_test_on_a_rare_event():
+    case = hard_payoffs.CASES["tail"]
+    assert rmse(slopes(case, None, 4), case.exact) > 50 * case.error * case.exact
+
+
+# For each, the largest deviation of delta and vega on 10,000 paths, as shares of their size. The
+# best bump has at least 1.5 times as much.
+MODELS = {
+    "up-out-25": (0.05, 0.015),
+    "autocallable": (0.03, 0.015),
+    "autocallable-24": (0.032, 0.02),
+    "Heston barrier": (0.03, 0.04),
+    "range accrual": (0.003, 0.003),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_delta_and_vega_of_a_contract(name):
+    case = (line_payoffs.CONTRACTS | line_payoffs.OTHERS)[name]
+    seeds = {"range accrual": 3, "autocallable-24": 96}.get(name, 24)
+    exact = np.array(case.exact()[:2])
+    found = over_seeds(
+        partial(with_law(case.payoff), case.params), 10_000, *case.shape, seeds=seeds
+    )
+    assert_unbiased(found, exact, np.abs(exact) * (5e-3 if "Heston" in name else 5e-4))
+    assert np.all(rmse(found, exact) < np.abs(exact) * MODELS[name])
+
+
+@pytest.mark.slow
+def test_the_gamma_of_a_barrier():
+    case = line_payoffs.CONTRACTS["up-out-25"]
+
+    def delta(z, spot):
+        return with_law(case.payoff)(jnp.array([spot, case.volatility]), z)[0]
+
+    found = over_seeds(lambda z: jax.grad(partial(delta, z))(100.0), 10_000, 25, seeds=16)
+    assert_unbiased(found, case.exact()[2], precision=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contract", "spelling"),
+    [
+        ("knock-out", "scan with `cond`"),
+        ("double", "`all`"),
+        ("worst-of", "`all`, in each asset's units"),
+        ("snowball", "a scan of days in a scan of months"),
+    ],
+)
+def test_a_spelling_agrees_with_bumps_and_is_more_precise(contract, spelling):
+    payoff = spellings.CONTRACTS[contract][spelling]
+
+    def both(z):
+        up, down = (jax.vmap(partial(payoff, 100.0 + h))(z).mean() for h in (0.5, -0.5))
+        return jnp.stack([with_law(payoff)(100.0, z), up - down])
+
+    ours, bumps = over_seeds(both, *spellings.normals(contract, 20_000, 12).shape).T
+    assert_unbiased(ours, bumps.mean(), bumps.std() / len(bumps) ** 0.5)
+    assert 2 * ours.std() < bumps.std()
+
+
+@pytest.mark.slow
+def test_first_to_default_among_names_with_mixed_laws():
+    hazards = jnp.linspace(0.001, 0.004, 8)
+
+    def any_default(hazards, noise):
+        return jnp.any(noise["e"] / hazards[:6] < 1) | jnp.any(noise["u"] < hazards[6:])
+
+    def exact(hazards):
+        return 1 - jnp.exp(-hazards[:6].sum()) * jnp.prod(1 - hazards[6:])
+
+    keys, law = random.split(random.key(0)), {"e": "exponential", "u": "uniform"}
+    noise = {"e": random.exponential(keys[0], (8000, 6)), "u": random.uniform(keys[1], (8000, 2))}
+    found = jax.jit(jax.grad(sj.expectation(any_default, law=law)))(hazards, noise)
+    np.testing.assert_allclose(found, jax.grad(exact)(hazards), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_sites_on_the_line_and_in_the_windows_add_up():
+    def payoff(t, z):
+        return (z[0] + t > 3.5) * 500 + jnp.argmax(jnp.stack([z[1], z[2] + t]))
+
+    found = over_seeds(partial(with_law(payoff), 0.0), 20_000, 3)
+    assert_unbiased(found, 500 * stats.norm.pdf(3.5) + NORMAL_DENSITY / 2**0.5, precision=0.02)
+
+
+@pytest.mark.slow
+def test_a_trigger_with_many_roots_is_left_to_the_windows():
+    def waves(t, z):
+        return (jnp.sin(4 * z + t) > 0) * z
+
+    # The jumps lie at multiples of π/4, and alternate in their direction.
+    k = np.arange(-20, 21)
+    exact = np.sum((-1.0) ** k * stats.norm.pdf((k * np.pi - 1) / 4) * (k * np.pi - 1) / 16)
+    found = over_seeds(partial(with_law(waves), 1.0), 50_000)
+    assert abs(found.mean() - exact) < 4 * found.std() / len(found) ** 0.5 < 0.02
+
+
+@pytest.mark.slow
+def test_a_fixed_comparison_that_flips_with_a_moving_one():
+    def payoff(t, z):
+        return lax.cond(z[0] > 0, lambda: 1.0, lambda: 3.0) * (z[0] + z[1] + t > 0)
+
+    found = over_seeds(partial(with_law(payoff), 0.0), 20_000, 2)
+    assert_unbiased(found, 2 * NORMAL_DENSITY / 2**0.5, precision=0.01)
+
+
+def test_the_gradient_is_linear_in_the_payoff_and_the_same_on_every_call():
+    mean = sj.expectation(lambda t, z: (z[0] + t > z[1]) * (t + z[0] ** 2), law="normal")
+    gradient, z = jax.jit(jax.grad(lambda t, z, size: size * mean(t, z))), normals(2000, 2)
+    assert gradient(0.3, z, 1.0) == gradient(0.3, z, 1.0)
+    for size in (-1e-6, 7.0, 1e9):
+        assert gradient(0.3, z, size) / size == pytest.approx(
+            float(gradient(0.3, z, 1.0)), rel=1e-4
+        )
+    assert gradient(0.3, z, 0.0) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 6])
+def test_a_random_payoff_is_right_and_more_precise_than_the_likelihood_ratio(seed):
+    found = random_payoffs.trial(seed, partial(sj.expectation, law="normal"))
+    assert found.gap < random_payoffs.LIMIT, random_payoffs.source(seed)
+    assert found.noise_beside(found.ratio_deviation) < 1
