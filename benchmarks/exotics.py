@@ -153,7 +153,7 @@ class Barrier(Exotic):
 
         def date(state: tuple, inputs: tuple) -> tuple[tuple, None]:
             (x, alive, paid), (z, level, discount) = state, inputs
-            survives, move = _given_survival(side * (level - x - drift) / deviation, z)
+            survives, move = given_survival(side * (level - x - drift) / deviation, z)
             paid += alive * (1 - survives) * self.rebate_at_hit * discount
             return (x + drift + side * deviation * move, alive * survives, paid), None
 
@@ -244,7 +244,7 @@ class Note(Exotic):
 
         def date(state: tuple, inputs: tuple) -> tuple[tuple, None]:
             (x, alive, paid), (z, level, redemption) = state, inputs
-            survives, move = _given_survival((level - x - drift) / deviation, z)
+            survives, move = given_survival((level - x - drift) / deviation, z)
             paid += alive * (1 - survives) * redemption
             return (x + drift + deviation * move, alive * survives, paid), None
 
@@ -262,7 +262,7 @@ def ndtr(x: Array) -> Array:
     return erfc(-x * 0.5**0.5) / 2
 
 
-def _given_survival(room: Array, z: Array) -> tuple[Array, Array]:
+def given_survival(room: Array, z: Array) -> tuple[Array, Array]:
     """The chance that a normal stays below `room`, and one drawn given that it does."""
     survives = ndtr(room)
     return survives, 2**0.5 * erfinv(jnp.clip(2 * survives * ndtr(z) - 1, 1e-6 - 1, 1 - 1e-6))

@@ -168,3 +168,10 @@ def test_a_random_payoff_is_right_and_more_precise_than_the_likelihood_ratio(see
     found = random_payoffs.trial(seed, partial(sj.expectation, law="normal"))
     assert found.gap < random_payoffs.LIMIT, random_payoffs.source(seed)
     assert found.noise_beside(found.ratio_deviation) < 1
+
+
+@pytest.mark.slow
+def test_fewer_paths_than_sites_add_noise_and_no_bias():
+    days_above = with_law(lambda t, z: jnp.sum(jnp.cumsum(z) + t > 0))
+    found = over_seeds(partial(days_above, 0.0), 3, 12, seeds=400)
+    assert_unbiased(found, NORMAL_DENSITY * np.sum(np.arange(1, 13) ** -0.5), precision=0.15)

@@ -71,7 +71,10 @@ def for_some_sites(
     """Measure a few sites on each path, which stand for the rest."""
     normals = task.paths.normals
     like, by_site = normals[:, 0], task.sites.by_site(is_served)
-    turn, offset = uniforms(like[:1].repeat(2), luck + 10)
+    turn, offsets = (
+        uniforms(like[:1], luck + 9)[0],
+        uniforms(like[:1].repeat(MOST_MOVES + 1), luck + 10),
+    )
 
     def shared_line(direction: Array) -> SharedLine:
         return SharedLine(task.lines(direction), direction, task.sites, by_site)
@@ -93,6 +96,7 @@ def for_some_sites(
         # Each move has the whole range of luck, so that it is unbiased on its own. A walk adapts to
         # the paths of its move, and walks that had parted the range between them would not fit.
         ranks = scattered_ranks(len(like), (turn + (k / plan.moves).astype(like.dtype)) % 1)
+        offset = offsets[k]
 
         def own() -> Move:
             return dealt(pilot.directions, plan.needs, is_served, ranks, offset)

@@ -47,9 +47,9 @@ def sharing(
     scaled = jnp.nan_to_num(terms / jnp.abs(terms).max())
     columns = jnp.stack([jnp.ones_like(terms), scaled, scaled**2], axis=1)
     paths, sums, squares = jax.ops.segment_sum(columns, candidate, len(is_served)).T
-    paths = jnp.maximum(paths, 1)
+    shows_scatter, paths = jnp.all(~is_served | (paths > 1)), jnp.maximum(paths, 1)
     needs = jnp.sqrt(squares / paths)
-    randomness = jnp.sum(needs**2) / jnp.sum((sums / paths) ** 2) - 1
+    randomness = jnp.where(shows_scatter, jnp.sum(needs**2) / jnp.sum((sums / paths) ** 2) - 1, 1)
 
     def signs(direction: Array) -> Array:
         return jnp.where(jnp.dot(pilot.directions, direction, precision="highest") < 0, -1, 1)
