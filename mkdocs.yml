@@ -36,11 +36,13 @@ nav:
   - Guides:
       - choosing.md
       - expectation: expectation.md
+      - laws.md
       - reports.md
       - pitfalls.md
       - devices.md
   - Benchmarks:
       - Summary: benchmarks.md
+      - benchmarks/line.md
       - benchmarks/contracts.md
       - benchmarks/many-comparisons.md
       - benchmarks/speed.md

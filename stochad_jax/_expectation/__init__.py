@@ -1,7 +1,6 @@
 """`expectation`: right derivatives for a payoff in plain `jax.numpy`.
 
-A gradient takes four steps. `reading` turns the payoff's jaxpr into a `graph`, in which `events`
-chooses the comparisons that can make the payoff jump. `walking` then shifts their levels, searches
-each path for the steps of its payoff, and weighs those. `differentiating` makes first and second
-derivatives of the result. `barriers` only saves time.
+`program` reads the payoff, and finds the comparisons that can make it jump. Two methods measure
+those jumps: `windows` from the paths near a boundary, and `line` by moving all paths onto it.
+`derivatives` gives each comparison a method, and makes first and second derivatives of the result.
 """

@@ -37,6 +37,10 @@ def expectation(
     may use `indicator`, `where`, the payoffs in `finance`, and diffrax's solvers. If a path makes
     many comparisons, a few of its jumps are sampled, so the cost is linear in its length.
 
+    With a `law`, each path is instead moved onto the boundary and weighed by the true density. That
+    is several times as precise, also reaches rare events, and allows `jax.jacfwd` with no option.
+    `explain` shows which comparisons are measured in that way.
+
     Second derivatives hold the jumps and the kinks. They are differences of the gradient, and cost
     five or more gradients for each parameter. A third derivative raises.
 
@@ -46,7 +50,11 @@ def expectation(
 
     Args:
         payoff: `payoff(params, noise)` for one path. It returns a number, an array or a pytree.
-        estimator: By default that of `options`, or else `Adaptive()`. It serves all the jumps.
+        estimator: By default that of `options`, or else `Adaptive()`. It serves the jumps that
+            are not measured by a law.
+        law: "normal", "uniform" or "exponential", or a pytree like `noise` of those and None. It
+            promises that within a path, the entries of those leaves are independent standard draws.
+            Paths may depend on each other. If the paths refute it, the derivatives are NaN.
 
     Returns:
         `mean(params, noise)`, where each leaf of `noise` has the paths along its first axis. Its

@@ -16,9 +16,9 @@ from stochad_jax._expectation.line.sharing import fresh_normals, rough_terms, sh
 from stochad_jax._expectation.staircase.chance import uniforms
 
 # With many sites, a first move on trial paths shows how large and how random their jumps are.
-# This many moves follow on a shared line. On own lines, which cost less, that number is multiplied
-# by the jumps' deviation over their mean, up to a limit.
-MOVES, MOST_MOVES = 4, 12
+# The first number of moves follows on a shared line. On own lines it is the second times the jumps'
+# deviation over their mean, up to the third.
+SHARED_MOVES, OWN_MOVES, MOST_MOVES = 6, 4, 12
 # The most slant of a shared line, for a few sites and for many. Many gain more by sharing, because
 # on its own line each gets only some of the paths.
 SLANT_OF_FEW, SLANT_OF_MANY = 1.5, 10.0
@@ -84,8 +84,8 @@ def for_some_sites(
         chances = lax.cond(
             chosen.is_shared, lambda: shared_line(chosen.direction).chances(), lambda: start.chances
         )
-        wanted = jnp.ceil(MOVES * jnp.nan_to_num(jnp.sqrt(chosen.randomness)))
-        moves = jnp.where(chosen.is_shared, MOVES, jnp.clip(wanted, 1, MOST_MOVES)).astype(
+        wanted = jnp.ceil(OWN_MOVES * jnp.nan_to_num(jnp.sqrt(chosen.randomness)))
+        moves = jnp.where(chosen.is_shared, SHARED_MOVES, jnp.clip(wanted, 1, MOST_MOVES)).astype(
             jnp.int32
         )
         plan = _Plan(moves, chosen.needs, chosen.is_shared, chances)
