@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import equinox as eqx
 import hard_payoffs
 import jax
 import jax.numpy as jnp
@@ -175,3 +176,22 @@ def test_fewer_paths_than_sites_add_noise_and_no_bias():
     days_above = with_law(lambda t, z: jnp.sum(jnp.cumsum(z) + t > 0))
     found = over_seeds(partial(days_above, 0.0), 3, 12, seeds=400)
     assert_unbiased(found, NORMAL_DENSITY * np.sum(np.arange(1, 13) ** -0.5), precision=0.15)
+
+
+@pytest.mark.slow
+def test_assertions_and_logging_see_the_real_paths_only():
+    seen, z = [], normals(20)
+
+    def logged(x):
+        jax.debug.callback(seen.append, x)
+        return eqx.error_if(x, x > 5, "Too high.")
+
+    gradient = jax.jit(with_law(lambda t, z: logged(z + t) > 6))
+    assert gradient(0.0, z) == pytest.approx(stats.norm.pdf(6), rel=1e-3)
+    with_rule = jax.custom_jvp(logged)
+    with_rule.defjvp(lambda x, change: (with_rule(*x), change[0]))
+    assert jax.jit(with_law(lambda t, z: with_rule(z + t) > 6))(0.0, z) == 0
+    jax.effects_barrier()
+    assert 0 < max(seen) <= z.max()
+    with pytest.raises(Exception, match="Too high"):
+        gradient(4.0, z).block_until_ready()

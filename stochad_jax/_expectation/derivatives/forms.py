@@ -51,7 +51,7 @@ class Forms:
                     Origin(),
                     continuous_calls=continuous_calls,
                     platform=group[0],
-                    splits_bands=any(noise.laws),
+                    has_law=any(noise.laws),
                 ),
                 noise,
             )

@@ -107,7 +107,7 @@ class Mean:
         is_asked = [is_moved(cotangent) for cotangent in cotangents]
         if self.rule.settings.sends_moments:
             usual = self._gradient(is_asked, [x is not None for x in moving]).usual
-            if usual.line and usual.line.has_sites:
+            if usual.line:
                 send_moments(usual.laws, noise)
             return (jax.tree.map(jnp.ones_like, moving),)
         asked = [k for k, flag in enumerate(is_asked) if flag]

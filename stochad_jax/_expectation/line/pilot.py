@@ -88,23 +88,17 @@ def run_pilot(
 
     def one_round(centres: Array, k: Array) -> tuple[Array, tuple[Array, ...]]:
         # Logistic draws are cheap, and their heavy tails visit the rarer parts of a boundary.
-        chances = uniforms(jnp.zeros(count * each * size, dtype), luck + k).reshape(
-            count, each, size
-        )
-        at = 0.6 * jnp.log(chances / (1 - chances)) + jnp.where(k == 1, centres, 0)[:, None]
+        chances = uniforms(jnp.zeros(count * each * size, dtype), luck + k)
+        at = 0.6 * jnp.log(chances / (1 - chances)).reshape(count, each, size)
+        at += jnp.where(k == 1, centres, 0)[:, None]
         own, normals, gaps, every = look(at)
         weights = _nearness(gaps)
         direction = _unit(_dot("sp,spe->se", weights, normals))[0]
         nearest = at + jnp.where(weights > 0, gaps, 0)[..., None] * normals
         distances = _dot("sp,spe,se->s", weights, nearest, direction)
         moves = jnp.any(own != own[:, :1], axis=1)
-        found = (
-            normals,
-            weights,
-            distances,
-            moves,
-            _sizes(every.reshape(count * each, -1)[: 4 * FEWEST_PATHS]),
-        )
+        sizes = _sizes(every.reshape(count * each, -1)[: 4 * FEWEST_PATHS])
+        found = normals, weights, distances, moves, sizes
         return jnp.clip(distances, -8, 8)[:, None] * direction, found
 
     start, rounds = jnp.zeros((count, size), dtype), jnp.arange(ROUNDS, dtype=jnp.uint32)

@@ -71,10 +71,8 @@ def for_some_sites(
     """Measure a few sites on each path, which stand for the rest."""
     normals = task.paths.normals
     like, by_site = normals[:, 0], task.sites.by_site(is_served)
-    turn, offsets = (
-        uniforms(like[:1], luck + 9)[0],
-        uniforms(like[:1].repeat(MOST_MOVES + 1), luck + 10),
-    )
+    turn = uniforms(like[:1], luck + 9)[0]
+    offsets = uniforms(like[:1].repeat(MOST_MOVES + 1), luck + 10)
 
     def shared_line(direction: Array) -> SharedLine:
         return SharedLine(task.lines(direction), direction, task.sites, by_site)
@@ -85,10 +83,8 @@ def for_some_sites(
             chosen.is_shared, lambda: shared_line(chosen.direction).chances(), lambda: start.chances
         )
         wanted = jnp.ceil(OWN_MOVES * jnp.nan_to_num(jnp.sqrt(chosen.randomness)))
-        moves = jnp.where(chosen.is_shared, SHARED_MOVES, jnp.clip(wanted, 1, MOST_MOVES)).astype(
-            jnp.int32
-        )
-        plan = _Plan(moves, chosen.needs, chosen.is_shared, chances)
+        moves = jnp.where(chosen.is_shared, SHARED_MOVES, jnp.clip(wanted, 1, MOST_MOVES))
+        plan = _Plan(moves.astype(jnp.int32), chosen.needs, chosen.is_shared, chances)
         return _nothing(task)._replace(doubts=jumps.doubts, direction=chosen.direction), plan
 
     def next_move(state: tuple[Array, Jumps, _Plan]) -> tuple[Array, Jumps, _Plan]:

@@ -27,8 +27,6 @@ CELLS, DEVIATION, END = 16, 1.6, 9.0
 # Steps may cancel within a cell, or be misjudged from its middle. So each cell in which an outcome
 # changes is credited with this share of the typical change.
 CREDIT = 0.1
-# A walk cuts its cell into this many parts for each site, so that a part seldom holds two flips.
-PARTS_PER_SITE = 1
 
 _EDGES = np.clip(DEVIATION * special.ndtri(np.linspace(0, 1, CELLS + 1)), -END, END)
 # The outer cells are judged by their inner ends, where most of their chance lies.
@@ -61,9 +59,8 @@ class SharedLine(NamedTuple):
         densities = jnp.exp(-(middles[:, None] ** 2) / 2) * flips
         typical = jnp.sum(changes * densities) / jnp.sum(densities * (changes > 0))
         merits = densities * (CREDIT + jnp.where(typical > 0, changes / typical, 0))
-        return jnp.where(merits > 0, merits / merits.sum(axis=0, keepdims=True), 0).astype(
-            like.dtype
-        )
+        shares = merits / merits.sum(axis=0, keepdims=True)
+        return jnp.where(merits > 0, shares, 0).astype(like.dtype)
 
     def drawn(self, chances: Array, luck: Array, second_luck: Array) -> Move:
         """A site for each path, from two numbers between 0 and 1 for each."""
@@ -77,7 +74,8 @@ class SharedLine(NamedTuple):
         def place(x: Array) -> Array:
             return start + (x + 1) * 0.5 * (end - start)
 
-        parts = 2 ** math.ceil(math.log2(PARTS_PER_SITE * len(self.sites.candidates)))
+        # With a part of the cell for each site, a part seldom holds two flips.
+        parts = 2 ** math.ceil(math.log2(len(self.sites.candidates)))
         steps, _ = walk(
             lambda x, _: self._stair(middle, self.lines.triggers(place(x)) > 0),
             Opening.empty(luck),

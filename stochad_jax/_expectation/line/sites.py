@@ -12,7 +12,8 @@ from jax import Array
 from stochad_jax._expectation.line.dependence import FIXED, Form, Known, dependences, is_monotone
 from stochad_jax._expectation.line.laws import Laws
 from stochad_jax._expectation.program.events.terms import operands_of
-from stochad_jax._expectation.program.graph.nested import While
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import CustomCall, While
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Site, Value
 from stochad_jax._expectation.program.graph.sites import Comparison, Decision, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import (
@@ -202,7 +203,15 @@ def _rounds(node: Node, known: Known) -> bool:
 
 def _is_unread(node: Node, known: Known) -> bool:
     is_unread = isinstance(node, While) or node.name in verdicts.OPAQUE
+    # A call with its own rule is differentiated as it was written, with any print or assertion.
+    is_unread |= isinstance(node, CustomCall) and _calls_the_host(node.equation)
     return is_unread and not known.keys().isdisjoint(node.inputs)
+
+
+def _calls_the_host(equation: jaxprs.Equation) -> bool:
+    inner = (one for held in jaxprs.held_jaxprs(equation) for one in jaxprs.opened(held)[0].eqns)
+    is_callback = equation.primitive.name in verdicts.CALLBACKS
+    return is_callback or bool(equation.effects) or any(map(_calls_the_host, inner))
 
 
 def _is_singular(node: Node, known: Known) -> bool:

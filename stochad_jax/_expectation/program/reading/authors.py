@@ -119,9 +119,10 @@ def is_users_stop(node: Node) -> bool:
 
 
 def is_assertion(equation: Equation) -> bool:
-    """Whether a `cond` is that of `equinox.error_if`, whose first branch changes nothing."""
+    """Whether `equinox.error_if` wrote an equation. Its `cond` changes nothing in branch 0."""
     paths = (_library_path(file) for file, _, _ in jaxprs.frames(equation))
-    return next((p for p in paths if not p or not p.startswith("jax/")), "") == "equinox/_errors.py"
+    authors = (p for p in paths if not p or not p.startswith(("jax/", "equinox/_ad.py")))
+    return next(authors, "") == "equinox/_errors.py"
 
 
 @functools.cache

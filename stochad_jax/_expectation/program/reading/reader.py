@@ -41,7 +41,8 @@ class Place(NamedTuple):
     continuous_calls: frozenset[Hashable] = frozenset()  # See `knots.continuous_calls`.
     platform: str | None = None  # By default that of the default backend.
     ticks: Ticks | None = None  # Without them, every rounding is read as a jump.
-    splits_bands: bool = False  # Whether abs(x) < w is read as two comparisons.
+    # Paths may then be moved. abs(x) < w is read as two comparisons, and assertions are left out.
+    has_law: bool = False
 
 
 def read(jaxpr: Jaxpr, traits: Sequence[Traits], place: Place | None = None) -> Graph:
@@ -110,6 +111,8 @@ class _Reader:
             if not place.origin.vouched_for and interpolation.is_plain_look_up(equation, inputs):
                 return self._look_up(equation, inputs, place)
             return self.inline(jaxprs.body(equation), inputs, place)
+        if place.has_law and verdicts.has_own_rule(equation) and authors.is_assertion(equation):
+            return self.inline(jaxprs.body(equation), inputs, place)
         if name == "cond":
             return self._cond(equation, inputs, place)
         if name == "scan" and params["length"] == 0:
@@ -147,8 +150,8 @@ class _Reader:
                 return self._winner(equation, inputs, winner, place)
             if duel := rankings.duel_in(name, inputs, self._producers):
                 return self._traced(*duel, place)
-            if place.splits_bands and (band := bands.band_in(name, inputs, self._producers)):
-                return self._traced(*band, place._replace(splits_bands=False))
+            if place.has_law and (band := bands.band_in(name, inputs, self._producers)):
+                return self._traced(*band, place._replace(has_law=False))
         return self._as_written(equation, inputs, place)
 
     def _checkpoint(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
