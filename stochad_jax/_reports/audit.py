@@ -189,7 +189,8 @@ class _Auditor:
             if not np.isfinite(allowed):
                 continue
             self._resolve(output, parameters, allowed + MARGIN * error)
-            step = int(np.nanargmin(np.abs(own.mean(axis=0) - row.difference)))
+            # The longest bump is never the one chosen, even if it gives the very same difference.
+            step = 1 + int(np.nanargmin(np.abs(own.mean(axis=0)[1:] - row.difference)))
             if abs(row.gradient - row.difference) > allowed + _kink(
                 (right - left)[:, output], step
             ):
