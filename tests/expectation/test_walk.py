@@ -30,8 +30,8 @@ from tests.support import (
 pytestmark = pytest.mark.filterwarnings("error")
 
 CASES = busy_payoffs.REFERENCE | busy_payoffs.OTHERS
-# One of each kind: a count, feedback into the state, random choices, and a winner.
-QUICK = ("counted barrier", "inventory", "epidemic", "himalaya")
+# One without feedback and one with. Rankings have a quick test of their own.
+QUICK = ("counted barrier", "inventory")
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, 
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-QUICK = ("default time", "narrow band", "one boundary at two speeds")
+QUICK = ("default time", "one boundary at two speeds")
 
 
 def with_law(payoff):

@@ -66,7 +66,8 @@ CONTINUOUS = ELEMENTWISE | _names("""
     psum_invariant_start pvary reduce_scatter reduce_scatter_done reduce_scatter_start
     reduced_vary_cast reduced_vary_cast_p vary_unreduced_cast vary_unreduced_cast_p unreduced_pmax
     unreduced_pmin unreduced_psum unreduced_psum_start unreduced_reduce_scatter
-    unreduced_reduce_scatter_start
+    unreduced_reduce_scatter_start dot_general_ext dynamic_update_slice_async_done
+    dynamic_update_slice_async_start
 """)
 
 # These take no floats, so they cannot start a jump.
@@ -103,7 +104,7 @@ STATEFUL = _names("""
 CALLBACKS = _names("io_callback pure_callback")
 OPAQUE = CALLBACKS | _names("""
     call_exported call_hi_primitive_linearized core_map cudnn_fusion custom_lin custom_partitioning
-    ffi_call linear_call remat_opt shard_map rng_uniform scaled_dot scaled_matmul
+    ffi_call linear_call linear_map remat_opt shard_map rng_uniform scaled_dot scaled_matmul
     scaled_matmul_wrapper dot_product_attention_fp8_fwd dot_product_attention_fp8_fwd_wrapper
     dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper xla_metadata_call
 """)
