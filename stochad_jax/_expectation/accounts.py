@@ -17,10 +17,9 @@ from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, choos
 from stochad_jax._expectation.line import doubts, false_laws, laws
 from stochad_jax._expectation.line.dependence import dependences
 from stochad_jax._expectation.line.method import REFUSED, Outcome
-from stochad_jax._expectation.line.sites import roles_in
+from stochad_jax._expectation.line.sites import Role, roles_in
 from stochad_jax._expectation.program import paths
 from stochad_jax._expectation.program.barriers.margins import Least, Margin
-from stochad_jax._expectation.program.events.finder import find_sites
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
@@ -65,7 +64,6 @@ def accounts(
     outcome = _outcome(gradient, inputs)
     with jax.numpy_dtype_promotion("standard"):
         written, graph = gradient.read(), gradient.read()
-        find_sites(written, [True] * len(written.outputs))
         choose_sites(graph, gradient.laws)
     nodes, treatments = decisions_with_sites(graph), _treatments(gradient, graph, inputs, outcome)
     treated = dict(zip(nodes, treatments, strict=True))
@@ -148,12 +146,9 @@ def _treatments(
     gradient: Gradient, graph: Graph, inputs: list[Array], outcome: Outcome | None
 ) -> Iterator[_Treatment]:
     """That of each node with sites."""
-    noise, flipped = inputs[gradient.shared :], values_after_sites(graph)
-    known = gradient.laws
-    if not any(known):  # The advice is then for the law that is most often true.
-        known = tuple("normal" if jnp.issubdtype(x.dtype, jnp.floating) else None for x in noise)
-    roles = roles_in(graph, dependences(graph, known, True), known, len(noise[0]))
-    roles = gradient.line.roles if gradient.line else roles
+    roles = gradient.line.roles if gradient.line else _roles_if_tried(gradient, graph, inputs)
+    flipped = values_after_sites(graph)
+    is_fatal = any(finding.doubt.fatal for finding in gradient.findings)
     starts = itertools.accumulate((math.prod(shape) for _, shape in graph.groups), initial=0)
     for node, role, start in zip(decisions_with_sites(graph), roles, starts, strict=False):
         if role.obstacle or outcome is None:
@@ -163,12 +158,19 @@ def _treatments(
         else:
             advice = next(itertools.compress(doubts.REASONS, outcome.doubts), "")
         method: Method = "windows" if advice else "line"
-        is_fatal = any(finding.doubt.fatal for finding in gradient.findings)
         if is_fatal:
             method, advice = "not measured", "The gradient raises an error, for another reason."
         elif advice and outcome and gradient.line and gradient.line.is_enough:
             method, advice = "not measured", f"The gradient is NaN. {advice}"
         yield _Treatment(not flipped.isdisjoint(node.inputs), method, advice)
+
+
+def _roles_if_tried(gradient: Gradient, graph: Graph, inputs: list[Array]) -> list[Role]:
+    """What the line would make of the sites. With no law, that is for the one most often true."""
+    noise, known = inputs[gradient.shared :], gradient.laws
+    if not any(known):
+        known = tuple("normal" if jnp.issubdtype(x.dtype, jnp.floating) else None for x in noise)
+    return roles_in(graph, dependences(graph, known, True), known, len(noise[0]))
 
 
 def _merged_into(graph: Graph, margin: Node, nodes: list[Decision]) -> Decision | None:

@@ -84,9 +84,7 @@ def _surveyed(graph: Graph, scopes: str) -> Survey:
 
 def _scopes(jaxpr: jaxprs.Jaxpr) -> str:
     """The names of the scopes around its equations, at any depth."""
-    equations = jaxprs.opened(jaxpr)[0].eqns
-    inner = [held for equation in equations for held in jaxprs.held_jaxprs(equation)]
-    return " ".join({*map(jaxprs.scopes, equations), *map(_scopes, inner)})
+    return " ".join(set(map(jaxprs.scopes, jaxprs.with_inner(jaxprs.opened(jaxpr)[0].eqns))))
 
 
 def _suspects(payoff: Graph) -> Iterator[Finding]:

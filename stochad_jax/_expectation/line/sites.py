@@ -209,9 +209,8 @@ def _is_unread(node: Node, known: Known) -> bool:
 
 
 def _calls_the_host(equation: jaxprs.Equation) -> bool:
-    inner = (one for held in jaxprs.held_jaxprs(equation) for one in jaxprs.opened(held)[0].eqns)
-    is_callback = equation.primitive.name in verdicts.CALLBACKS
-    return is_callback or bool(equation.effects) or any(map(_calls_the_host, inner))
+    equations = jaxprs.with_inner([equation])
+    return any(one.effects or one.primitive.name in verdicts.CALLBACKS for one in equations)
 
 
 def _is_singular(node: Node, known: Known) -> bool:

@@ -154,10 +154,7 @@ def _is_plain_scan(equation: jaxprs.Equation) -> bool:
 
 
 def _has_unvmap(equation: jaxprs.Equation) -> bool:
-    held = (
-        inner for jaxpr in jaxprs.held_jaxprs(equation) for inner in jaxprs.opened(jaxpr)[0].eqns
-    )
-    return equation.primitive.name.startswith("unvmap") or any(map(_has_unvmap, held))
+    return any(one.primitive.name.startswith("unvmap") for one in jaxprs.with_inner([equation]))
 
 
 def _scanned(

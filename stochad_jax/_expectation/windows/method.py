@@ -43,7 +43,7 @@ class Windows:
         factor: Array,
         over_paths: Callable,
         moved: list[Array],
-        is_wanted: Any = True,
+        is_wanted: Any,
     ) -> tuple[Array, Any, Any]:
         """Numbers whose gradients are the pathwise part and the jumps, and whether those are wrong.
 

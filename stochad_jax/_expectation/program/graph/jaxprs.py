@@ -1,6 +1,6 @@
 """All that depends on how JAX lays out a jaxpr, which differs between its versions."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -80,6 +80,14 @@ def body(equation: Equation) -> Jaxpr:
 
 def held_jaxprs(equation: Equation) -> list[Jaxpr]:
     return list(core.jaxprs_in_params(equation.params))
+
+
+def with_inner(equations: Iterable[Equation]) -> Iterator[Equation]:
+    """Some equations, and those that they hold at any depth."""
+    for equation in equations:
+        yield equation
+        for held in held_jaxprs(equation):
+            yield from with_inner(opened(held)[0].eqns)
 
 
 def scan_layout(equation: Equation) -> tuple[int, int]:
