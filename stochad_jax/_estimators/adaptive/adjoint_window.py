@@ -51,8 +51,10 @@ _MOMENTS, _RIDGES = (
 )
 
 
-def limit_window(sums: Array, spread: Array, half_width: Array, narrowing: float | Array) -> Array:
-    """`half_width`, cut to suit `Histogram.adjoint`, and multiplied by `narrowing`."""
+def limit_window(
+    sums: Array, spread: Array, half_width: Array, narrowing: float | Array
+) -> tuple[Array, Array]:
+    """`half_width`, cut to suit `Histogram.adjoint` and multiplied by `narrowing`, and that cut."""
     cells = jnp.sum(sums.reshape(-1, BINS_PER_CELL, 4), axis=1).T
     by_window = combine(cells, np.concatenate([*_QUARTERS, *_POWERS]).T)
     quarters, moments = jnp.split(by_window.reshape(4, -1, len(RADII)), [4], axis=1)
@@ -60,7 +62,7 @@ def limit_window(sums: Array, spread: Array, half_width: Array, narrowing: float
     whole = sides[:, 0] + sides[:, 1]
     widest = _widest(_log_range(quarters, whole[2], whole[3]), _misfit(cells, moments), spread)
     half_width = jnp.minimum(half_width, widest) * narrowing
-    return half_width * retreat(sides, half_width)
+    return half_width * retreat(sides, half_width), widest
 
 
 def _widest(log_range: Array, misfit: Array, spread: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from stochad_jax._estimators.adaptive import narrowing
 from stochad_jax._estimators.adaptive.adjoint_window import limit_window
+from stochad_jax._estimators.adaptive.clearance import clearance, plain_row
 from stochad_jax._estimators.adaptive.density_window import DensityChoice, choose_density
 from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES, Histogram, histogram
 from stochad_jax._estimators.adaptive.local_density import fit_ladder
@@ -84,7 +85,7 @@ def fit_sample(
         mirrored = once(jnp.where(one_sided, counts[:1] + counts[1:], counts))
         shape = outline(binned._replace(counts=mirrored))
         choice = choose_density(fit_ladder(mirrored, shape), narrowing.factor_of(sample))
-        half_width = _half_width(sample, binned, shape, choice, width, purpose, one_sided)
+        half_width, steady = _half_width(sample, binned, shape, choice, width, purpose, one_sided)
 
         terms = np.arange(PARABOLA if binned.adjoint is None else QUARTIC)
         is_used = (terms < LINE) | (purpose != Purpose.cross_weight.value) | (width is not None)
@@ -102,6 +103,13 @@ def fit_sample(
         )
         target = jnp.where(one_sided & (density == 0), 0, target)
     row = solve(matrix, target) / binned.unit
+    if width is None:
+        with jax.disable_jit():
+            clear = clearance(recorded, binned, shape.spread, choice.smooth_over, steady)
+            plain = jnp.minimum(clear.half_width * narrowing.factor_of(sample), half_width)
+            half_width = jnp.where(clear.is_short, plain, half_width)
+            plain = plain_row(terms, plain * binned.unit, purpose == Purpose.slope.value)
+            row = jnp.where(clear.is_short, plain, row)
     return Fit(binned.unit, left_out, choice.width, half_width, row)
 
 
@@ -130,11 +138,11 @@ def _half_width(
     width: float | None,
     purpose: Purpose | Array,
     one_sided: Array,
-) -> Array:
-    """The half-width of the projection's window."""
+) -> tuple[Array, Array | float]:
+    """The half-width of the projection's window, and the largest that the adjoint would allow."""
     if width is not None:
         half_width = width / 2 * shape.spread
-        return once(at_least_resolved(half_width, binned, shape))
+        return once(at_least_resolved(half_width, binned, shape)), np.inf
 
     share = jnp.where(purpose == Purpose.slope.value, SLOPE_SHARE, 1.0)
     ends = jnp.minimum(EDGE_REACH * jnp.minimum(*shape.edges), POLE_REACH / jnp.abs(shape.skew))
@@ -144,10 +152,11 @@ def _half_width(
     blind = jnp.where(one_sided, ONE_SIDED_BLIND, BLIND)
     factor, is_cross = narrowing.for_sample(sample), purpose == Purpose.cross_weight.value
     half_width = jnp.minimum(jnp.where(is_cross, CROSS, blind) * shape.spread, reach) * factor
+    steady: Array | float = np.inf
     if binned.adjoint is not None:
-        seen = limit_window(binned.adjoint, shape.spread, reach, factor)
+        seen, steady = limit_window(binned.adjoint, shape.spread, reach, factor)
         half_width = jnp.where(is_cross, half_width, seen)
-    return once(at_least_resolved(half_width, binned, shape))
+    return once(at_least_resolved(half_width, binned, shape)), steady
 
 
 def at_least_resolved(half_width: Array, binned: Histogram, shape: Outline) -> Array:

@@ -15,6 +15,7 @@ from stochad_jax._expectation.line.ratios import multiply_out
 from stochad_jax._expectation.line.sites import with_own_entries
 from stochad_jax._expectation.program import paths
 from stochad_jax._expectation.program.barriers.merger import merge_barriers
+from stochad_jax._expectation.program.events.domains import compare_at_domains
 from stochad_jax._expectation.program.events.finder import Finding, find_sites
 from stochad_jax._expectation.program.events.masses import find_gathering
 from stochad_jax._expectation.program.graph import jaxprs
@@ -61,7 +62,7 @@ class Gradient:
             self.findings = choose_sites(graph := read(), laws)
             self.can_jump = any(site.moves for site in graph.sites)
             is_measured = self.can_jump and not any(f.doubt.fatal for f in self.findings)
-            self._windows = Windows(rule, graph, shared, is_measured)
+            self._windows = Windows(rule, graph, shared, is_measured, not any(laws))
             self.graph, self.stages, self.line = graph, self._windows.stages, None
             if is_measured and any(laws):  # Each method changes a graph of its own.
                 choose_sites(graph := read(), laws)
@@ -124,8 +125,8 @@ class Gradient:
 def choose_sites(graph: Graph, laws: Laws) -> list[Finding]:
     """Give a graph its sites, with its barriers merged. Returns the doubts about it."""
     used = [True] * len(graph.outputs)
-    if any(laws):
-        multiply_out(graph, laws)
+    multiply_out(graph, laws)
+    compare_at_domains(graph)
     findings = find_sites(graph, used)
     if merge_barriers(graph, with_own_entries(graph, laws) if any(laws) else ()):
         findings = find_sites(graph, used)

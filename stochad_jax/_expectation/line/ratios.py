@@ -18,8 +18,16 @@ from stochad_jax._expectation.program.reading.reader import written_out
 
 
 def multiply_out(graph: Graph, laws: Laws) -> None:
-    """Rewrite each comparison of a ratio whose divisor may change its sign."""
-    _rewrite(graph, dependences(graph, laws, False))
+    """Rewrite each comparison of a ratio whose divisor may change its sign.
+
+    With no law, that is only done where the pole moves with the parameters, and so makes a jump.
+    Any noise may then be of either sign.
+    """
+    if any(laws):
+        return _rewrite(graph, dependences(graph, laws, False))
+    known = dependences(graph, ("normal",) * len(laws), False)
+    moving = {value: one for value, one in known.items() if value.traits.varies}
+    return _rewrite(graph, {v: one for v, one in moving.items() if one.form is Form.AFFINE})
 
 
 def _rewrite(graph: Graph, known: Known) -> None:

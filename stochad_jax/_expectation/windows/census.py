@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO
 from stochad_jax._expectation.windows import pairs, units
+from stochad_jax._expectation.windows.clearance import clearances
 from stochad_jax._expectation.windows.shifts import BEND, SPAN, Rulers
 from stochad_jax._expectation.windows.sites import ShiftedSite
 
@@ -81,7 +82,10 @@ def take_census(
     own = _counts(scaled)
     counts = _pooled(own, sites)
 
-    has_mass = counts.on > MASS_PATHS + MASS_RATIO * (counts.beside - counts.on)
+    # Coarse rounding puts about as many paths on the boundary as on each value beside it.
+    by_rounding = (counts.near - counts.on) * jnp.minimum(counts.nearest * (1 / NEAR), 1)
+    beside = jnp.maximum(counts.beside - counts.on, by_rounding)
+    has_mass = counts.on > MASS_PATHS + MASS_RATIO * beside
     side = jnp.where(has_mass, jnp.where(2 * counts.on_above > counts.on, 1, -1), 0)
     is_split = (counts.positive > 0) & (counts.positive < counts.paths)
     is_crossed = is_split & ~_leaps(counts, side) | is_sampled & _is_edge(counts) & ~has_mass
@@ -109,6 +113,12 @@ def take_census(
             changes_order = jnp.any(are_tied & ~pairs.are_the_same(covariances), axis=1)
 
     widening = jnp.where(mass == 0, np.maximum(of.widening, 1), MASS_SHARE).astype(unit.dtype)
+    if is_sampled:
+        # At the very end of a range no path tells how far that lies. The nearest few must serve.
+        near = (counts.near - counts.on) * (own.paths / counts.paths)
+        to_nearest = jnp.minimum(2 * EDGE_PATHS * NEAR / near, 1).astype(unit.dtype)
+        widening *= jnp.where(is_crossed & ~is_split, to_nearest, 1)
+        widening = jnp.minimum(widening, clearances(triggers, sites, unit, band) / unit)
     unit *= widening
     is_moved = is_crossed
     if is_sampled:

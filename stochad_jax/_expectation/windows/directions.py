@@ -17,7 +17,7 @@ from stochad_jax._expectation.program.graph.sites import (
     Comparison,
     Decision,
 )
-from stochad_jax._expectation.windows.sites import note
+from stochad_jax._expectation.windows.sites import compared_by, note
 
 # For each input, −1 if the result falls as that input rises. Other operations are taken to rise.
 _SIGNS = {
@@ -55,7 +55,7 @@ def _visit(
         if not (isinstance(node, Decision) and node.site):
             continue
         operands, direction = operands_of(node, producers), 1
-        pool = None
+        pool = compared = None
         if node.name in COMPARISONS.keys() - EQUALITIES:
             # Comparisons of the same two values move as one, so S > K stays the opposite of S <= K.
             sources = [source_of(value, producers) for value in operands]
@@ -63,6 +63,7 @@ def _visit(
             wanted = sources[found[0] * _SIGNS[node.name][0] < 0]
             is_first_rising = rising.setdefault(frozenset(sources), wanted) is sources[0]
             direction = 1 if is_first_rising == is_first_added else -1
+            compared = numbers[frozenset([compared_by(node, producers)])]
             levels = [source_of(value, producers, COPIES) for value in operands]
             levels = [v for v in levels if not (v.aval.shape or v.traits.noisy or v in changing)]
             if levels and node.site.sticks:  # A level of 0 says nothing of what is compared.
@@ -72,7 +73,7 @@ def _visit(
         if isinstance(node, Comparison) and node.stands_in_for:
             note(node, stands_in_for=numbers[frozenset([node.stands_in_for])])
         boundary = numbers[frozenset(operands)]
-        note(node, direction=direction, boundary=boundary, pool=pool)
+        note(node, direction=direction, boundary=boundary, compared=compared, pool=pool)
 
 
 def _signs_of_inputs(node: Node, producers: dict[Value, Node]) -> Sequence[int]:

@@ -1,11 +1,18 @@
-"""Finding the functions that a shift could take out of their domains, and guarding them."""
+"""Finding the functions that a shift could take out of their domains or past their poles."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from stochad_jax._expectation.program.events.terms import boundaries, is_elementwise, operands_of
+from stochad_jax._expectation.program.events.terms import (
+    Boundary,
+    boundaries,
+    is_elementwise,
+    number_of,
+    operands_of,
+)
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import Comparison
@@ -20,8 +27,21 @@ LONGEST_SEARCH = 48
 # With these, one input can decide that another does not count.
 _CHOOSERS = {"and", "or", "mul"}
 
-# It takes the compared value, a node, and the values that depend on the comparison's outcome.
-WantsPin = Callable[[Value, Node, set[Value]], bool]
+# A comparison guards a pole if a divisor is at most this large on its boundary, as in x > 1e-6.
+LARGEST_GUARD = 0.1
+
+
+class _Guarded(NamedTuple):
+    """A compared value, as a candidate for a pin."""
+
+    guard: Comparison
+    value: Value
+    level: Value
+    chosen: set[Value]  # The values that depend on the guard's outcome.
+    producers: dict[Value, Node]
+
+
+WantsPin = Callable[[_Guarded, Node], bool]
 
 
 def add_guards(graph: Graph) -> None:
@@ -29,7 +49,11 @@ def add_guards(graph: Graph) -> None:
     graphs = [graph, *(inner for node in graph.everything() for inner in node.graphs)]
     with_domains = [one for one in graphs if any(node.name in DOMAINS for node in one.nodes)]
     for one in with_domains:
-        _pin_all(one, lambda value, node, chosen: node.name in DOMAINS)
+        _pin_all(one, lambda _, node: node.name in DOMAINS)
+    for one in graphs:
+        producers = one.producers()
+        if any(_divisor(node, producers) for node in one.nodes):
+            _pin_all(one, _has_pole_on_boundary, mirrors=True)
     # A branch that is evaluated on the boundary makes the jump vary less, and have no kink there.
     # But a pin adds a step of its own, and would mislead any later site that reads the branch.
     if has_few_sites(graph):
@@ -41,11 +65,33 @@ def add_guards(graph: Graph) -> None:
         exact = {value for value in deciding if not value.traits.varies}
         _pin_all(
             graph,
-            lambda value, node, chosen: value not in exact and node.outputs[0] in chosen - compared,
+            lambda at, node: at.value not in exact and node.outputs[0] in at.chosen - compared,
         )
     shifted = values_after_sites(graph)
     for one in with_domains:
         _confine(one, shifted)
+
+
+def _divisor(node: Node, producers: dict[Value, Node]) -> Value | None:
+    """The random value by which a node divides, if there is one."""
+    if node.name not in ("div", "integer_pow", "pow"):
+        return None
+    if node.name == "div":
+        value, power = node.inputs[1], -1.0
+    elif node.name == "pow":
+        value, power = node.inputs[0], number_of(node.inputs[1], producers) or 0
+    else:
+        value, power = node.inputs[0], node.equation.params["y"]
+    is_real = jaxprs.is_float(value) and not jaxprs.is_complex(value)
+    has_pole = power < 0 and power == round(power)
+    return value if has_pole and is_real and value.traits.noisy else None
+
+
+def _has_pole_on_boundary(at: _Guarded, node: Node) -> bool:
+    if not (divisor := _divisor(node, at.producers)):
+        return False
+    terms = Boundary(at.guard.outputs[0], at.value, at.level, at.producers).terms(divisor)
+    return any(isinstance(term, float) and abs(term) <= LARGEST_GUARD for term in terms)
 
 
 def _inputs_of_sites(graph: Graph) -> list[Value]:
@@ -64,14 +110,14 @@ def _inputs_of_other_jumps(graph: Graph) -> list[Value]:
     return list(filter(jaxprs.is_float, inputs))
 
 
-def _pin_all(graph: Graph, wants_pin: WantsPin) -> None:
+def _pin_all(graph: Graph, wants_pin: WantsPin, mirrors: bool = False) -> None:
     # An inner guard comes first, so that the pins of an outer one pass through its own.
     places = {value: k for k, node in enumerate(graph.nodes) for value in node.outputs}
     guards = [node for node in graph.nodes if type(node) is Comparison and node.site]
     guards.sort(key=lambda node: -max(places.get(value, -1) for value in node.inputs))
     links = graph.producers(), graph.users()
     for guard in guards:
-        if _pin(graph, guard, wants_pin, *links):
+        if _pin(graph, guard, wants_pin, mirrors, *links):
             graph.sort()
             links = graph.producers(), graph.users()
 
@@ -80,6 +126,7 @@ def _pin(
     graph: Graph,
     guard: Comparison,
     wants_pin: WantsPin,
+    mirrors: bool,
     producers: dict[Value, Node],
     users: dict[Value, list[Node]],
 ) -> bool:
@@ -89,23 +136,26 @@ def _pin(
     """
     chosen, done = _chosen_by(guard, users), set[Node]()
     for value, level in _on_the_boundary(guard, producers):
-        reached = _onwards(value, users)
+        reached, at = _onwards(value, users), _Guarded(guard, value, level, chosen, producers)
         functions = [
             producers[result]
             for result in reached[1:]
-            if producers[result] not in done and wants_pin(value, producers[result], chosen)
-            if not chosen.isdisjoint(later := _onwards(result, users))
+            if producers[result] not in done and wants_pin(at, producers[result])
+            if not chosen.isdisjoint(later := _onwards(result, users, past_tests=mirrors))
             if set(guard.inputs).isdisjoint(later)
         ]
         if not functions:
             continue
         copies = {value: _like(value)}
-        inputs = [value, level, guard.outputs[1]]
-        graph.nodes.append(Pin(guard.equation, guard.origin, inputs, [copies[value]]))
+        inputs = [value, level, guard.outputs[1], value]
+        pin = Pin(guard.equation, guard.origin, inputs, [copies[value]], mirrors=mirrors)
+        graph.nodes.append(pin)
         for node in sorted({producers[v] for v in reached[1:]}, key=graph.nodes.index):
             inputs = [copies.get(v, v) for v in node.inputs]
+            if isinstance(node, Pin):
+                inputs[-1] = node.inputs[-1]
             if node in functions:
-                if node.name in DOMAINS and not jaxprs.is_complex(inputs[0]):
+                if node.name in DOMAINS and not (mirrors or jaxprs.is_complex(inputs[0])):
                     used = [node.inputs[0], inputs[0], guard.outputs[1]]
                     inputs[0] = _like(inputs[0])
                     graph.nodes.append(PinnedArgument(node.equation, node.origin, used, inputs[:1]))
@@ -146,12 +196,13 @@ def _chosen_by(guard: Comparison, users: dict[Value, list[Node]]) -> set[Value]:
     return set(direct).union(*(_onwards(node.outputs[0], users) for node in fixed))
 
 
-def _onwards(start: Value, users: dict[Value, list[Node]]) -> list[Value]:
-    """A value, and those that are computed from it entry by entry."""
+def _onwards(start: Value, users: dict[Value, list[Node]], past_tests: bool = False) -> list[Value]:
+    """A value, and those that are computed from it entry by entry, if asked by comparisons too."""
     reached = [start]
     for value in reached:
         for node in users.get(value, ()):
             passes = is_elementwise(node) or isinstance(node, PinnedArgument)
+            passes |= past_tests and isinstance(node, Comparison)
             passes |= isinstance(node, Pin) and value is node.inputs[0]
             if passes and node.outputs[0] not in reached and len(reached) < LONGEST_SEARCH:
                 reached.append(node.outputs[0])

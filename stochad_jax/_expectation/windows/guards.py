@@ -1,7 +1,8 @@
 """Nodes that keep a function's argument in its domain when a shift has flipped its guard.
 
 On a path with v < 0, flipping where(v > 0, 1 + sqrt(v), 0) would take the root of a negative
-number. No node here changes anything on the boundary, which is the only place where a jump counts.
+number, and flipping where(v > 0, minimum(1 / v, 5), 0) would reach the far side of a pole. No node
+here changes anything on the boundary, which is the only place where a jump counts.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from stochad_jax._expectation.program.graph.nodes import Node, Result, Run
-from stochad_jax._expectation.windows.shifts import MEASURED
+from stochad_jax._expectation.windows.shifts import FLIPPED, MEASURED
 
 # A pinned value keeps this share of its distance, because a function may have a pole on the level.
 KEPT_SHARE = 1e-5
@@ -59,17 +60,28 @@ class Pin(Node):
     """A compared value, *pinned* next to its level once a shift has reached the comparison.
 
     A path that flips at a distance v from the boundary would otherwise jump by √v too much, a bias
-    that fades very slowly as the window narrows. It takes the value, the level, and the second
-    output of the comparison. `PinnedArgument` decides whether a function gets the pinned value.
+    that fades very slowly as the window narrows. The pinned value lies on the side of the level
+    that the outcome now claims. `PinnedArgument` decides whether a function with a domain gets it.
+
+    It takes the value, the level, the second output of the comparison, and the value as it was
+    before any other pin.
     """
+
+    mirrors: bool = False  # While other sites are measured, it is mirrored in its level instead.
 
     @property
     def name(self) -> str:
         return "pin"
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        x, level, pinning = inputs
-        return [jnp.where(pinning != 0, lax.stop_gradient(level + KEPT_SHARE * (x - level)), x)], []
+        x, level, pinning, real = inputs
+        is_above = (real > level) != (pinning & FLIPPED != 0)
+        distance = jnp.where(is_above, jnp.abs(x - level), -jnp.abs(x - level))
+        pinned = lax.stop_gradient(level + KEPT_SHARE * distance)
+        if self.mirrors:
+            mirrored = x + lax.stop_gradient(level + distance - x)
+            pinned = jnp.where(pinning >= MEASURED, pinned, mirrored)
+        return [jnp.where(pinning != 0, pinned, x)], []
 
 
 @dataclasses.dataclass(eq=False)
@@ -93,5 +105,5 @@ class PinnedArgument(Node):
         for point in filter(math.isfinite, {*DOMAINS[function], ZEROS.get(function, 0.0)}):
             is_free &= jnp.abs(pinned - point) > REACHED_SHARE * jnp.abs(free - point)
         mirrored = free + 2 * lax.stop_gradient(pinned - free)
-        is_pinned = (pinning == MEASURED) | ~jnp.isfinite(free)
+        is_pinned = (pinning >= MEASURED) | ~jnp.isfinite(free)
         return [jnp.where(is_free, free, jnp.where(is_pinned, pinned, mirrored))], []

@@ -16,7 +16,7 @@ from stochad_jax._expectation.windows.guarding import add_guards
 from stochad_jax._expectation.windows.jumps import weighted_triggers
 from stochad_jax._expectation.windows.replays import Payoff
 from stochad_jax._expectation.windows.shifts import Rulers, Shift
-from stochad_jax._expectation.windows.sites import make_shiftable
+from stochad_jax._expectation.windows.sites import has_few_sites, make_shiftable, watch_fixed_levels
 from stochad_jax._operators.rule import Rule
 
 
@@ -24,11 +24,16 @@ class Windows:
     """The pathwise derivative of a graph, plus jump × W(X) × ∂X/∂θ for each of its sites.
 
     It takes over the graph, guards it against shifts, and parts it into stages. That is not needed
-    unless it `is_shifted`. The first `shared` inputs are the same on all paths.
+    unless it `is_shifted`. The first `shared` inputs are the same on all paths. Only if it
+    `is_alone`, with no other method beside it, may it add sites of its own.
     """
 
-    def __init__(self, rule: Rule, graph: Graph, shared: int, is_shifted: bool) -> None:
+    def __init__(
+        self, rule: Rule, graph: Graph, shared: int, is_shifted: bool, is_alone: bool
+    ) -> None:
         self._rule, self._shared, self._is_shifted = rule, shared, is_shifted
+        if is_shifted and is_alone and not has_few_sites(graph):
+            watch_fixed_levels(graph)
         make_shiftable(graph)
         self.stages = Stages.unparted(graph, shared)
         if is_shifted:

@@ -23,7 +23,7 @@ from stochad_jax._expectation.program.graph.tags import tags_for
 BEND, SPAN = 0.5, 576
 # The widest walk starts with this many notches to each side of 0, which is a shift of 4.
 WIDEST = 512
-# What a pin is told of its site: a shift has flipped it, or its own jump is being measured.
+# What a pin is told of its site: a shift has flipped it, its own jump is being measured, or both.
 FLIPPED, MEASURED = np.int8(1), np.int8(2)
 
 
@@ -118,9 +118,9 @@ class Rulers(NamedTuple):
         return trigger + jnp.where(jnp.abs(trigger) < self.held, 0, added) > 0
 
     def pinning(self, trigger: Array, shift: Shift) -> Array:
-        """`FLIPPED`, `MEASURED` or 0, for the site's pins."""
+        """The sum of `FLIPPED` and `MEASURED`, where each applies, for the site's pins."""
         here, there = (self.is_positive(trigger, shift._replace(size=d)) for d in shift[::2])
-        return jnp.where(here != there, MEASURED, jnp.where(here != (trigger > 0), FLIPPED, 0))
+        return (here != there) * MEASURED + (here != (trigger > 0)) * FLIPPED
 
 
 class Flips(NamedTuple):
@@ -141,7 +141,8 @@ class Flips(NamedTuple):
     def decide(self, node: Any, operands: Sequence[Any], trigger: Array, run: Run) -> Result:
         """As in `Control`. The run's setting is its notch, and that at the step's other end."""
         outcome = self.is_positive_at(run.setting[0]) == COMPARISONS[node.name][1]
-        return [outcome, self.pinning(run.setting) if node.site.pinned else None], []
+        pinning = self.pinning(trigger, run.setting) if node.site.pinned else None
+        return [outcome, pinning], []
 
     def tilt(self, run: Run) -> tuple[Array, Array, list[Array]]:
         """As in `Control`. A ranking cannot be flipped, and keeps its order."""
@@ -150,10 +151,10 @@ class Flips(NamedTuple):
     def is_positive_at(self, notch: Array) -> Array:
         return self.along * notch + self.away * jnp.abs(notch) > self.height
 
-    def pinning(self, notches: Sequence[Array]) -> Array:
+    def pinning(self, trigger: Array, notches: Sequence[Array]) -> Array:
         """As in `Rulers`."""
-        here, there = (self.is_positive_at(notch) != (self.height < 0) for notch in notches)
-        return jnp.where(here | there, MEASURED, 0)
+        here, there = (self.is_positive_at(notch) != (trigger > 0) for notch in notches)
+        return (here | there) * MEASURED + here * FLIPPED
 
     def crossings(self, before: Array, after: Array) -> Array:
         """1 if a site turns positive between two notches, −1 if it turns back, and otherwise 0."""

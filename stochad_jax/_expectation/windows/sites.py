@@ -4,8 +4,15 @@ import dataclasses
 import math
 from typing import Any, cast
 
-from stochad_jax._expectation.program.graph.nodes import Graph, Site
-from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
+from stochad_jax._expectation.program.events.terms import COPIES, operands_of, source_of
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Site, Value
+from stochad_jax._expectation.program.graph.sites import (
+    EQUALITIES,
+    Comparison,
+    Decision,
+    Ranking,
+    decisions_with_sites,
+)
 from stochad_jax._expectation.program.graph.splitting import has_feedback
 
 # Measuring every site is more precise than sampling steps, but its time grows with the square of
@@ -27,9 +34,31 @@ class ShiftedSite(Site):
     stands_in_for: int = -1  # The boundary of a ranking, if it counts only when that has ties.
     direction: int = 1  # Whether a shift raises or lowers its trigger.
     boundary: int = 0  # Comparisons of the same two values have the same number here.
+    compared: int | None = None  # So have those of one random value with any level.
     # If the same trigger may come up at several sites, as that of a path which has stopped does on
     # all later dates, those sites have the same number here. They then flip all at once.
     pool: int | None = None
+
+
+def watch_fixed_levels(graph: Graph) -> None:
+    """Watch the comparisons that no parameter moves, if a site has another level on their value.
+
+    The two may be the ends of a narrow band, which limits that site's clearance.
+    """
+    for inner in [graph, *(inner for node in graph.everything() for inner in node.graphs)]:
+        producers = inner.producers()
+        nodes = [n for n in inner.nodes if type(n) is Comparison and n.name not in EQUALITIES]
+        with_sites = {compared_by(node, producers) for node in nodes if node.site}
+        for node in nodes:
+            is_fixed = not (node.site or node.doubt or any(v.traits.varies for v in node.inputs))
+            if is_fixed and compared_by(node, producers) in with_sites:
+                node.site = Site(node.origin.line, moves=False)
+
+
+def compared_by(node: Decision, producers: dict[Value, Node]) -> Value:
+    """The random value that a comparison holds against its level."""
+    operands = (source_of(value, producers, COPIES) for value in operands_of(node, producers))
+    return max(operands, key=lambda value: value.traits.noisy)
 
 
 def make_shiftable(graph: Graph) -> None:

@@ -84,6 +84,11 @@ def boundaries(comparison: Comparison, producers: dict[Value, Node]) -> Iterator
             yield Boundary(comparison.outputs[0], operand, level, producers)
 
 
+def term_given(value: Value, known: dict[Value, Term], producers: dict[Value, Node]) -> Term:
+    """The term for a value, if some others have the terms that are given."""
+    return _term(value, dict(known), producers)
+
+
 def number_of(value: Value, producers: dict[Value, Node]) -> float | None:
     """The one number that all entries of a value are known to have, if there is one."""
     if value.traits.noisy or not jaxprs.is_real_number(value):

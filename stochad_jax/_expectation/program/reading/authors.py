@@ -60,8 +60,9 @@ CONTINUOUS_CODE: dict[str, Callable[[str], bool]] = {
     "optimistix/": _all_but(),
     "lineax/": _all_but(),
 }
+_INTERPOLATIONS = "diffrax/_global_interpolation.py"
 # The files among those whose comparisons make kinks.
-KINKED_CODE = ("jax/_src/nn/functions.py", "diffrax/_global_interpolation.py")
+KINKED_CODE = ("jax/_src/nn/functions.py", _INTERPOLATIONS)
 # The functions among those that act for the user. They compare a value that the user has chosen, or
 # call the user's code. Under `jit(inline=True)` that code leaves no frame, and seems to be theirs.
 ACTING_FOR_USER: dict[str, Callable[[str], bool]] = {
@@ -123,6 +124,12 @@ def is_assertion(equation: Equation) -> bool:
     paths = (_library_path(file) for file, _, _ in jaxprs.frames(equation))
     authors = (p for p in paths if not p or not p.startswith(("jax/", "equinox/_ad.py")))
     return next(authors, "") == "equinox/_errors.py"
+
+
+def is_in_interpolation(equation: Equation) -> bool:
+    """Whether an equation is part of a look-up in one of diffrax's interpolations."""
+    paths = (_library_path(file) for file, _, _ in jaxprs.frames(equation))
+    return _INTERPOLATIONS in paths
 
 
 @functools.cache

@@ -1,7 +1,8 @@
-"""Finding the calls of `jnp.interp` whose knots are known while tracing, and all differ.
+"""Finding the look-ups in a table whose knots are known while tracing, and all differ.
 
-Such a call is continuous, and needs no comparison at all. Its knots may be arrays that the payoff
-closes over, or be computed from those and from constants.
+These are the calls of `jnp.interp`, and the searches in an interpolation of diffrax's. Such a call
+is continuous, and needs no comparison at all. Its knots may be arrays that the payoff closes over,
+or be computed from those and from constants.
 """
 
 import functools
@@ -29,13 +30,19 @@ def is_interp(equation: Equation) -> bool:
     return is_named and is_call and authors.is_written_by_jax(jaxprs.body(equation))
 
 
+def is_diffrax_search(equation: Equation) -> bool:
+    """Whether an interpolation of diffrax's calls `searchsorted`, with the inputs (knots, x)."""
+    is_named = equation.params.get("name") == "searchsorted" and len(equation.invars) == 2
+    return is_named and authors.is_in_interpolation(equation)
+
+
 def call_stack(equation: Equation) -> Hashable:
     """What tells one call from the others."""
     return tuple(jaxprs.frames(equation))
 
 
 def continuous_calls(jaxpr: Jaxpr) -> frozenset[Hashable]:
-    """The call stacks at which `jnp.interp` always gets known knots that strictly increase."""
+    """The call stacks at which a look-up always gets known knots that strictly increase."""
     increase: dict[Hashable, bool] = {}
     for equation, knots in _Known(jaxpr, ()).calls():
         holds = knots is not None and knots.ndim == 1 and bool(np.all(knots[1:] > knots[:-1]))
@@ -53,10 +60,10 @@ class _Known:
         self._producers = {v: equation for equation in self._jaxpr.eqns for v in equation.outvars}
 
     def calls(self) -> Iterator[tuple[Equation, Any]]:
-        """Each call of `jnp.interp` at any depth, with its knots or None."""
+        """Each look-up at any depth, with its knots or None."""
         for equation in self._jaxpr.eqns:
-            if is_interp(equation):
-                knots = self.numbers(equation.invars[1])
+            if is_interp(equation) or is_diffrax_search(equation):
+                knots = self.numbers(equation.invars[-2])
                 yield equation, None if knots is None else np.asarray(knots)
             bodies, passed_on = _bodies(equation)
             sources = [functools.partial(self.numbers, variable) for variable in passed_on]

@@ -115,7 +115,9 @@ def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node
         return plain
     both = [outcome, Value(outcome.aval.update(dtype=np.dtype(np.int8)))]
     if _tests_for_nan(inputs):
-        is_users = origin.called.lstrip("_").startswith(_NAN_TESTS) and not origin.package
+        # A function that JAX has inlined, as it does `isnan`, leaves no name.
+        is_named = not origin.called or origin.called.lstrip("_").startswith(_NAN_TESTS)
+        is_users = is_named and not origin.package
         is_watched = is_users and traits.varies and traits.may_be_nan
         return NanTest(equation, origin, inputs, both) if is_watched else plain
     if not traits.noisy:  # It has the same outcome on all paths, for all parameters nearby.

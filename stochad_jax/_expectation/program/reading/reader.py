@@ -38,6 +38,7 @@ class Place(NamedTuple):
     origin: Origin
     rewritten: bool = False  # The code is this package's, and stands for the operation at `origin`.
     in_branch: bool = False
+    in_solver: bool = False  # It lies in a loop of unknown length, or in a call with its own rule.
     continuous_calls: frozenset[Hashable] = frozenset()  # See `knots.continuous_calls`.
     platform: str | None = None  # By default that of the default backend.
     ticks: Ticks | None = None  # Without them, every rounding is read as a jump.
@@ -110,6 +111,9 @@ class _Reader:
         if name in verdicts.CALLS:
             if not place.origin.vouched_for and interpolation.is_plain_look_up(equation, inputs):
                 return self._look_up(equation, inputs, place)
+            if not place.in_solver and _may_have_step(equation, place):
+                origin = place.origin._replace(vouched_for=False, called="interp")
+                place = place._replace(origin=origin, rewritten=True)
             return self.inline(jaxprs.body(equation), inputs, place)
         if place.has_law and verdicts.has_own_rule(equation) and authors.is_assertion(equation):
             return self.inline(jaxprs.body(equation), inputs, place)
@@ -122,9 +126,9 @@ class _Reader:
         # Roundings inside any other node stay, because its derivative may be of the original code.
         ticks, place = place.ticks, place._replace(ticks=None)
         if name == "while":
-            return self._add(_while(equation, inputs, place))
+            return self._add(_while(equation, inputs, place._replace(in_solver=True)))
         if verdicts.has_own_rule(equation):
-            return self._add(_custom_call(equation, inputs, place))
+            return self._add(_custom_call(equation, inputs, place._replace(in_solver=True)))
         if operations.is_rewritten(equation, inputs, place.origin):
             if ticks and ticks.cover(name, inputs, self._producers):
                 rounded = [Value(inputs[0].aval, inputs[0].traits)]
@@ -255,6 +259,12 @@ class _Reader:
             else self._traced(lax.select_n, [index, *choices], place)[0]
             for choices in zip(*results, strict=True)
         ]
+
+
+def _may_have_step(equation: Equation, place: Place) -> bool:
+    """Whether diffrax searches knots that may be repeated. The search then gets a site."""
+    is_trusted = place.origin.vouched_for and knots.is_diffrax_search(equation)
+    return is_trusted and knots.call_stack(equation) not in place.continuous_calls
 
 
 def _loop_body(

@@ -1,0 +1,76 @@
+"""A plain kernel, for a level that lies too close to an obstacle for any fit.
+
+An *obstacle* is a place where the density, or the size of the jump, is not smooth: an end of the
+trigger's range, a point mass, or the other end of a narrow band. The fits need a few hundred paths
+between the level and the nearest obstacle. With fewer, the paths within that *clearance* are simply
+averaged. That is noisy. But a window that ends at the last path of a range depends on no path
+inside it, and so has no bias.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._estimators.adaptive.histogram import Histogram
+from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE, Record
+from stochad_jax._lean import like, together
+
+# An obstacle is too close if it has narrowed a window to less than this many of the histogram's
+# units, and to less than a share of a spread: the first for the density, the second for the jump.
+# In a smooth tail a window also holds few paths, but it is far wider than that.
+CLOSE_UNITS, CLOSE_FOR_DENSITY, CLOSE_FOR_JUMP = 1.8, 0.2, 0.06
+# The plain kernel reaches at most these multiples of those two windows.
+OF_DENSITY_WINDOW, OF_JUMP_WINDOW = 2.5, 0.4
+# A bin holds a point mass if it has this share of the sample, this many more paths, and this many
+# times those of its neighbours.
+MASS_SHARE, MASS_PATHS, MASS_RATIO = 1e-3, 16, 4
+
+
+class Clearance(NamedTuple):
+    """Whether the plain kernel is needed, and its half-width in the histogram's units."""
+
+    is_short: Array
+    half_width: Array
+
+
+def clearance(
+    record: Record, binned: Histogram, spread: Array, for_density: Array, for_jump: Array | float
+) -> Clearance:
+    """Judge by the windows over which the density and the jump have been found smooth."""
+    # The first octave holds the zeros and the last the infinities.
+    sums = record.sums[:, 1:-1].reshape(2, -1, record.sums.shape[-1])
+    counts, sizes = sums[..., 0], sums[..., min(2, sums.shape[-1] - 1)]
+    beside = jnp.pad(counts, ((0, 0), (1, 1)))
+    crowd = MASS_RATIO * jnp.maximum(beside[:, :-2], beside[:, 2:])
+    is_mass = counts > MASS_SHARE * binned.paths + MASS_PATHS + crowd
+    bins = counts.shape[1]
+    outwards = lax.broadcasted_iota(jnp.int32, counts.shape, 1)
+    last_path, last_jump, from_the_end = together(
+        jnp.where(counts > 0, outwards, 0),
+        jnp.where(sizes > 0, outwards, 0),
+        jnp.where(is_mass, bins - outwards, 0),
+        by=lax.max,
+    )
+    is_rough = for_density < jnp.minimum(CLOSE_UNITS, CLOSE_FOR_DENSITY * spread)
+    is_steep = for_jump < jnp.minimum(CLOSE_UNITS, CLOSE_FOR_JUMP * spread)
+    last = jnp.where(is_steep & (last_jump > 0), last_jump, last_path)
+    nearest = jnp.minimum(last, bins - from_the_end)
+    octave, step = jnp.divmod(jnp.minimum(nearest[0], nearest[1]), np.int32(BINS_PER_OCTAVE))
+    distance = record.edge(octave + 1) * (1 + step.astype(counts.dtype) * (1 / BINS_PER_OCTAVE))
+    smooth = jnp.minimum(OF_DENSITY_WINDOW * for_density, OF_JUMP_WINDOW * for_jump)
+    # With no path on one side, or with a mass on the level itself, the fits have their own rules.
+    is_usual = (last_path > 0) & (binned.point_mass == 0)
+    is_short = (is_rough | is_steep) & is_usual[0] & is_usual[1]
+    return Clearance(is_short, jnp.minimum(smooth, distance / binned.unit))
+
+
+def plain_row(terms: np.ndarray, half_width: Array, is_slope: Array | bool) -> Array:
+    """The polynomial of `apply_row` that gives δ, or δ′. The half-width is in units of x.
+
+    That for δ cancels curvature, which is large where the density falls to 0 at the obstacle.
+    """
+    for_slope = jnp.where(terms == 1, -105 / 16 / half_width, 0)
+    for_value = like(half_width, 105 / 64 * ((terms == 0) - 3.0 * (terms == 2)))
+    return jnp.where(is_slope, for_slope, for_value) / half_width

@@ -1,0 +1,138 @@
+"""Turning a guard against NaN into a comparison with the end of a function's domain.
+
+nan_to_num(1 + sqrt(x)) jumps where x passes 0, though nothing in it compares x. So the root is
+written as where(x >= 0, sqrt(x), NaN). That comparison is a site like any other, and the test for
+NaN then merely passes its outcome on.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from stochad_jax._expectation.program.events.terms import (
+    Boundary,
+    is_elementwise,
+    number_of,
+    term_given,
+)
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import Scan
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
+from stochad_jax._expectation.program.graph.sites import Comparison, NanTest
+from stochad_jax._expectation.program.reading.reader import written_out
+from stochad_jax._expectation.program.reading.verdicts import WITH_DOMAIN
+
+# The functions that are finite at the ends of their domains, with those ends.
+_CLOSED = {
+    **dict.fromkeys(("sqrt", "pow"), (0.0, math.inf)),
+    **dict.fromkeys(("acos", "asin"), (-1.0, 1.0)),
+    "acosh": (1.0, math.inf),
+}
+# These are −∞ at 0. What is made of one must have a limit there, as x·log(x) has, or else the jump
+# is infinite. That is tried at these two arguments, with this number for every other input.
+_LOGARITHMS, NEAR_ZERO, ANY_NUMBER = ("log", "log2"), (1e-15, 1e-30), 0.7
+SAME_LIMIT = 1e-3
+# A test is traced back through at most this many values.
+LONGEST_SEARCH = 64
+
+
+def compare_at_domains(graph: Graph) -> None:
+    """Rewrite the functions behind each test for NaN. A test with other causes stays watched."""
+    producers, functions, refused = graph.producers(), dict[Node, None](), set[Node]()
+    for k, node in enumerate(graph.nodes):
+        if isinstance(node, Scan):
+            compare_at_domains(node.graphs[0])
+        # These two functions drop a NaN by means of a comparison that it fails.
+        drops_nan = isinstance(node, Comparison) and node.origin.called in ("fmax", "fmin")
+        if not (drops_nan or isinstance(node, NanTest)):
+            continue
+        tested = max(node.inputs, key=lambda value: value.traits.may_be_nan)
+        found, leaves = _behind(tested, producers)
+        new = [one for one in found if one not in functions]
+        refused.update(one for one in new if not _has_limit(one, tested, leaves, producers))
+        if refused.isdisjoint(found) and not any(leaf.traits.may_be_nan for leaf in leaves):
+            functions |= dict.fromkeys(found)
+            if isinstance(node, NanTest):
+                graph.nodes[k] = Node(node.equation, node.origin, node.inputs, node.outputs[:1])
+    if functions:
+        graph.nodes = [
+            new for n in graph.nodes for new in (_compared(n) if n in functions else [n])
+        ]
+
+
+def _behind(tested: Value, producers: dict[Value, Node]) -> tuple[list[Node], list[Value]]:
+    """The functions that may be NaN on the way to a value, and where the search for them ends."""
+    reached, functions, leaves = [tested], [], []
+    for value in reached:
+        node = producers.get(value)
+        is_followed = node and is_elementwise(node) and len(reached) < LONGEST_SEARCH
+        if not (node and is_followed and jaxprs.is_real_number(value)):
+            leaves.append(value)
+            continue
+        if node.name in WITH_DOMAIN and _may_leave_domain(node, producers):
+            functions.append(node)
+        reached += [source for source in node.inputs if source not in reached]
+    return functions, leaves
+
+
+def _may_leave_domain(node: Node, producers: dict[Value, Node]) -> bool:
+    argument = node.inputs[0]
+    if not (argument.traits.noisy and argument.traits.varies):
+        return False
+    if node.name == "pow":
+        power = number_of(node.inputs[1], producers)
+        if power is not None and power == round(power):
+            return False
+    return node.name not in ("sqrt", "pow") or not _is_never_negative(argument, producers)
+
+
+def _is_never_negative(value: Value, producers: dict[Value, Node], depth: int = 4) -> bool:
+    if (number := number_of(value, producers)) is not None:
+        return number >= 0
+    node = producers.get(value)
+    if node is None or not depth:
+        return False
+    if node.name in ("abs", "exp", "square") or (node.name == "mul" and len({*node.inputs}) == 1):
+        return True
+    inputs = (_is_never_negative(source, producers, depth - 1) for source in node.inputs)
+    return any(inputs) if node.name == "max" else node.name in ("add", "mul") and all(inputs)
+
+
+def _has_limit(
+    function: Node, tested: Value, leaves: list[Value], producers: dict[Value, Node]
+) -> bool:
+    """Whether the tested value stays finite towards the end of a function's domain."""
+    if function.name == "pow":
+        return (number_of(function.inputs[1], producers) or 0) > 0
+    if function.name not in _LOGARITHMS:
+        return function.name in _CLOSED
+    argument, terms = function.inputs[0], []
+    others: dict[Value, Any] = {leaf: ANY_NUMBER for leaf in leaves if leaf.constant is None}
+    for near in NEAR_ZERO:
+        level = Value(argument.aval.update(shape=()), constant=np.float32(near))
+        given = Boundary(function.outputs[0], argument, level, producers).given
+        terms.append(term_given(tested, others | given, producers))
+    one, other = terms
+    return isinstance(one, float) and isinstance(other, float) and abs(one - other) < SAME_LIMIT
+
+
+def _compared(function: Node) -> list[Node]:
+    """The function, and nodes that give its old result from a comparison of its argument."""
+    (result,) = function.outputs
+    function.outputs = [Value(result.aval, result.traits)]
+    choice = functools.partial(_inside_only, function.name)
+    nodes, _ = written_out(choice, [function.inputs[0], *function.outputs], function.origin)
+    nodes[-1].outputs[0] = result
+    return [function, *nodes]
+
+
+def _inside_only(name: str, x: Any, result: Any) -> Any:
+    if name in _LOGARITHMS:
+        outside = jnp.where(lax.stop_gradient(x) == 0, -jnp.inf, jnp.nan).astype(result.dtype)
+        return jnp.where(x > 0, result, outside)
+    low, high = _CLOSED[name]
+    return jnp.where((x >= low) & (x <= high) if high < math.inf else x >= low, result, jnp.nan)
