@@ -150,6 +150,30 @@ def square_root_walk(moves: Array, start: Array) -> Array:
     return lax.scan(date, 0.5 + 0.2 * start, moves[1:])[0] + 0.2 * moves[0]
 
 
+class Part:
+    """The assignments of one part of a payoff, which are drawn from these forms."""
+
+    def __init__(self, draw: random.Random, numbers: tuple, conditions: tuple) -> None:
+        self.lines: list[str] = []
+        self._draw, self._forms = draw, {True: numbers, False: conditions}
+        self._made: dict[bool, list[str]] = {True: ["x[0]", "x[1]", "x[2]"], False: []}
+
+    def term(self, is_number: bool, depth: int) -> str:
+        """The name of a new number or condition, or of an earlier one."""
+        draw, made = self._draw, self._made[is_number]
+        if made and (depth <= 0 or (depth < DEPTH - 1 and draw.random() < 0.4)):
+            return draw.choice(made)
+        forms = self._forms[is_number][: None if is_number or depth > 0 else 5]
+        made.append(self.filled(draw.choice(forms), depth))
+        return made[-1]
+
+    def filled(self, form: str, depth: int, **given: float) -> str:
+        holes = {x: self.term(x < "p", depth - 1) for x in "abcpq" if f"{{{x}}}" in form}
+        name = f"v{len(self.lines)}"
+        self.lines.append(f"{name} = {form.format(k=self._draw.choice(LEVELS), **holes, **given)}")
+        return name
+
+
 def source(seed: int) -> list[str]:
     """The source of each part of a payoff: assignments, and last its value."""
     draw, is_later = random.Random(seed), seed >= LATER_SEEDS
@@ -159,28 +183,17 @@ def source(seed: int) -> list[str]:
     )
 
     def part() -> str:
-        lines: list[str] = []
-        made: dict[bool, list[str]] = {True: ["x[0]", "x[1]", "x[2]"], False: []}
-
-        def term(is_number: bool, depth: int) -> str:
-            if made[is_number] and (depth <= 0 or (depth < DEPTH - 1 and draw.random() < 0.4)):
-                return draw.choice(made[is_number])
-            form = draw.choice(numbers if is_number else conditions[: None if depth > 0 else 5])
-            holes = {name: term(name < "p", depth - 1) for name in "abcpq" if f"{{{name}}}" in form}
-            made[is_number].append(f"v{len(lines)}")
-            lines.append(f"v{len(lines)} = {form.format(k=draw.choice(LEVELS), **holes)}")
-            return made[is_number][-1]
-
-        number, condition = term(True, DEPTH - 1), term(False, DEPTH - 1)
+        own = Part(draw, numbers, conditions)
+        number, condition = own.term(True, DEPTH - 1), own.term(False, DEPTH - 1)
         ending = draw.choice(["jnp.where({1}, 1 + {0}, 0)", "{0} + {1}", "jnp.tanh({0} + {1})"])
-        return "\n".join([*lines, "value = " + ending.format(number, condition)])
+        return "\n".join([*own.lines, "value = " + ending.format(number, condition)])
 
     return [part() for _ in range(1 + (draw.random() < 0.25))]
 
 
-def compiled(text: str) -> Callable[[Array], Array]:
-    def function(x: Array) -> Array:
-        names = globals() | {"x": x}
+def compiled(text: str) -> Callable[..., Array]:
+    def function(x: Array, **others: Array) -> Array:
+        names = globals() | {"x": x} | others
         exec(text, names)
         return names["value"]
 

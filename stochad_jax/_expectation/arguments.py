@@ -51,5 +51,16 @@ def of_arrays(payoff: Payoff, params: Any) -> tuple[Payoff, list[Any]]:
 def on_one_path(payoff: Payoff, arrays: list[Any], noise: Any) -> tuple[Jaxpr, Any]:
     """The jaxpr of one path, and the shapes of its results."""
     path = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), noise)
-    with changed_settings(one_path=True):
-        return jax.make_jaxpr(payoff, return_shape=True)(arrays, path)
+    try:
+        with changed_settings(one_path=True):
+            jaxpr, shapes = jax.make_jaxpr(payoff, return_shape=True)(arrays, path)
+    except TypeError as error:
+        if any(x.shape == (2,) and x.dtype == np.uint32 for x in jax.tree.leaves(noise)):
+            raise ValueError(
+                "noise holds a single PRNGKey, which was taken for two paths of one number each. "
+                "Pass jax.random.split(key, paths), or the random numbers themselves."
+            ) from error
+        raise
+    if not jax.tree.leaves(shapes):
+        raise TypeError(f"payoff returned {shapes!r}. Return the number that one path pays.")
+    return jaxpr, shapes

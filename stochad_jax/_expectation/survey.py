@@ -1,5 +1,6 @@
 """Looking through a whole price for the jumps and kinks that `jax.grad` misses."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -34,6 +35,7 @@ class Survey(NamedTuple):
     has_own_windows: bool = False  # Some jump has another estimator than `Adaptive()`.
     has_law: bool = False  # Some call of `expectation` has one.
     draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
+    unread: frozenset[int] = frozenset()  # The positions of the inputs that no result depends on.
     failure: str = ""  # Why the price could not be read, if it could not.
 
 
@@ -79,7 +81,19 @@ def _surveyed(graph: Graph, scopes: str) -> Survey:
         has_own_windows=OWN_WINDOWS in scopes,
         has_law=WITH_LAW in scopes,
         draws=draws,
+        unread=frozenset(k for k, flag in enumerate(_read(graph)) if not flag),
     )
+
+
+def _read(graph: Graph) -> list[bool]:
+    """Whether each input can reach an output. `expectation` is handed more than it reads."""
+    needed = set(graph.outputs)
+    for node in reversed(graph.nodes):
+        if not needed.isdisjoint(node.outputs):
+            is_call = isinstance(node, CustomCall)
+            flags = _read(node.graphs[0]) if is_call else [True] * len(node.inputs)
+            needed.update(itertools.compress(node.inputs, flags))
+    return [value in needed for value in graph.inputs]
 
 
 def _scopes(jaxpr: jaxprs.Jaxpr) -> str:

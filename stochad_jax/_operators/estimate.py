@@ -15,6 +15,7 @@ from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE, Adaptive
 from stochad_jax._estimators.adaptive.fit import Purpose
 from stochad_jax._estimators.adaptive.narrowing import Narrowed
 from stochad_jax._lean import once
+from stochad_jax._operators.inspection import Topic, inspecting, send
 from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.axes import map_triggers
@@ -29,6 +30,8 @@ SHORT_SAMPLE = 2**17
 def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
     """The estimator's method of this name, for each trigger in `x`."""
     axis, purpose = rule.path_axis(x), None
+    if inspecting.value:
+        return _inspected(rule, x, axis)
     skips_zeros = in_book.value and adjoint is not None and rule.axes.axis_name is None
     # Outside jit every program is compiled on its own. A second derivative calls three methods of
     # `Adaptive`, so they are made one program, which takes the method's number as an input.
@@ -46,6 +49,21 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
     paths = (1 if axis is None else x.shape[axis]) * (rule.axes.named_size or 1)
     factor = rule.settings.traced_factor(paths) if rule.settings.uses_ladder else None
     return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose, factor)
+
+
+def _inspected(rule: Rule, x: Array, axis: int | None) -> Array:
+    """Send the triggers whose windows a report chooses, and give no weight."""
+
+    def with_all_paths(x: Array) -> Array:
+        if rule.axes.axis_name is None:
+            return x
+        return lax.collapse(lax.all_gather(x, rule.axes.axis_name, axis=x.ndim - 1), x.ndim - 1)
+
+    if rule.settings.uses_ladder and x.size:
+        paths_last = x[..., None] if axis is None else jnp.moveaxis(x, axis, -1)
+        triggers = rule.axes.with_name_bound(with_all_paths, lax.stop_gradient(paths_last))
+        send(Topic("triggers", triggers.shape[-1]), triggers)
+    return jnp.zeros_like(x)
 
 
 def _with_lean_vmap(function: Callable[..., Array], skips_zeros: bool) -> Callable[..., Array]:

@@ -24,7 +24,6 @@ class Settings:
     forward_mode: bool = False
     one_path: bool = False  # Set by `expectation`, which measures the jumps itself.
     # `greeks` and `check` set the other fields.
-    sends_moments: bool = False  # They then test a law, and want no gradient.
     batches: int = 1  # See `Sample.batches`.
     # `greeks` tries several widths of window, which are the *rungs* of this ladder. Each is a
     # factor on the windows of a single batch. If there are several rungs, a vmap named `RUNG_AXIS`

@@ -30,6 +30,8 @@ MOST_GROUPS = 24
 SCREENED_SHARE, FEWEST_SCREENED = 0.25, 4
 # The chances that noise alone takes a probe past one stage of the screen, and fails a report.
 SECOND_LOOK, FALSE_ALARM = 0.05, 1 / 2000
+# By chance, the scatter of all batches is seldom this many times that of the screened ones.
+SCATTER_RATIO = 5.0
 # A gap below this share of a figure is put down to the bump's own bias.
 TOLERANCE = 0.02
 # A price may be rounded by this many units in the last place, and alike in all batches.
@@ -86,9 +88,10 @@ class _Auditor:
     def __init__(
         self, prices: Revaluer, by_order: Sequence[Estimates], epsilon: float, has_law: bool
     ) -> None:
-        self._prices, self._by_order, self._has_law = prices, by_order, has_law
+        self._prices, self._by_order = prices, by_order
         values, gradients = (one.by_batch for one in by_order[:2])
         self.batches, self.outputs = values.shape
+        self._is_unreached = has_law | (np.ptp(values, axis=0) == 0)
         self.findings = Findings([], [np.full(one.mean.shape, np.inf) for one in by_order[1:]])
         figures = sum(one.mean.size for one in by_order[1:])
         self._limit = -special.stdtrit(self.batches - 1, FALSE_ALARM / 2 / figures)
@@ -148,7 +151,7 @@ class _Auditor:
                 own_bias = (far / BUMP_RATIO**order - near) / (BUMP_RATIO**2 - 1)
                 changes = near - np.where(np.isfinite(own_bias).all(axis=0), own_bias, 0)
             gap, error = mean_and_error(changes - expected[:count])
-            error = np.sqrt(error**2 + bias**2 + self._rounding**2)
+            error = np.sqrt(error**2 + bias**2 + self._rounding**2 + _by_few_flips(near, expected))
             agrees = suspects & (np.abs(gap) <= self._screen_limit * error + tolerated)
             seen = tolerated + error * max(
                 self._screen_limit + MARGIN, (self._limit + MARGIN) * (count / self.batches) ** 0.5
@@ -183,7 +186,9 @@ class _Auditor:
                 own = (right if has_right else left)[:, output]
             derivatives = np.moveaxis(self._by_order[order].by_batch, 0, -1)[index]
             unseen = self._unseen_noise(index, own - derivatives[:, None], lengths)
-            row = judge("", derivatives, own, unseen, self._limit, order * self._has_law)
+            row = judge(
+                "", derivatives, own, unseen, self._limit, order, self._is_unreached[output]
+            )
             error = float(np.hypot(row.error, self._bias[order][index]))
             allowed = self._limit * error + TOLERANCE * abs(row.gradient)
             if not np.isfinite(allowed):
@@ -231,6 +236,18 @@ class _Auditor:
     def _resolve(self, output: int, entries: tuple, least_error: np.ndarray) -> None:
         table = self.findings.resolution[len(entries) - 1][output]
         table[entries] = table.T[entries] = least_error
+
+
+def _by_few_flips(changes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """By output, the variance of a mean gap that the screened batches are too few to show.
+
+    Their `changes` may come from a few paths or none, and their derivatives may lack the large ones
+    of other batches. Both arrays are by (batch, output), and the second has all batches.
+    """
+    count, flipped = len(changes), np.count_nonzero(changes, axis=0)
+    by_count = np.where(flipped < count, expected.mean(axis=0) ** 2 / np.maximum(flipped, 1), 0)
+    unseen = expected.var(axis=0) - SCATTER_RATIO**2 * expected[:count].var(axis=0)
+    return by_count + np.fmax(unseen, 0) / count
 
 
 def _kink(right_less_left: np.ndarray, step: int) -> float:

@@ -1,6 +1,7 @@
 """Reading the `trades` of a book: columns that each hold one *term* of every trade."""
 
 import dataclasses
+import itertools
 import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochad_jax._reports.layout import name_of
+from stochad_jax._reports.table import listed
 
 # Trades are priced in *chunks* of up to this many, which share the work that no term changes.
 CHUNK = 64
@@ -31,6 +33,10 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
+class UnusableColumnError(TypeError, ValueError):
+    """A column holds text, blanks, or entries of different lengths."""
+
+
 class NoNumber:
     """The term from a column of text, dates or the like. A price may ignore it, but not use it."""
 
@@ -38,7 +44,7 @@ class NoNumber:
         self._complaint = complaint
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(self._complaint)
+        raise UnusableColumnError(self._complaint)
 
     def __getattr__(self, name: str) -> NoReturn:
         raise (AttributeError if name.startswith("_") else TypeError)(self._complaint)
@@ -73,18 +79,18 @@ class Book:
 
     def __init__(self, trades: Any) -> None:
         is_table = hasattr(trades, "columns") and hasattr(trades, "shape")
-        if is_table and len(set(trades.columns)) < len(trades.columns):
-            raise ValueError(f"The columns of trades need distinct names; got {trades.columns}.")
-        tree = Row((name, trades[name]) for name in trades.columns) if is_table else trades
+        tree = _as_row(trades) if is_table else trades
         named, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_listed_column)
         names = [f"trades[{name_of(path)!r}]" if path else "trades" for path, _ in named]
         columns = [_as_column(name, leaf) for name, (_, leaf) in zip(names, named, strict=True)]
         _check_lengths(names, columns)
         self.labels = _labels([leaf for _, leaf in named], len(columns[0]))
         self.columns = [_for_jax(column) for column in columns if _holds_numbers(column)]
-        self.terms = Terms(structure, tuple(map(_complaint, names, columns)))
+        self.names = list(itertools.compress(names, map(_holds_numbers, columns)))
+        complaints = (_complaint(*one, self.labels) for one in zip(names, columns, strict=True))
+        self.terms = Terms(structure, tuple(complaints))
         if not self.columns:
-            raise TypeError(self.terms.complaints[0])
+            raise UnusableColumnError(self.terms.complaints[0])
 
     def trade(self, position: int) -> list[np.ndarray]:
         """The numbers of one trade."""
@@ -108,16 +114,25 @@ def _is_listed_column(node: Any) -> bool:
     return all(isinstance(entry, entries) for entry in node)
 
 
+def with_nan_for_blanks(leaf: Any) -> np.ndarray:
+    """An array. NumPy would keep whatever number lies under the mask of a masked one."""
+    return leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else np.asarray(leaf)
+
+
+def _as_row(table: Any) -> Row:
+    names = list(table.column_names if hasattr(type(table), "column_names") else table.columns)
+    if len(set(names)) < len(names):
+        raise ValueError(f"The columns of trades need distinct names; got {names}.")
+    return Row((name, table[name]) for name in names)
+
+
 def _as_column(name: str, leaf: Any) -> np.ndarray:
     try:
-        column = np.asarray(leaf)
+        column = with_nan_for_blanks(leaf)
         if column.dtype == object and column.ndim == 1:  # Its entries may be numbers or arrays.
             column = np.array(column.tolist())
-    except ValueError:
-        raise ValueError(
-            f"The entries of {name} differ in length. Pad them to one length, or price each kind "
-            "of trade as a book of its own."
-        ) from None
+    except ValueError:  # Its entries differ in length.
+        column = np.fromiter(leaf, object)
     if column.ndim == 0:
         raise ValueError(
             f"{name} must be a column with an entry for each trade; got {leaf!r}. Pass what all "
@@ -153,10 +168,20 @@ def _holds_numbers(column: np.ndarray) -> bool:
     return kind == "b" or (kind != "m" and jnp.issubdtype(column.dtype, jnp.number))
 
 
-def _complaint(name: str, column: np.ndarray) -> str | None:
+def _complaint(name: str, column: np.ndarray, labels: Sequence[str]) -> str | None:
     if _holds_numbers(column):
         return None
     entries = column.ravel().tolist()
+    if any(np.ndim(entry) for entry in entries):
+        return (
+            f"The entries of {name} differ in length, so price cannot use them. Pad them to one "
+            "length, or price each kind of trade as a book of its own."
+        )
+    is_blank = [entry is None or type(entry).__name__ == "NAType" for entry in entries]
+    others = (entry for entry, flag in zip(entries, is_blank, strict=True) if not flag)
+    if any(is_blank) and all(isinstance(entry, numbers.Number) for entry in others):
+        blank = [labels[k] for k in np.flatnonzero(np.reshape(is_blank, (len(labels), -1)).any(1))]
+        return f"{name} is blank for {listed(blank)}, so price cannot use it. Fill it in."
     example = next((entry for entry in entries if type(entry) not in (int, float)), column.dtype)
     return (
         f"{name} holds {example!r}, which is not a plain number, so price cannot use it. Turn that "

@@ -12,6 +12,7 @@ from stochad_jax._arguments import check_count
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import derivatives, trouble
 from stochad_jax._reports.batches import run_batches
+from stochad_jax._reports.blanks import warn_of_blanks
 from stochad_jax._reports.causes import likely_cause
 from stochad_jax._reports.differences import (
     LIMIT,
@@ -21,7 +22,9 @@ from stochad_jax._reports.differences import (
     central_differences,
     judge,
 )
-from stochad_jax._reports.inputs import Inputs, Price
+from stochad_jax._reports.inputs import Price
+from stochad_jax._reports.inspector import inspector
+from stochad_jax._reports.labelled import inputs_for
 from stochad_jax._reports.laws import false_law
 from stochad_jax._reports.layout import Outputs, figures, label
 from stochad_jax._reports.table import Table, Tabular, listed, to_precision
@@ -104,12 +107,14 @@ def check(
         False
     """
     check_count("batches", batches, 2)
-    inputs = Inputs(price, params, args, trades)
+    inputs = inputs_for(price, params, args, trades, key)
     measure = _second_order if second_order else _first_order
     found, facts = run_batches(measure, inputs, key, batches)
     bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
-    if complaint := false_law(inputs, facts, key, batches):
-        by_order[1:] = [np.full_like(x, np.nan) for x in by_order[1:]]
+    blanks = warn_of_blanks(inputs, facts.survey)
+    with inspector(inputs, facts, key, batches, None) as inspect:
+        if complaint := false_law(inspect, facts, batches):
+            by_order[1:] = [np.full_like(x, np.nan) for x in by_order[1:]]
     # Fewer batches give a rougher standard error. This widens the limit about as Student's t does.
     limit = LIMIT * max(1.0, np.exp(6.5 / (batches - 1) - 6.5 / 31))
 
@@ -125,7 +130,8 @@ def check(
                     differences[:, k, first[0] + 1 if first else 0, bumped],
                     inputs.epsilon * size / bumps[0, bumped],
                     limit,
-                    order if facts.survey.has_law and not first else 0,
+                    1,
+                    facts.survey.has_law or not np.ptp(by_order[0][:, k]),
                 )
             )
     everything = (*rows[1], *rows[2])
@@ -133,7 +139,7 @@ def check(
         return Check(everything, (complaint,))
     if not np.isfinite(by_order[0]).all():
         return Check(everything, (trouble.why_not_finite(by_order, facts.survey, inputs, key),))
-    return Check(everything, (*_causes(rows, facts.survey), *_doubts(everything)))
+    return Check(everything, (*blanks, *_causes(rows, facts.survey), *_doubts(everything)))
 
 
 def _first_order(price: Flat, at: Array) -> tuple[Array, ...]:

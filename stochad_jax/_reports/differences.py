@@ -52,19 +52,36 @@ def judge(
     differences: np.ndarray,
     rounding: np.ndarray,
     limit: float,
-    order_on_line: int = 0,
+    order: int,
+    may_be_unreached: bool,
 ) -> CheckRow:
     """Judge a derivative from its value by batch, and its differences by (batch, bump).
 
-    `order_on_line` is the order of the price's differences if the price has a law, and else 0.
+    The differences are of this `order`. If the jump `may_be_unreached` by any path, differences
+    that are all 0 say nothing.
     """
+    errors = np.hypot(mean_and_error(differences - gradients[:, None])[1], rounding)
+    row = _judged(name, gradients, differences, rounding, errors, limit)
+    if row.verdict != "disagrees" or not row.gradient:
+        return row
+    if may_be_unreached and not np.nan_to_num(differences).any():
+        errors = np.full_like(errors, np.inf)
+    errors = _with_few_flips(errors, differences, row.gradient, order)
+    return _judged(name, gradients, differences, rounding, errors, limit)
+
+
+def _judged(
+    name: str,
+    gradients: np.ndarray,
+    differences: np.ndarray,
+    rounding: np.ndarray,
+    errors: np.ndarray,
+    limit: float,
+) -> CheckRow:
+    """The verdict, given the errors of the gaps by bump."""
     gradient = float(gradients.mean())
     means, noise = mean_and_error(differences)
     noise = np.hypot(noise, rounding)
-    errors = np.hypot(mean_and_error(differences - gradients[:, None])[1], rounding)
-    if order_on_line and gradient:
-        errors = _with_few_flips(errors, differences, gradient, order_on_line)
-
     best, error = len(BUMPS) - 1, np.inf
     for k in range(1, len(BUMPS)):
         # Across a jump, noise grows like 1/√bump, even if a small bump happened to move no path.
@@ -95,11 +112,9 @@ def _with_few_flips(
 ) -> np.ndarray:
     """By bump, the errors of differences that may take few paths across a jump, or none.
 
-    The line measures jumps that no path reaches. A short bump then shows no scatter, and the noise
-    that it should have follows from that of the longer ones.
+    Such a bump shows too little scatter. The noise that it should have follows from that of the
+    longer ones.
     """
-    if not np.nan_to_num(differences).any():
-        return np.full_like(errors, np.inf)
     growth = BUMP_RATIO ** ((order - 0.5) * np.arange(len(BUMPS)))
     with np.errstate(divide="ignore", invalid="ignore"):
         scaled = errors * np.sqrt(np.fmin(np.abs(gradient / differences.mean(axis=0)), 1))

@@ -9,10 +9,14 @@ from jax import Array
 from stochad_jax._arguments import check_count
 from stochad_jax._reports import derivatives, widths
 from stochad_jax._reports.batches import Progress, run_batches
-from stochad_jax._reports.inputs import Inputs, Price
+from stochad_jax._reports.blanks import warn_of_blanks
+from stochad_jax._reports.inputs import Price
+from stochad_jax._reports.inspector import inspector
+from stochad_jax._reports.labelled import inputs_for
 from stochad_jax._reports.laws import false_law
 from stochad_jax._reports.layout import Outputs
 from stochad_jax._reports.report import Greeks, report_of
+from stochad_jax._reports.thin_levels import warn_of_thin_levels
 from stochad_jax._reports.trouble import warn_of_misses, warn_of_numbers
 from stochad_jax._reports.verdict import Audit, run_audit
 
@@ -40,18 +44,19 @@ def greeks(
 
     A `DerivativeWarning` gives the line of any jump that moves with the parameters and gets no
     derivative, such as a plain `S > K` outside `expectation`. At second order so does a plain kink.
-    A `law` that the noise of all batches refutes gives a warning, and derivatives of NaN.
+    So does a level that too few paths lie near, and a NaN or a blank among the inputs. A `law` that
+    the noise of all batches refutes gives a warning, and derivatives of NaN.
 
     Args:
         price: `price(params, key, *args)` draws its paths from `key`, and returns their mean
             payoff. It may return any pytree of such means, such as one for each leg.
         params: Any pytree. Its numbers are differentiated, whole ones too. Its other leaves, such
-            as strings, flags and functions, are held fixed.
+            as strings, flags and functions, are held fixed. A pandas Series may be read by label.
         key: The same key gives the same result on any number of devices.
         args: Data that is not differentiated. New floats, and new arrays of the same shape, need no
             new compilation. Python's whole numbers and all else are compiled in, and can set a
-            shape.
-        trades: A book, as a pandas DataFrame or any pytree of columns with an entry for each trade.
+            shape. So is a Series or a DataFrame that `price` reads by label.
+        trades: A book, as a pandas or pyarrow table, or a pytree of columns with a row per trade.
             The call is then `price(params, key, trade, *args)` for one trade at a time, on the same
             paths, and `trade` holds that trade's entries. Time is linear in the number of trades,
             and a book of another length needs no new compilation.
@@ -73,15 +78,18 @@ def greeks(
         2.0 True
     """
     check_count("batches", batches, 2)
-    inputs, ladder = Inputs(price, params, args, trades), widths.ladder(batches)
+    inputs, ladder = inputs_for(price, params, args, trades, key), widths.ladder(batches)
     measure = derivatives.second_order if second_order else derivatives.first_order
     found, facts = run_batches(measure, inputs, key, batches, ladder, devices, progress)
     notes = warn_of_misses(facts.survey, second_order)
-    if complaint := false_law(inputs, facts, key, batches):
-        found = (found[0], *(np.full_like(x, np.nan) for x in found[1:]))
+    notes += (blanks := warn_of_blanks(inputs, facts.survey))
+    with inspector(inputs, facts, key, batches, devices) as inspect:
+        if complaint := false_law(inspect, facts, batches):
+            found = (found[0], *(np.full_like(x, np.nan) for x in found[1:]))
+        notes += warn_of_thin_levels(inspect, found[1], inputs, facts)
     kind = facts.survey.uses_sobol, facts.survey.has_law
     by_order = [widths.choose(x, order, *kind) for order, x in enumerate(found)]
     by_batch = [one.by_batch for one in by_order]
-    notes += warn_of_numbers(by_batch, facts.survey, inputs, key, complaint)
+    notes += warn_of_numbers(by_batch, facts.survey, inputs, key, complaint, bool(blanks))
     audited = run_audit(by_order, inputs, facts, key, devices) if audit else Audit("off")
     return report_of(by_order, Outputs(facts.outputs, inputs.labels), inputs.layout, notes, audited)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import numbers
 import types
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._reports.book import Book, Terms
+from stochad_jax._reports.book import Book, Terms, with_nan_for_blanks
 from stochad_jax._reports.layout import Layout
 from stochad_jax._reports.snapshots import Snapshot, snapshot
 
@@ -78,10 +79,19 @@ class Pricer:
 
 
 class Inputs:
-    """A price with all its inputs. The leaves of `params` named in `held` stay fixed."""
+    """A price with all its inputs. The leaves of `params` named in `held` stay fixed.
+
+    The leaves whose addresses are in `as_they_are` are compiled in, and not made arrays.
+    """
 
     def __init__(
-        self, price: Price, params: Any, args: Any, trades: Any, held: Collection[str] = ()
+        self,
+        price: Price,
+        params: Any,
+        args: Any,
+        trades: Any,
+        held: Collection[str] = (),
+        as_they_are: Collection[int] = (),
     ) -> None:
         if not callable(price):
             raise TypeError(f"price must be a function of (params, key, *args); got {price!r}.")
@@ -89,7 +99,7 @@ class Inputs:
             raise TypeError(
                 f"args must be a tuple, such as args=(strikes,); got {type(args).__name__}."
             )
-        self._given = (price, params, args, trades)
+        self._given, self._as_they_are = (price, params, args, trades), as_they_are
         leaves, structure = jax.tree.flatten((params, args))
         self._leaves = leaves  # The pricer does not keep them alive.
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves + jax.tree.leaves(trades)):
@@ -105,8 +115,13 @@ class Inputs:
             if k < len(names) and _is_number(leaf):
                 arrays[k], shapes[k] = _as_floats(names[k], leaf), np.shape(leaf)
                 self.whole_numbers += [names[k]] if np.asarray(leaf).dtype.kind in "iu" else []
-            elif (data := _as_data(leaf)) is not None:
+            elif id(leaf) not in as_they_are and (data := _as_data(leaf)) is not None:
                 arrays[k] = data
+        everything = names + [f"args[{name}]" for name in Layout.of(args, ()).leaf_names]
+        self.array_names = [everything[k] for k in arrays]
+        self.tables = [
+            (everything[k], x) for k, x in enumerate(leaves) if k not in arrays and is_table(x)
+        ]
         self.layout = Layout.of(params, shapes)
         self.names = self.layout.names("params")
         if not self.names and not held:
@@ -135,21 +150,29 @@ class Inputs:
         moving = itertools.compress(self.arrays, self.pricer.varies)
         return max(float(jnp.finfo(array.dtype).eps) for array in moving)
 
+    def can_be_traced(self, key: Any) -> bool:
+        """Whether the price runs on these inputs. That costs a trace, and no compilation."""
+        try:
+            jax.eval_shape(functools.partial(self.pricer), self.with_trade(), key)
+        except Exception:
+            return False
+        return True
+
     def whole_numbers_to_blame(self, key: Any) -> list[str]:
         """The whole numbers in `params` that must be fixed for the price to be traced."""
 
         def can_be_traced(held: Collection[str]) -> bool:
-            inputs = Inputs(*self._given, held)
-            try:
-                jax.eval_shape(inputs.pricer, inputs.with_trade(), key)
-            except Exception:
-                return False
-            return True
+            return Inputs(*self._given, held, self._as_they_are).can_be_traced(key)
 
         whole = self.whole_numbers
         if not whole or can_be_traced(()) or not can_be_traced(whole):
             return []
         return [name for name in whole if not can_be_traced({*whole} - {name})]
+
+
+def is_table(leaf: Any) -> bool:
+    """Whether a leaf has labels, as a Series and the tables of pandas and pyarrow do."""
+    return hasattr(leaf, "__array__") and (hasattr(leaf, "iloc") or hasattr(leaf, "columns"))
 
 
 def _dtype(leaf: Any) -> Any:
@@ -166,7 +189,7 @@ def _is_number(leaf: Any) -> bool:
 
 
 def _as_floats(name: str, leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
+    array = with_nan_for_blanks(leaf)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts instead.")
     if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -183,4 +206,4 @@ def _as_data(leaf: Any) -> Any:
         return leaf
     dtype = None if isinstance(leaf, int) else _dtype(leaf)
     is_data = dtype is not None and (dtype.kind == "b" or jnp.issubdtype(dtype, jnp.number))
-    return np.asarray(leaf) if is_data else None
+    return with_nan_for_blanks(leaf) if is_data else None

@@ -1,38 +1,36 @@
-"""Holding the laws that a price gives to `expectation` against the noise of all its batches."""
+"""Testing a law on all batches together, which shows a fault too small for any one of them."""
 
 import functools
-from typing import Any
+from collections.abc import Hashable
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from stochad_jax._expectation.line.pooling import pooled_complaint
-from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._operators.options import changed_settings
-from stochad_jax._reports.batches import batch_keys, key_from
-from stochad_jax._reports.inputs import Inputs, Pricer
-from stochad_jax._reports.programs import jitted_for
+from stochad_jax._expectation.line import false_laws
+from stochad_jax._expectation.line.false_laws import Moments
+from stochad_jax._operators.inspection import Topic
+from stochad_jax._reports.inspector import Inspector
 from stochad_jax._reports.tracing import Facts
 
 
-def false_law(inputs: Inputs, facts: Facts, key: Array, batches: int) -> str:
+def false_law(inspect: Inspector, facts: Facts, batches: int) -> str:
     """What is wrong with a law, or "" if nothing is. In a book it tests the first trade's noise."""
     if not facts.survey.has_law or facts.has_effects:
         return ""
-    keys, kind = batch_keys(key, batches)
-    with jitted_for(inputs.pricer, _send_moments) as send:
-        run = functools.partial(send, (inputs.pricer, kind), inputs.with_trade(0))
-        return pooled_complaint(functools.partial(run, data) for data in keys)
+    by_call: dict[tuple[Hashable, int], dict[int, Moments]] = {}
 
+    def read(batch: int, topic: Topic, place: Hashable, moments: Moments) -> None:
+        if topic.kind == "moments":
+            # A call in a loop or under a vmap may see the same noise each time, so one counts.
+            mapped = (0,) * (moments.shifts.ndim - 1)
+            own = Moments._make(np.array(x[mapped], float) for x in moments)
+            by_call.setdefault((place, topic.paths), {})[batch] = own
 
-def _send_moments(fixed: tuple[Pricer, Any], arrays: list[Array], key_data: Array) -> None:
-    pricer, key = fixed[0], key_from(key_data, fixed[1])
-    moving, data = split(arrays, pricer.varies)
-
-    def total(moving: list[Any]) -> Array:
-        leaves = jax.tree.leaves(pricer(merged(moving, data), key))
-        return sum((jnp.sum(leaf, dtype=jnp.float32) for leaf in leaves), jnp.float32(0))
-
-    with changed_settings(sends_moments=True):
-        jax.grad(total)(moving)
+    for batch in range(batches):
+        inspect(batch, np.arange(1), functools.partial(read, batch))
+    for (_, paths), by_batch in by_call.items():
+        # Batches that ignore their keys all have the same noise, which counts once.
+        found = {one.shifts.tobytes(): one for one in by_batch.values()}.values()
+        means = Moments._make(np.mean(x, axis=0) for x in zip(*found, strict=True))
+        if text := false_laws.complaint(false_laws.are_surprising(means, paths * len(found), np)):
+            return text
+    return ""

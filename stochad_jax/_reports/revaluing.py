@@ -10,20 +10,30 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._operators.options import changed_settings
 from stochad_jax._reports.batches import batch_keys, key_from
 from stochad_jax._reports.book import Book, in_chunks
 from stochad_jax._reports.inputs import Inputs, Pricer
 from stochad_jax._reports.programs import jitted_for
 from stochad_jax._reports.sharing import for_each_trade
-from stochad_jax._reports.tracing import Facts, flattened, traced
+from stochad_jax._reports.tracing import Facts, Flat, flattened, traced
 
 
-class _Job(NamedTuple):
+class Job(NamedTuple):
     """All that is compiled in."""
 
     pricer: Pricer
     facts: Facts | None  # None if their jaxpr cannot be used.
     key_kind: Any
+    batches: int
+
+    def price(self, arrays: list[Array], key_data: Array) -> tuple[Flat, Array]:
+        """As in `flattened`."""
+        key, jaxpr = key_from(key_data, self.key_kind), self.facts and self.facts.jaxpr()
+        if jaxpr is not None:
+            return flattened(jaxpr, self.pricer.varies, arrays, key)
+        with changed_settings(batches=self.batches, ladder=(1.0,)):
+            return traced(self.pricer, arrays, key)[:2]
 
 
 class Revaluer:
@@ -64,36 +74,45 @@ class Revaluer:
 
 
 @contextlib.contextmanager
-def revaluer(
-    inputs: Inputs, facts: Facts, key: Array, batches: int, devices: Sequence[Any] | None
-) -> Iterator[Revaluer]:
-    """A `Revaluer` for the batches that `run_batches` has run. It uses one device."""
+def on_one_device(
+    function: Callable,
+    inputs: Inputs,
+    facts: Facts,
+    key: Array,
+    batches: int,
+    devices: Sequence[Any] | None,
+) -> Iterator[tuple[Callable, np.ndarray]]:
+    """A compiled function that has been given its `Job` and the arrays, and the batches' keys."""
     team = tuple(jax.devices() if devices is None else devices)
     keys, key_kind = batch_keys(key, batches)
     # A jaxpr that was traced for several devices cannot run on one.
-    job = _Job(inputs.pricer, facts if len(team) == 1 else None, key_kind)
-    moving = itertools.compress(inputs.arrays, inputs.pricer.varies)
-    at = np.concatenate([np.ravel(array) for array in moving], dtype=float)
+    job = Job(inputs.pricer, facts if len(team) == 1 else None, key_kind, batches)
     device = next((d for d in team if d.process_index == jax.process_index()), None)
     with (
-        jitted_for(inputs.pricer, _at_points) as run,
+        jitted_for(inputs.pricer, function) as run,
         jax.default_device(device),
         jax.debug_nans(False),
         jax.debug_infs(False),
     ):
-        at_points = functools.partial(run, job, inputs.arrays)
-        yield Revaluer(at_points, at, keys, inputs.book)
+        yield functools.partial(run, job, inputs.arrays), keys
 
 
-def _at_points(job: _Job, arrays: list[Array], points: Array, key_data: Array, chunk: Any) -> Array:
+@contextlib.contextmanager
+def revaluer(
+    inputs: Inputs, facts: Facts, key: Array, batches: int, devices: Sequence[Any] | None
+) -> Iterator[Revaluer]:
+    """A `Revaluer` for the batches that `run_batches` has run."""
+    moving = itertools.compress(inputs.arrays, inputs.pricer.varies)
+    at = np.concatenate([np.ravel(array) for array in moving], dtype=float)
+    with on_one_device(_at_points, inputs, facts, key, batches, devices) as (run, keys):
+        yield Revaluer(run, at, keys, inputs.book)
+
+
+def _at_points(job: Job, arrays: list[Array], points: Array, key_data: Array, chunk: Any) -> Array:
     """The price by (point, output), or for a chunk of a book by (trade, point, output)."""
-    key, jaxpr = key_from(key_data, job.key_kind), job.facts and job.facts.jaxpr()
 
     def of_trade(terms: list[Array]) -> Array:
-        if jaxpr is None:
-            price, at, _ = traced(job.pricer, arrays + terms, key)
-        else:
-            price, at = flattened(jaxpr, job.pricer.varies, arrays + terms, key)
+        price, at = job.price(arrays + terms, key_data)
         try:  # Under a vmap the points share one draw of the noise.
             return jax.vmap(price)(points.astype(at.dtype))
         except (NotImplementedError, ValueError):  # JAX cannot map callbacks and the like.

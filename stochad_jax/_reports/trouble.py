@@ -60,7 +60,12 @@ def warn_of_misses(found: Survey, second_order: bool) -> list[str]:
 
 
 def warn_of_numbers(
-    by_order: Sequence[np.ndarray], found: Survey, inputs: Inputs, key: Array, false_law: str
+    by_order: Sequence[np.ndarray],
+    found: Survey,
+    inputs: Inputs,
+    key: Array,
+    false_law: str,
+    has_blanks: bool,
 ) -> list[str]:
     """Warn of results that are not finite, or not random. Returns short notes for the table.
 
@@ -78,10 +83,14 @@ def warn_of_numbers(
     # Sobol points may well put the same number of paths beyond a strike in every batch. And
     # with a law, an event that no path reaches still has derivatives.
     is_constant = [bool(np.all(part == part[0])) for part in by_order]
+    if has_blanks:  # They have had a warning of their own, and are the likely cause.
+        return []
     if all(is_constant[: 2 if found.uses_sobol or found.has_law else 1]):
         warn(
             "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
-            "from the key that `price` is given, and enough of them to reach the payoff."
+            "from the key that `price` is given, and enough of them to reach the payoff. For a "
+            "rare event, give sj.expectation a law, put more paths in each batch, or use "
+            "importance sampling."
         )
     elif is_constant[0] and found.has_law:
         return ["Note: every batch gave the same value, so the value's error says nothing."]

@@ -41,7 +41,7 @@ class Audit(NamedTuple):
         if self.verdict != "passed":
             return f"The audit {_DESCRIBED.get(self.verdict, self.verdict)}."
         if not self.typical < 1:
-            return "The audit passed, but even an error of 100% could go unseen."
+            return "The audit is inconclusive: even an error of 100% could go unseen."
         return f"The audit passed, but would typically miss an error under {self.typical:.0%}."
 
 
@@ -86,8 +86,7 @@ def run_audit(
             f"The audit could not test {listed(untested)}, because the figure is not "
             f"finite, or the price gives {prices.failure or 'NaN'} even at the smallest bumps."
         )
-        if facts.survey.has_law:
-            note += " Or the event is so rare that no bump takes a path across it."
+        note += " Or the event is so rare that no bump takes a path across it."
         has_run = any(np.isfinite(table).any() for table in resolution)
         return Audit("incomplete" if has_run else "could not run", [note], resolution)
     sizes = np.abs(by_order[1].mean)

@@ -15,12 +15,13 @@ from stochad_jax._expectation.derivatives.either_mode import LinearMap
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint, remembered
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Noise
-from stochad_jax._expectation.line.pooling import send_moments
+from stochad_jax._expectation.derivatives.inspection import send_evidence
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.durable import durable, in_one_piece
+from stochad_jax._operators.inspection import inspecting
 from stochad_jax._operators.options import explaining_forward_mode
 from stochad_jax._operators.rule import Rule
 
@@ -105,10 +106,8 @@ class Mean:
         inputs = merged(moving, fixed)
         noise = inputs[self.shared :]
         is_asked = [is_moved(cotangent) for cotangent in cotangents]
-        if self.rule.settings.sends_moments:
-            usual = self._gradient(is_asked, [x is not None for x in moving]).usual
-            if usual.line:
-                send_moments(usual.laws, noise)
+        if inspecting.value:
+            send_evidence(self._gradient(is_asked, [x is not None for x in moving]).usual, inputs)
             return (jax.tree.map(jnp.ones_like, moving),)
         asked = [k for k, flag in enumerate(is_asked) if flag]
         gradient = differentiable_gradient(

@@ -105,9 +105,8 @@ def _with_bands(
     one, other = triggers[:, :GAP_PATHS][pairs]
     difference, total = together(jnp.abs(one - other), jnp.abs(one + other))
     gap = jnp.minimum(difference, total) / one.shape[1]
-    directions = np.array([site.direction * site.moves for site in sites])[pairs]
-    alike = directions[0] * directions[1]
-    is_closing = jnp.where(difference < total, alike <= 0, alike >= 0)
+    directions = np.array([site.direction for site in sites])[pairs]
+    is_closing = (difference < total) != (directions[0] == directions[1])
     share = jnp.maximum(BAND_SHARE, gap / size[pairs[0]] * WIDE_BAND**-2)
     allowed = gap * jnp.where(is_closing, share, 1 / PARALLEL_GAP)
     allowed = jnp.where(gap > on_boundary[pairs[0]], allowed, jnp.inf)

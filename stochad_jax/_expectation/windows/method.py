@@ -16,7 +16,7 @@ from stochad_jax._expectation.windows.guarding import add_guards
 from stochad_jax._expectation.windows.jumps import weighted_triggers
 from stochad_jax._expectation.windows.replays import Payoff
 from stochad_jax._expectation.windows.shifts import Rulers, Shift
-from stochad_jax._expectation.windows.sites import has_few_sites, make_shiftable, watch_fixed_levels
+from stochad_jax._expectation.windows.sites import add_fixed_levels, make_shiftable
 from stochad_jax._operators.rule import Rule
 
 
@@ -32,8 +32,8 @@ class Windows:
         self, rule: Rule, graph: Graph, shared: int, is_shifted: bool, is_alone: bool
     ) -> None:
         self._rule, self._shared, self._is_shifted = rule, shared, is_shifted
-        if is_shifted and is_alone and not has_few_sites(graph):
-            watch_fixed_levels(graph)
+        if is_shifted and is_alone:
+            add_fixed_levels(graph)
         make_shiftable(graph)
         self.stages = Stages.unparted(graph, shared)
         if is_shifted:

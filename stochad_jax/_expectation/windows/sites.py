@@ -40,19 +40,23 @@ class ShiftedSite(Site):
     pool: int | None = None
 
 
-def watch_fixed_levels(graph: Graph) -> None:
-    """Watch the comparisons that no parameter moves, if a site has another level on their value.
+def add_fixed_levels(graph: Graph) -> None:
+    """Give sites to the levels that no parameter moves, if a site has another on the same value.
 
-    The two may be the ends of a narrow band, which limits that site's clearance.
+    The two may be the ends of a narrow band, which a shift must not close unseen.
     """
+    had_few, added = has_few_sites(graph), []
     for inner in [graph, *(inner for node in graph.everything() for inner in node.graphs)]:
         producers = inner.producers()
         nodes = [n for n in inner.nodes if type(n) is Comparison and n.name not in EQUALITIES]
-        with_sites = {compared_by(node, producers) for node in nodes if node.site}
+        by_value = {compared_by(node, producers): node.site for node in nodes if node.site}
         for node in nodes:
             is_fixed = not (node.site or node.doubt or any(v.traits.varies for v in node.inputs))
-            if is_fixed and compared_by(node, producers) in with_sites:
-                node.site = Site(node.origin.line, moves=False)
+            if is_fixed and (site := by_value.get(compared_by(node, producers))):
+                node.site = dataclasses.replace(site, line=node.origin.line, is_unbounded=False)
+                added.append(node)
+    for node in added if had_few and not has_few_sites(graph) else ():
+        node.site = None
 
 
 def compared_by(node: Decision, producers: dict[Value, Node]) -> Value:
@@ -84,3 +88,8 @@ def sites_of(graph: Graph) -> list[ShiftedSite]:
 def has_few_sites(graph: Graph) -> bool:
     """Whether the jump of every site can be measured on every path, so that none is sampled."""
     return len(graph.sites) <= FEW_SITES and not has_feedback(graph)
+
+
+def is_level(site: Site) -> bool:
+    """Whether a shiftable site is an inequality, and not a ranking, an equality or a NaN test."""
+    return site.moves and not site.is_equality and not cast(ShiftedSite, site).widening

@@ -1,0 +1,42 @@
+"""What a mean sends to a report that inspects it: its triggers, and the moments of its noise."""
+
+import functools
+
+import jax
+from jax import Array, lax
+
+from stochad_jax._expectation.derivatives.gradient import Gradient
+from stochad_jax._expectation.line import false_laws
+from stochad_jax._expectation.line.laws import in_normals
+from stochad_jax._expectation.program.graph.nodes import Run
+from stochad_jax._expectation.program.paths import by_site, over_paths
+from stochad_jax._expectation.windows.sites import is_level
+from stochad_jax._operators.inspection import Topic, send
+
+
+def send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
+    """Send the moments if there is a law, and the triggers of the levels that need windows."""
+    inputs = lax.stop_gradient(inputs)
+    shared, noise = inputs[: gradient.shared], inputs[gradient.shared :]
+    topic, groups = functools.partial(Topic, paths=len(noise[0])), gradient.stages.decisions.groups
+    is_sent = [gradient.rule.settings.uses_ladder and is_level(kinds[0]) for kinds, _ in groups]
+    if gradient.line:
+        unknown = false_laws.unknown_floats(gradient.laws, noise)
+        moments = false_laws.moments_of(in_normals(gradient.laws, noise), unknown, None)
+        send(topic("moments"), moments)
+        roles = zip(is_sent, gradient.line.roles, strict=True)
+        is_sent = [flag and bool(role.obstacle) for flag, role in roles]
+    if not any(is_sent):
+        return
+
+    def watch(shared: list[Array], noise: list[Array]) -> tuple[tuple, list[Array], tuple]:
+        return (), gradient.stages.run(shared, noise, Run("watch"))[0][1], ()
+
+    with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+        by_group = over_paths(watch, shared, noise)[1]
+    by_line: dict[str, list[Array]] = {}
+    for (kinds, _), triggers, flag in zip(groups, by_group, is_sent, strict=True):
+        by_line.setdefault(kinds[0].line, []).extend([triggers] * flag)
+    for line, triggers in by_line.items():
+        if triggers:
+            send(topic("triggers", line=line), by_site(triggers))
