@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 from jax.scipy.special import ndtr
+from scipy.stats import norm
 
 PATHS, DENSITY = 20_000, 0.3989423
 DRAWS = {"normal": random.normal, "uniform": random.uniform, "exponential": random.exponential}
@@ -88,3 +90,49 @@ TRAPS = {
     "feedback": Case(lambda t, z: z[1] + t + (z[0] + t > 0) > 1, 0.0, 0.4566, shape=(2,)),
 }
 CASES = EDGES | RARE | TRAPS
+
+# More of the kinds in EDGES, for the windows alone.
+HAZARDS = np.geomspace(5e-4, 2e-2, 60, dtype=np.float32)
+OBSTACLES = {
+    "hazards of every size": Case(
+        lambda s, e: jnp.sum((e / (s * HAZARDS) < 1) / HAZARDS),
+        1.0,
+        np.exp(-HAZARDS).sum(),
+        shape=(60,),
+        law="exponential",
+    ),
+    "density that falls to 0": Case(
+        lambda h, e: jnp.sqrt(e) / h < 1, 0.05, 0.1 * np.exp(-0.0025), law="exponential"
+    ),
+    "heavy tails near their start": Case(
+        lambda s, u: jnp.sum(s / (1 - u) > 1.005), 1.0, 40 / 1.005, shape=(40,), law="uniform"
+    ),
+    "daily narrow band": Case(
+        lambda w, z: jnp.sum((z > 1 - w) & (z < 1 + w)), 0.003, 100 * norm.pdf(1), shape=(50,)
+    ),
+    "daily band with a fixed end": Case(
+        lambda w, z: jnp.sum((z > 1) & (z < 1 + w)), 0.003, 50 * norm.pdf(1.003), shape=(50,)
+    ),
+    "band with a fixed end": Case(lambda w, z: (z > 1) & (z < 1 + w), 0.001, norm.pdf(1.001)),
+    "daily level beside a cap": Case(
+        lambda k, z: jnp.sum(jnp.minimum(z, 1) > k), 0.995, -50 * norm.pdf(0.995), shape=(50,)
+    ),
+    "daily mass within the range": Case(
+        lambda k, z: jnp.sum(jnp.where(z[:40] > 0, z[40:], 0) > k),
+        0.01,
+        -20 * norm.pdf(0.01),
+        shape=(80,),
+    ),
+    "coarse rounding": Case(lambda s, z: s * jnp.exp(1e-5 * z) > 100, 100.0, 1e3 * DENSITY),
+    "pole behind two wheres": ratio(
+        lambda x, y: jnp.where(x > 0, jnp.minimum(jnp.where(x > 0, x, 1) ** -1, 5), 0), -0.3123
+    ),
+    "pole behind a small number": ratio(lambda x, y: (x > 1e-6) & (1 + y / x < 4), 0.3123),
+    "pole with no guard": ratio(lambda x, y: y / x < 3, 0.0703),
+    "daily poles": Case(
+        lambda t, z: jnp.mean(jnp.where(z + t > 0, jnp.minimum(1 / (z + t), 5), 0)),
+        1.0,
+        -0.3123,
+        shape=(40,),
+    ),
+}

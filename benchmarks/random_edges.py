@@ -5,8 +5,8 @@ Run: python benchmarks/random_edges.py [first seed] [count] [plain]
 These extend the payoffs of random_payoffs.py. Beside x, a payoff reads 40 uniforms u and 40
 exponentials e. It has one hard part, whose chance or width w is between 1e-4 and 0.05, and which is
 scaled up so that it counts. The parameters are t and s as before, and r, which multiplies w by
-exp(r). The reference comes from 4 million other paths: by the likelihood ratio in t and s, and by a
-central bump in r. With "plain", `greeks` is left out, so that earlier releases can be run.
+exp(r). The reference comes from 2.56 million other paths: by the likelihood ratio in t and s, and
+by a central bump in r. With "plain", `greeks` is left out, so that earlier releases can be run.
 """
 
 import random
@@ -24,7 +24,7 @@ from random_payoffs import BATCHES, CONDITIONS, DIRECTION, NUMBERS, PATHS, Part,
 import stochad_jax as sj
 
 CHANCES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 0.05)
-REFERENCE_BATCHES, BUMP = 200, 0.1
+REFERENCE_BATCHES, BUMP = 128, 0.1
 # Beyond these numbers of standard errors a report is wrong, and so is a plain gradient.
 REPORT_LIMIT, PLAIN_LIMIT = 4.0, 5.0
 

@@ -1,10 +1,12 @@
 import json
+import subprocess
+import sys
 
 import pytest
 
 import stochad_jax as sj
 from stochad_jax.__main__ import main
-from tests.support import DELTA
+from tests.support import DELTA, ROOT
 
 
 def test_the_main_job_prints_every_method_beside_the_exact_delta(capsys):
@@ -60,3 +62,12 @@ def test_it_says_what_it_is(flag, text, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([flag])
     assert text in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.slow
+def test_a_reader_that_leaves_early_ends_it_quietly():
+    command = [sys.executable, "-m", "stochad_jax", "--paths", "10", "--experiments", "1"]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=ROOT, stdout=pipe, stderr=pipe) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b"" and process.wait() == 0

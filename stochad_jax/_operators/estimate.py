@@ -54,6 +54,7 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
 def _inspected(rule: Rule, x: Array, axis: int | None) -> Array:
     """Send the triggers whose windows a report chooses, and give no weight."""
 
+    @jax.jit  # Only then can the gathering wait for a vmap whose name is no longer bound.
     def with_all_paths(x: Array) -> Array:
         if rule.axes.axis_name is None:
             return x

@@ -21,10 +21,11 @@ from stochad_jax._reports.table import listed
 from stochad_jax._reports.tracing import Facts
 from stochad_jax._warnings import warn_at
 
-# One batch in this many is inspected, but at least and at most the next two numbers.
-ONE_IN, FEWEST_INSPECTED, MOST_INSPECTED = 8, 2, 4
-# A level is thin at the end of a range if fewer paths than this lie beyond it, on average.
-THIN_PATHS = 4.0
+# A level can be thin if fewer paths than the first number lie beyond it, on average. The first
+# batch is inspected. If it shows a level with fewer than the second number, so are this many.
+THIN_PATHS, DOUBTFUL_PATHS, INSPECTED = 4.0, 12, 4
+# A level has plenty of paths if this many first ones have more than that on each side.
+GLANCE = 512
 # It lies at such an end, and not in a tail, if the nearest paths are evenly spread up to it. Of
 # this many, a quarter must lie within the first share of their range, and one within the second.
 NEAREST_PATHS, EVEN_QUARTER, EVEN_FIRST = 128, 0.38, 1 / 16
@@ -63,6 +64,13 @@ class _Levels(NamedTuple):
         return self.beyond.mean(axis=0) < THIN_PATHS
 
     @property
+    def needs_more_batches(self) -> bool:
+        """A few tails among many crowded levels, as the first dates of an accrual, do not."""
+        is_doubtful = self.beyond < DOUBTFUL_PATHS
+        is_sparse = len(self.lines) <= MOST_FOLLOWED or is_doubtful.mean() > 0.5
+        return bool(np.any(is_doubtful & (self.is_at_end | is_sparse)))
+
+    @property
     def needs_all_batches(self) -> bool:
         is_tail = self.is_near.any(axis=0) & self.are_few
         return 1 < len(self.lines) <= MOST_FOLLOWED and bool(is_tail.any())
@@ -77,10 +85,11 @@ def warn_of_thin_levels(
     if facts.has_effects or not has_windows or not np.isfinite(gradients).any():
         return []
     by_trade = gradients.reshape(*gradients.shape[:2], len(inputs.labels or [None]), -1)
-    inspected = np.clip(batches // ONE_IN, FEWEST_INSPECTED, MOST_INSPECTED)
     thin: dict[int, tuple[float, str]] = {}
     for chunk in in_chunks(np.arange(by_trade.shape[2])):
-        found = _levels(inspect, chunk, inspected)
+        found = _levels(inspect, chunk, 1)
+        if any(levels.needs_more_batches for levels in found):
+            found = _levels(inspect, chunk, min(INSPECTED, batches))
         if any(levels.needs_all_batches for levels in found):
             found = _levels(inspect, chunk, batches)
         for trade, levels in zip(chunk, found, strict=True):
@@ -164,6 +173,10 @@ def _levels(inspect: Inspector, trades: np.ndarray, inspected: int) -> list[_Lev
 
 def _look_at(triggers: np.ndarray) -> np.ndarray:
     """The first three fields of `_Levels`, for one level in one batch."""
+    first_paths = np.unique(triggers[:GLANCE])
+    above = np.count_nonzero(first_paths > 0)
+    if (fewer := min(above, len(first_paths) - above)) > DOUBTFUL_PATHS:
+        return np.array([fewer * max(len(triggers) / GLANCE, 1), 0, 0])
     nothing_special = np.array([len(triggers), 0, 0])
     ordered = np.sort(triggers[np.isfinite(triggers)])
     values = ordered[np.append(True, np.diff(ordered) > 0)[: len(ordered)]]

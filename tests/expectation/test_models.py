@@ -199,6 +199,22 @@ def test_a_random_payoff_against_the_likelihood_ratio(seed):
     assert random_payoffs.trial(seed).gap < random_payoffs.LIMIT, random_payoffs.source(seed)
 
 
+def known_limit(seed, limit):
+    return pytest.param(
+        seed, marks=pytest.mark.xfail(reason=limit, raises=AssertionError, strict=True)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [known_limit(k, "a trigger whose density is 0 at the boundary") for k in (5008, 5291)]
+    + [known_limit(k, "a slight kink in the window") for k in (5029, 5106, 5123, 5160, 5271)],
+)
+def test_a_random_payoff_that_shows_a_limit_of_the_windows(seed):
+    assert random_payoffs.trial(seed).gap < 4
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
 def test_a_random_payoffs_hessian_against_the_likelihood_ratio(seed):

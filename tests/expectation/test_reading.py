@@ -197,7 +197,7 @@ def test_what_may_be_harmless_warns_with_the_users_line(name):
 
 # Only the numbers show these. Each comes with some words of its message.
 NOT_A_NUMBER = {
-    "test for NaN": lambda x: jnp.nan_to_num(1 + jnp.sqrt(x)),
+    "test for NaN": lambda x: jnp.nan_to_num(jnp.sqrt(jnp.stack([x, x + 1])).sum()),
     "on whose boundary": lambda x: jnp.where(x > 0, jnp.log(x), 0),
 }
 

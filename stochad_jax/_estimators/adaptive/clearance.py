@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.histogram import Histogram
-from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE, Record
+from stochad_jax._estimators.adaptive.record import BIN_BITS, BINS_PER_OCTAVE, Record
 from stochad_jax._lean import like, together
 
 # An obstacle is too close if it has narrowed a window to less than this many of the histogram's
@@ -23,6 +23,8 @@ from stochad_jax._lean import like, together
 CLOSE_UNITS, CLOSE_FOR_DENSITY, CLOSE_FOR_JUMP = 1.8, 0.2, 0.06
 # The plain kernel reaches at most these multiples of those two windows.
 OF_DENSITY_WINDOW, OF_JUMP_WINDOW = 2.5, 0.4
+# Obstacles are looked for in this many octaves below the histogram's unit, and this many above it.
+BELOW, ABOVE = 12, 3
 # A bin holds a point mass if it has this share of the sample, this many more paths, and this many
 # times those of its neighbours.
 MASS_SHARE, MASS_PATHS, MASS_RATIO = 1e-3, 16, 4
@@ -39,8 +41,11 @@ def clearance(
     record: Record, binned: Histogram, spread: Array, for_density: Array, for_jump: Array | float
 ) -> Clearance:
     """Judge by the windows over which the density and the jump have been found smooth."""
-    # The first octave holds the zeros and the last the infinities.
-    sums = record.sums[:, 1:-1].reshape(2, -1, record.sums.shape[-1])
+    first = jnp.maximum(binned.unit_octave - BELOW, 1)  # The octave 0 holds the zeros.
+    sums = lax.dynamic_slice_in_dim(
+        record.sums, first, BELOW + ABOVE, 1, allow_negative_indices=False
+    )
+    sums = sums.reshape(2, -1, sums.shape[-1])
     counts, sizes = sums[..., 0], sums[..., min(2, sums.shape[-1] - 1)]
     beside = jnp.pad(counts, ((0, 0), (1, 1)))
     crowd = MASS_RATIO * jnp.maximum(beside[:, :-2], beside[:, 2:])
@@ -57,13 +62,15 @@ def clearance(
     is_steep = for_jump < jnp.minimum(CLOSE_UNITS, CLOSE_FOR_JUMP * spread)
     last = jnp.where(is_steep & (last_jump > 0), last_jump, last_path)
     nearest = jnp.minimum(last, bins - from_the_end)
-    octave, step = jnp.divmod(jnp.minimum(nearest[0], nearest[1]), np.int32(BINS_PER_OCTAVE))
-    distance = record.edge(octave + 1) * (1 + step.astype(counts.dtype) * (1 / BINS_PER_OCTAVE))
+    place = jnp.minimum(nearest[0], nearest[1])
+    octave, step = place >> BIN_BITS, place & (BINS_PER_OCTAVE - 1)
+    distance = jnp.exp2((octave + first - binned.unit_octave).astype(counts.dtype))
+    distance *= 1 + step.astype(counts.dtype) * (1 / BINS_PER_OCTAVE)
     smooth = jnp.minimum(OF_DENSITY_WINDOW * for_density, OF_JUMP_WINDOW * for_jump)
     # With no path on one side, or with a mass on the level itself, the fits have their own rules.
     is_usual = (last_path > 0) & (binned.point_mass == 0)
     is_short = (is_rough | is_steep) & is_usual[0] & is_usual[1]
-    return Clearance(is_short, jnp.minimum(smooth, distance / binned.unit))
+    return Clearance(is_short, jnp.minimum(smooth, distance))
 
 
 def plain_row(terms: np.ndarray, half_width: Array, is_slope: Array | bool) -> Array:

@@ -33,6 +33,7 @@ class Histogram(NamedTuple):
     """Sums over the bins at `CENTRES`·`unit`, and lengths in that unit. Row 0 is below 0."""
 
     unit: Array  # NaN if the sample holds a NaN, or crowds around 0 too closely to resolve.
+    unit_octave: Array  # The octave of the record that begins there.
     counts: Array  # The innermost bins also hold all nearer paths, except a point mass.
     adjoint: Array | None  # The kinds of `Record.sums`, along a last axis.
     paths: Array  # The number of paths that are finite, not 0 and not in a point mass.
@@ -68,6 +69,7 @@ def histogram(record: Record, size: int) -> Histogram:
     lengths = jnp.exp2(jnp.stack([sparse - 1, *empty]) + (1 - unit_octave))
     return Histogram(
         unit=unit,
+        unit_octave=first + INNER_OCTAVES,
         counts=kept[..., 0] + jnp.where(np.arange(BINS)[None] == 0, inner, 0),
         adjoint=kept if kept.shape[-1] > 1 else None,
         paths=paths,
