@@ -93,14 +93,15 @@ def alarms(cases: dict[str, Case]) -> Iterator[list[str]]:
         for error in (0, *ERRORS):
             errors, verdicts = np.float32(np.arange(len(case.params)) == 0) * error, []
             for key in map(jax.random.key, range(case.runs // 4 if error else case.runs)):
-                with warnings.catch_warnings(action="ignore", category=sj.DerivativeWarning):
+                with warnings.catch_warnings(
+                    record=True, action="always", category=sj.DerivativeWarning
+                ) as caught:
                     report = sj.greeks(
                         price, case.params, key, args=(errors,), second_order=case.second_order
                     )
                 audit = report.to_dict()["audit"]
-                verdicts.append(
-                    audit["verdict"] == "failed" if error else audit["verdict"] != "passed"
-                )
+                is_alarm = audit["verdict"] != "passed" or bool(caught)
+                verdicts.append(audit["verdict"] == "failed" if error else is_alarm)
                 if not error:
                     least = audit["gradient_resolution"][0] or np.inf
                     seen.append(
