@@ -1,4 +1,4 @@
-"""Warning of the NaNs and blanks among a price's inputs.
+"""Finding the NaNs and blanks among a price's inputs.
 
 A comparison with NaN is simply false, so that a blank strike would give a price of 0 ± 0.
 """
@@ -9,18 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochad_jax._expectation.survey import Survey
-from stochad_jax._reports import trouble
 from stochad_jax._reports.inputs import Inputs
 from stochad_jax._reports.table import listed
 
-_CURE = (
-    "A comparison with NaN is false, so the figures can look sound and be wrong. Fill in the "
-    "value. For a level that does not apply, use inf or -inf."
-)
 
-
-def warn_of_blanks(inputs: Inputs, found: Survey) -> list[str]:
-    """Warn of each blank that the price reads. Returns short notes for the table."""
+def blanks_read(inputs: Inputs, found: Survey) -> str:
+    """A sentence on the blanks that the price reads, or "" if there are none."""
     problems = [f"{name} has blanks" for name, table in inputs.tables if _has_blanks(table)]
     for k, (name, array) in enumerate(zip(inputs.array_names, inputs.arrays, strict=True)):
         if k not in found.unread and len(places := np.argwhere(_is_nan(array))):
@@ -32,9 +26,7 @@ def warn_of_blanks(inputs: Inputs, found: Survey) -> list[str]:
             if is_blank.any() and len(inputs.arrays) + k not in found.unread:
                 labels = [book.labels[trade] for trade in np.flatnonzero(is_blank)]
                 problems.append(f"{name} is blank for {listed(labels)}")
-    if problems:
-        trouble.warn(f"The price reads inputs that have no value: {'; '.join(problems)}. {_CURE}")
-    return [f"Warning: {problem}." for problem in problems]
+    return f"The price reads inputs with no value: {'; '.join(problems)}." if problems else ""
 
 
 def _is_nan(array: Any) -> np.ndarray:

@@ -181,7 +181,7 @@ def _complaint(name: str, column: np.ndarray, labels: Sequence[str]) -> str | No
     others = (entry for entry, flag in zip(entries, is_blank, strict=True) if not flag)
     if any(is_blank) and all(isinstance(entry, numbers.Number) for entry in others):
         blank = [labels[k] for k in np.flatnonzero(np.reshape(is_blank, (len(labels), -1)).any(1))]
-        return f"{name} is blank for {listed(blank)}, so price cannot use it. Fill it in."
+        return f"{name} is blank for {listed(blank)}, and that is not a plain number. Fill it in."
     example = next((entry for entry in entries if type(entry) not in (int, float)), column.dtype)
     return (
         f"{name} holds {example!r}, which is not a plain number, so price cannot use it. Turn that "

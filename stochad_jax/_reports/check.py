@@ -12,7 +12,7 @@ from stochad_jax._arguments import check_count
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import derivatives, trouble
 from stochad_jax._reports.batches import run_batches
-from stochad_jax._reports.blanks import warn_of_blanks
+from stochad_jax._reports.blanks import blanks_read
 from stochad_jax._reports.causes import likely_cause
 from stochad_jax._reports.differences import (
     LIMIT,
@@ -111,7 +111,6 @@ def check(
     measure = _second_order if second_order else _first_order
     found, facts = run_batches(measure, inputs, key, batches)
     bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
-    blanks = warn_of_blanks(inputs, facts.survey)
     with inspector(inputs, facts, key, batches, None) as inspect:
         if complaint := false_law(inspect, facts, batches):
             by_order[1:] = [np.full_like(x, np.nan) for x in by_order[1:]]
@@ -139,7 +138,11 @@ def check(
         return Check(everything, (complaint,))
     if not np.isfinite(by_order[0]).all():
         return Check(everything, (trouble.why_not_finite(by_order, facts.survey, inputs, key),))
-    return Check(everything, (*blanks, *_causes(rows, facts.survey), *_doubts(everything)))
+    if blanks := blanks_read(inputs, facts.survey):
+        trouble.warn(f"{blanks} {trouble.BLANK_CURE}", stacklevel=3)
+    return Check(
+        everything, (*filter(None, [blanks]), *_causes(rows, facts.survey), *_doubts(everything))
+    )
 
 
 def _first_order(price: Flat, at: Array) -> tuple[Array, ...]:

@@ -9,7 +9,6 @@ from jax import Array
 from stochad_jax._arguments import check_count
 from stochad_jax._reports import derivatives, widths
 from stochad_jax._reports.batches import Progress, run_batches
-from stochad_jax._reports.blanks import warn_of_blanks
 from stochad_jax._reports.inputs import Price
 from stochad_jax._reports.inspector import inspector
 from stochad_jax._reports.labelled import inputs_for
@@ -82,7 +81,6 @@ def greeks(
     measure = derivatives.second_order if second_order else derivatives.first_order
     found, facts = run_batches(measure, inputs, key, batches, ladder, devices, progress)
     notes = warn_of_misses(facts.survey, second_order)
-    notes += (blanks := warn_of_blanks(inputs, facts.survey))
     with inspector(inputs, facts, key, batches, devices) as inspect:
         if complaint := false_law(inspect, facts, batches):
             found = (found[0], *(np.full_like(x, np.nan) for x in found[1:]))
@@ -90,6 +88,6 @@ def greeks(
     kind = facts.survey.uses_sobol, facts.survey.has_law
     by_order = [widths.choose(x, order, *kind) for order, x in enumerate(found)]
     by_batch = [one.by_batch for one in by_order]
-    notes += warn_of_numbers(by_batch, facts.survey, inputs, key, complaint, bool(blanks))
+    notes += warn_of_numbers(by_batch, facts.survey, inputs, key, complaint)
     audited = run_audit(by_order, inputs, facts, key, devices) if audit else Audit("off")
     return report_of(by_order, Outputs(facts.outputs, inputs.labels), inputs.layout, notes, audited)

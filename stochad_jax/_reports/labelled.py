@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from stochad_jax._reports.inputs import Inputs, Price, is_table
+from stochad_jax._reports.programs import has_run
 from stochad_jax._reports.table import listed
 from stochad_jax._warnings import DerivativeWarning
 
@@ -61,7 +62,7 @@ def inputs_for(price: Price, params: Any, args: Any, trades: Any, key: Any) -> I
     # Where labels are numbers, curve[2] runs in both forms, and only the labelled one is right.
     ambiguous = list(filter(_has_numbers_as_labels, tables))
     for kept in [ambiguous, tables] if len(ambiguous) < len(tables) else [tables]:
-        if (inputs := with_labels(kept)).can_be_traced(key):
+        if has_run((inputs := with_labels(kept)).pricer) or inputs.can_be_traced(key):
             return inputs
     as_arrays = Inputs(price, params, args, trades) if ambiguous else inputs
     if as_arrays is inputs or not as_arrays.can_be_traced(key):

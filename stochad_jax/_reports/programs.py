@@ -45,3 +45,8 @@ def kept_with(pricer: Pricer, jaxpr: Jaxpr) -> weakref.ref:
     """
     remembered(pricer, lambda: _Programs(pricer)).jaxprs.append(jaxpr)
     return weakref.ref(jaxpr)
+
+
+def has_run(pricer: Pricer) -> bool:
+    """Whether a price has been traced on such inputs, and its programs are still kept."""
+    return bool(remembered(pricer, lambda: _Programs(pricer)).jaxprs)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.survey import Survey
+from stochad_jax._reports.blanks import blanks_read
 from stochad_jax._reports.inputs import Inputs
 from stochad_jax._reports.table import listed
 from stochad_jax._warnings import DerivativeWarning, warn_at
@@ -16,6 +17,10 @@ _UNLESS_HARMLESS = "If you know it to be harmless, sj.check can confirm that."
 KINK_CURE = (
     "Take the mean with sj.expectation, or use sj.maximum, sj.minimum, sj.relu, sj.abs, sj.max or "
     "sj.min."
+)
+BLANK_CURE = (
+    "A comparison with NaN is false, so the figures can look sound and be wrong. Fill in the "
+    "value. For a level that does not apply, use inf or -inf."
 )
 _OUT_OF_RANGE = (
     "Look for an input that is out of its range, such as a correlation matrix that is not positive "
@@ -65,11 +70,11 @@ def warn_of_numbers(
     inputs: Inputs,
     key: Array,
     false_law: str,
-    has_blanks: bool,
 ) -> list[str]:
-    """Warn of results that are not finite, or not random. Returns short notes for the table.
+    """Warn of blank inputs, and of results that are not finite or not random.
 
     The figures are by (batch, output, ...). `false_law` says what is wrong with a law, if anything.
+    Returns short notes for the table.
     """
     if false_law:
         warn(false_law)
@@ -80,11 +85,12 @@ def warn_of_numbers(
         cause = why_not_finite(by_order, found, inputs, key)
         warn(f"{count} of {len(by_order[0])} batches gave NaN or infinity. {cause}")
         return [f"Warning: {_trades(broken, inputs)}"] if inputs.book else []
+    if blanks := blanks_read(inputs, found):
+        warn(f"{blanks} {BLANK_CURE}")
+        return [f"Warning: {blanks}"]
     # Sobol points may well put the same number of paths beyond a strike in every batch. And
     # with a law, an event that no path reaches still has derivatives.
     is_constant = [bool(np.all(part == part[0])) for part in by_order]
-    if has_blanks:  # They have had a warning of their own, and are the likely cause.
-        return []
     if all(is_constant[: 2 if found.uses_sobol or found.has_law else 1]):
         warn(
             "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
@@ -107,7 +113,7 @@ def why_not_finite(
         cause = _why_no_price(inputs, without_price[0], key)
     else:
         cause = why_no_derivative(found, 1 if broken[1].any() else 2)
-    return f"{_trades(broken, inputs)} {cause}".lstrip()
+    return " ".join(filter(None, [_trades(broken, inputs), blanks_read(inputs, found), cause]))
 
 
 def _not_finite(by_order: Sequence[np.ndarray], inputs: Inputs) -> np.ndarray:
@@ -144,6 +150,6 @@ def why_no_derivative(found: Survey, order: int) -> str:
     return f"The price is finite, but a derivative is not finite. {cause}"
 
 
-def warn(message: str) -> None:
-    """Warn at the call of `greeks`, from a function that it calls."""
-    warnings.warn(message, DerivativeWarning, stacklevel=4)
+def warn(message: str, stacklevel: int = 4) -> None:
+    """Warn at the user's call, by default from a function that `greeks` calls."""
+    warnings.warn(message, DerivativeWarning, stacklevel=stacklevel)

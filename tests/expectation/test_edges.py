@@ -118,6 +118,16 @@ def test_a_guard_against_nan_is_a_jump_at_the_end_of_a_domain(name, law):
 
 
 @pytest.mark.slow
+def test_a_test_for_an_infinite_placeholder_is_no_guard():
+    def payoff(t, z):
+        times = jnp.where(z + t > 0, jnp.log(9 + z + t), jnp.inf)
+        return jnp.isfinite(times.min())
+
+    gradient = jax.grad(sj.expectation(payoff))
+    assert_unbiased(over_seeds(lambda z: gradient(0.0, z), 20_000, 2), NORMAL_DENSITY)
+
+
+@pytest.mark.slow
 def test_a_guard_that_hides_an_infinite_jump_gives_nan():
     def payoff(t, z):
         return jnp.where(jnp.isfinite(r := jnp.log(z + t) ** 2), r, 0)

@@ -126,7 +126,8 @@ RIGHT = {
 def test_a_right_gradient_passes(name):
     report = sj.greeks(*RIGHT[name], KEY)
     assert verdict(report) == "passed"
-    assert "audit passed" in str(report)
+    # No bump of a tiny parameter takes a path across the jump.
+    assert ("is inconclusive" if "tiny" in name else "audit passed") in str(report)
 
 
 @slow

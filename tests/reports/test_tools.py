@@ -53,16 +53,17 @@ def test_greeks_of_the_digital():
 
 
 @pytest.mark.slow
-def test_intervals_cover_where_the_windows_of_one_batch_would_not():
-    def price(t, key):
-        return sj.indicator(jax.random.uniform(key, (2000,)) + t - 0.05).mean()
+def test_intervals_cover_beside_an_edge_where_those_of_a_call_spread_would_not():
+    def price(t, key, estimator=None):
+        u = jax.random.uniform(key, (2000,))
+        return sj.indicator(u + t - 0.05, estimator=estimator).mean()
 
     keys = jax.random.split(KEY, 60)
     reports = [sj.greeks(price, 0.0, key) for key in keys]
     covered = np.mean([abs(r.gradient - 1) < 1.96 * r.gradient_error for r in reports])
     least = 0.94 - 3 * (0.94 * 0.06 / 60) ** 0.5
     assert covered > least
-    alone = jax.jit(jax.grad(price))
+    alone = jax.jit(jax.grad(lambda t, key: price(t, key, sj.DiscreteDelta(0.5))))
     naive = np.array([[alone(0.0, k) for k in jax.random.split(key, 32)] for key in keys])
     assert np.mean(np.abs(naive.mean(1) - 1) < 1.96 * naive.std(1) / 32**0.5) < least
 

@@ -21,8 +21,8 @@ from stochad_jax._lean import like, together
 # units, and to less than a share of a spread: the first for the density, the second for the jump.
 # In a smooth tail a window also holds few paths, but it is far wider than that.
 CLOSE_UNITS, CLOSE_FOR_DENSITY, CLOSE_FOR_JUMP = 1.8, 0.2, 0.06
-# The plain kernel reaches at most these multiples of those two windows.
-OF_DENSITY_WINDOW, OF_JUMP_WINDOW = 2.5, 0.4
+# The plain kernel reaches at most this multiple of the density's window.
+OF_DENSITY_WINDOW = 2.5
 # Obstacles are looked for in this many octaves below the histogram's unit, and this many above it.
 BELOW, ABOVE = 12, 3
 # A bin holds a point mass if it has this share of the sample, this many more paths, and this many
@@ -58,19 +58,23 @@ def clearance(
         jnp.where(is_mass, bins - outwards, 0),
         by=lax.max,
     )
+
+    def distance(places: Array) -> Array:
+        """From the level to the inner edge of the nearer of two bins."""
+        place = jnp.minimum(places[0], places[1])
+        octave, step = place >> BIN_BITS, place & (BINS_PER_OCTAVE - 1)
+        edge = jnp.exp2((octave + first - binned.unit_octave).astype(counts.dtype))
+        return edge * (1 + step.astype(counts.dtype) * (1 / BINS_PER_OCTAVE))
+
     is_rough = for_density < jnp.minimum(CLOSE_UNITS, CLOSE_FOR_DENSITY * spread)
-    is_steep = for_jump < jnp.minimum(CLOSE_UNITS, CLOSE_FOR_JUMP * spread)
-    last = jnp.where(is_steep & (last_jump > 0), last_jump, last_path)
-    nearest = jnp.minimum(last, bins - from_the_end)
-    place = jnp.minimum(nearest[0], nearest[1])
-    octave, step = place >> BIN_BITS, place & (BINS_PER_OCTAVE - 1)
-    distance = jnp.exp2((octave + first - binned.unit_octave).astype(counts.dtype))
-    distance *= 1 + step.astype(counts.dtype) * (1 / BINS_PER_OCTAVE)
-    smooth = jnp.minimum(OF_DENSITY_WINDOW * for_density, OF_JUMP_WINDOW * for_jump)
+    # A jump that ends at the level itself is that of a tie, which no narrower window can resolve.
+    is_band = for_jump < jnp.minimum(CLOSE_UNITS, CLOSE_FOR_JUMP * spread)
+    is_band &= (jnp.minimum(last_jump[0], last_jump[1]) > 0) & (distance(last_jump) < for_jump)
+    nearest = jnp.minimum(jnp.where(is_band, last_jump, last_path), bins - from_the_end)
     # With no path on one side, or with a mass on the level itself, the fits have their own rules.
     is_usual = (last_path > 0) & (binned.point_mass == 0)
-    is_short = (is_rough | is_steep) & is_usual[0] & is_usual[1]
-    return Clearance(is_short, jnp.minimum(smooth, distance))
+    is_short = (is_rough | is_band) & is_usual[0] & is_usual[1]
+    return Clearance(is_short, jnp.minimum(OF_DENSITY_WINDOW * for_density, distance(nearest)))
 
 
 def plain_row(terms: np.ndarray, half_width: Array, is_slope: Array | bool) -> Array:

@@ -54,10 +54,13 @@ def compare_at_domains(graph: Graph) -> None:
         found, leaves = _behind(tested, producers)
         new = [one for one in found if one not in functions]
         refused.update(one for one in new if not _has_limit(one, tested, leaves, producers))
-        if refused.isdisjoint(found) and not any(leaf.traits.may_be_nan for leaf in leaves):
+        is_explained = refused.isdisjoint(found) and not any(v.traits.may_be_nan for v in leaves)
+        if is_explained:
             functions |= dict.fromkeys(found)
-            if isinstance(node, NanTest):
-                graph.nodes[k] = Node(node.equation, node.origin, node.inputs, node.outputs[:1])
+        # isfinite(where(is_hit, time, inf)) only passes on an outcome that has a site already.
+        reads_mark = tested.traits.is_marked and not node.origin.called.startswith("nan")
+        if isinstance(node, NanTest) and (is_explained or reads_mark):
+            graph.nodes[k] = Node(node.equation, node.origin, node.inputs, node.outputs[:1])
     if functions:
         graph.nodes = [
             new for n in graph.nodes for new in (_compared(n) if n in functions else [n])

@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     may_be_nan: bool = False  # It comes from a root, a logarithm or the like, of a varying value.
     coarse: bool = False  # All of its noise has been rounded to fewer than 32 bits.
     sticks: bool = False  # It comes from a cap, a floor or a choice, and may have a point mass.
+    is_marked: bool = False  # It may hold an infinity or a NaN that the code has spelt out.
 
     def joined(self, other: "Traits") -> "Traits":
         return Traits(*map(operator.or_, self, other))

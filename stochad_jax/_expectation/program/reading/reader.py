@@ -96,7 +96,10 @@ class _Reader:
 
     def _literal(self, variable: Any) -> Value:
         key = (variable.aval, np.asarray(variable.val).tobytes())
-        return self._known.setdefault(key, [Value(variable.aval, constant=variable.val)])[0]
+        value = Value(variable.aval, constant=variable.val)
+        if jaxprs.is_float(value):
+            value.traits = Traits(is_marked=not np.isfinite(variable.val).all())
+        return self._known.setdefault(key, [value])[0]
 
     def _traced(self, function: Callable, inputs: list[Value], place: Place) -> list[Value]:
         jaxpr = jaxprs.trace(function, inputs)
