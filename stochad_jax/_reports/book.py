@@ -180,7 +180,8 @@ def _complaint(name: str, column: np.ndarray, labels: Sequence[str]) -> str | No
     is_blank = [entry is None or type(entry).__name__ == "NAType" for entry in entries]
     others = (entry for entry, flag in zip(entries, is_blank, strict=True) if not flag)
     if any(is_blank) and all(isinstance(entry, numbers.Number) for entry in others):
-        blank = [labels[k] for k in np.flatnonzero(np.reshape(is_blank, (len(labels), -1)).any(1))]
+        by_trade = np.reshape(is_blank, (len(labels), -1)).any(axis=1)
+        blank = [labels[k] for k in np.flatnonzero(by_trade).tolist()]
         return f"{name} is blank for {listed(blank)}, and that is not a plain number. Fill it in."
     example = next((entry for entry in entries if type(entry) not in (int, float)), column.dtype)
     return (

@@ -4,34 +4,22 @@ Such a level is *thin*. A batch with no path beyond it misses its jump, and one 
 cannot tell where the range ends. That bias is the same in all batches, so no error bar shows it.
 """
 
-import collections
-import functools
-from collections.abc import Hashable
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
-from stochad_jax._operators.inspection import Topic
 from stochad_jax._reports import trouble
 from stochad_jax._reports.book import in_chunks
 from stochad_jax._reports.inputs import Inputs
 from stochad_jax._reports.inspector import Inspector
+from stochad_jax._reports.level_counts import PLENTY, Counts, count_paths
 from stochad_jax._reports.table import listed
 from stochad_jax._reports.tracing import Facts
 from stochad_jax._warnings import warn_at
 
-# A level can be thin if fewer paths than the first number lie beyond it, on average. The first
-# batch is inspected. If it shows a level with fewer than the second number, so are this many.
-THIN_PATHS, DOUBTFUL_PATHS, INSPECTED = 4.0, 12, 4
-# A level has plenty of paths if this many first ones have more than that on each side.
-GLANCE = 512
-# It lies at such an end, and not in a tail, if the nearest paths are evenly spread up to it. Of
-# this many, a quarter must lie within the first share of their range, and one within the second.
-NEAREST_PATHS, EVEN_QUARTER, EVEN_FIRST = 128, 0.38, 1 / 16
-# Paths within this share of the typical trigger are on the level. This many of them, if they have
-# less than half as many distinct values, are a point mass, which has rules of its own.
-ON_LEVEL, MASS_PATHS = 1e-4, 8
+# A level can be thin if fewer paths than this lie beyond it, on average.
+THIN_PATHS = 4.0
+# The first batch is inspected. If a level lacks plenty of paths there, so are this many batches.
+INSPECTED = 4
 # A path in a tail counts for this many in the middle of a sample, since the density is steep there.
 TAIL_WEIGHT = 2.0
 # The windows matter to a figure if its change between the rungs is this share of its scatter. They
@@ -51,31 +39,6 @@ _CURES = (
 )
 
 
-class _Levels(NamedTuple):
-    """What the inspected batches have shown about the levels of one trade, by (batch, level)."""
-
-    beyond: np.ndarray  # The distinct values on the side that has fewer.
-    is_at_end: np.ndarray  # It seems to lie at the end of a range.
-    is_near: np.ndarray  # Some path is nearer to it than to the last of the nearest paths.
-    lines: list[str]  # By level.
-
-    @property
-    def are_few(self) -> np.ndarray:
-        return self.beyond.mean(axis=0) < THIN_PATHS
-
-    @property
-    def needs_more_batches(self) -> bool:
-        """A few tails among many crowded levels, as the first dates of an accrual, do not."""
-        is_doubtful = self.beyond < DOUBTFUL_PATHS
-        is_sparse = len(self.lines) <= MOST_FOLLOWED or is_doubtful.mean() > 0.5
-        return bool(np.any(is_doubtful & (self.is_at_end | is_sparse)))
-
-    @property
-    def needs_all_batches(self) -> bool:
-        is_tail = self.is_near.any(axis=0) & self.are_few
-        return 1 < len(self.lines) <= MOST_FOLLOWED and bool(is_tail.any())
-
-
 def warn_of_thin_levels(
     inspect: Inspector, gradients: np.ndarray, inputs: Inputs, facts: Facts
 ) -> list[str]:
@@ -87,11 +50,11 @@ def warn_of_thin_levels(
     by_trade = gradients.reshape(*gradients.shape[:2], len(inputs.labels or [None]), -1)
     thin: dict[int, tuple[float, str]] = {}
     for chunk in in_chunks(np.arange(by_trade.shape[2])):
-        found = _levels(inspect, chunk, 1)
-        if any(levels.needs_more_batches for levels in found):
-            found = _levels(inspect, chunk, min(INSPECTED, batches))
-        if any(levels.needs_all_batches for levels in found):
-            found = _levels(inspect, chunk, batches)
+        found = count_paths(inspect, chunk, 1)
+        if any(map(_needs_more_batches, found)):
+            found = count_paths(inspect, chunk, min(INSPECTED, batches))
+        if any(map(_needs_all_batches, found)):
+            found = count_paths(inspect, chunk, batches)
         for trade, levels in zip(chunk, found, strict=True):
             if len(places := np.flatnonzero(_are_thin(levels, by_trade[:, :, trade]))):
                 # Of several, one that no path comes near is the least likely to be the cause.
@@ -113,11 +76,25 @@ def warn_of_thin_levels(
     return [f"Warning: {problem}, so the errors may be too small."]
 
 
+def _needs_more_batches(levels: Counts) -> bool:
+    """A few tails among many crowded levels, as the first dates of an accrual, do not."""
+    is_doubtful = levels.beyond < PLENTY
+    is_sparse = len(levels.lines) <= MOST_FOLLOWED or is_doubtful.mean() > 0.5
+    return bool(np.any(is_doubtful & (levels.is_at_end | is_sparse)))
+
+
+def _needs_all_batches(levels: Counts) -> bool:
+    is_tail = levels.is_near.any(axis=0) & (levels.beyond.mean(axis=0) < THIN_PATHS)
+    return 1 < len(levels.lines) <= MOST_FOLLOWED and bool(is_tail.any())
+
+
 @np.errstate(invalid="ignore")
-def _are_thin(levels: _Levels, gradients: np.ndarray) -> np.ndarray:
+def _are_thin(levels: Counts, gradients: np.ndarray) -> np.ndarray:
     """Whether each level can spoil a trade's gradients, which are by (batch, rung, figure)."""
+    beyond = levels.beyond.mean(axis=0)
+    are_few = beyond < THIN_PATHS
     # The jump at the end of a range counts in full, however few paths lie beyond it.
-    if (at_end := levels.are_few & (levels.is_at_end.mean(axis=0) > 0.5)).any():
+    if (at_end := are_few & (levels.is_at_end.mean(axis=0) > 0.5)).any():
         return at_end
     change = np.abs(gradients - gradients[:, :1]).max(axis=1)
     missed = np.mean(change <= UNTOUCHED * np.abs(gradients[:, 0]), axis=0)
@@ -125,15 +102,14 @@ def _are_thin(levels: _Levels, gradients: np.ndarray) -> np.ndarray:
     matters &= missed < 1
     if np.any(matters & (missed > MOST_MISSED)):
         # If every level has paths beyond it, they are missing from a band or beside a mass.
-        return levels.are_few | ~levels.are_few.any()
-    beyond = levels.beyond.mean(axis=0)
+        return are_few | ~are_few.any()
     lost = TAIL_WEIGHT * np.sum(beyond * np.exp(-beyond))
     # An indicator that no path has crossed extends the density to its level.
     is_guessed = not beyond.any() and not any(levels.lines)
     if matters.any() and (is_guessed or lost > np.sqrt(beyond.sum() / len(gradients))):
-        return levels.are_few
+        return are_few
     if len(levels.beyond) < len(gradients):
-        return np.zeros_like(levels.are_few)
+        return np.zeros_like(are_few)
     return np.array([_shows_in(gradients[:, 1], counts > 0) for counts in levels.beyond.T], bool)
 
 
@@ -146,48 +122,3 @@ def _shows_in(figures: np.ndarray, is_crossed: np.ndarray) -> bool:
     noise += UNTOUCHED * np.abs(others).max(axis=0)
     limit = -special.stdtrit(len(others) - 1, BY_CHANCE)
     return bool(np.any(np.abs(crossing.mean(axis=0) - others.mean(axis=0)) > limit * noise))
-
-
-def _levels(inspect: Inspector, trades: np.ndarray, inspected: int) -> list[_Levels]:
-    """The levels of each trade in a chunk."""
-    by_place: dict[tuple[Hashable, str], list[list[np.ndarray]]] = collections.defaultdict(
-        lambda: [[] for _ in range(inspected)]
-    )
-
-    def read(batch: int, topic: Topic, place: Hashable, triggers: np.ndarray) -> None:
-        if topic.kind == "triggers":
-            rows = triggers.reshape(-1, topic.paths)
-            by_place[place, topic.line][batch] += map(_look_at, rows)
-
-    for batch in range(inspected):
-        inspect(batch, trades, functools.partial(read, batch))
-    found, lines = [np.zeros((inspected, len(trades), 0, 3))], list[str]()
-    for (_, line), by_batch in by_place.items():
-        # The trades take turns. A level under a condition may be left out in some of them.
-        if len({len(rows) for rows in by_batch}) == 1 and not len(by_batch[0]) % len(trades):
-            found.append(np.reshape(by_batch, (inspected, len(trades), -1, 3)))
-            lines += [line] * found[-1].shape[2]
-    by_trade = np.concatenate(found, axis=2).transpose(1, 3, 0, 2)
-    return [_Levels(beyond, at_end > 0, near > 0, lines) for beyond, at_end, near in by_trade]
-
-
-def _look_at(triggers: np.ndarray) -> np.ndarray:
-    """The first three fields of `_Levels`, for one level in one batch."""
-    first_paths = np.unique(triggers[:GLANCE])
-    above = np.count_nonzero(first_paths > 0)
-    if (fewer := min(above, len(first_paths) - above)) > DOUBTFUL_PATHS:
-        return np.array([fewer * max(len(triggers) / GLANCE, 1), 0, 0])
-    nothing_special = np.array([len(triggers), 0, 0])
-    ordered = np.sort(triggers[np.isfinite(triggers)])
-    values = ordered[np.append(True, np.diff(ordered) > 0)[: len(ordered)]]
-    if len(values) < NEAREST_PATHS:
-        return nothing_special
-    band = ON_LEVEL * np.abs(values[[len(values) // 4, -len(values) // 4]]).mean()
-    on_level, distinct = (np.diff(np.searchsorted(x, [-band, band]))[0] for x in (ordered, values))
-    if on_level > max(MASS_PATHS, 2 * distinct):
-        return nothing_special
-    below = int(np.searchsorted(values, 0))
-    nearest = np.sort(np.abs(values[max(below - NEAREST_PATHS, 0) : below + NEAREST_PATHS]))
-    first, quarter, last = nearest[[0, NEAREST_PATHS // 4 - 1, NEAREST_PATHS - 1]]
-    is_even = first < EVEN_FIRST * last and quarter < EVEN_QUARTER * last
-    return np.array([min(below, len(values) - below), is_even, 2 * first < last])
