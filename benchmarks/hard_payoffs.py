@@ -123,11 +123,25 @@ OBSTACLES = {
         -20 * norm.pdf(0.01),
         shape=(80,),
     ),
+    "loss that depends on a digital": Case(
+        lambda t, z: (-jnp.log(ndtr(z[0])) / (0.002 + 1e-5 * t) < 1) * (1 + (z[1] + t > 0)),
+        0.0,
+        (1 - np.exp(-0.002)) * DENSITY + 1.5e-5,
+        shape=(2,),
+    ),
+    "level just below a cap, less a digital at the cap": Case(
+        lambda w, z: 1.0 * (jnp.minimum(z + 1e-3 * w, 0.5) > 0.5 - w) - (z + 1e-3 * w > 0.5),
+        2e-4,
+        norm.pdf(0.5),
+    ),
     "coarse rounding": Case(lambda s, z: s * jnp.exp(1e-5 * z) > 100, 100.0, 1e3 * DENSITY),
     "pole behind two wheres": ratio(
         lambda x, y: jnp.where(x > 0, jnp.minimum(jnp.where(x > 0, x, 1) ** -1, 5), 0), -0.3123
     ),
     "pole behind a small number": ratio(lambda x, y: (x > 1e-6) & (1 + y / x < 4), 0.3123),
+    "pole that is compared again": Case(
+        lambda t, z: jnp.where(z + t > 0, 1 / (z + t), 0) > 3, 1.0, norm.pdf(1) - norm.pdf(2 / 3)
+    ),
     "pole with no guard": ratio(lambda x, y: y / x < 3, 0.0703),
     "daily poles": Case(
         lambda t, z: jnp.mean(jnp.where(z + t > 0, jnp.minimum(1 / (z + t), 5), 0)),

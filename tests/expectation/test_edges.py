@@ -37,7 +37,7 @@ def test_a_level_beside_an_obstacle_or_a_pole(name):
 
 @pytest.mark.slow
 def test_units_that_ignore_the_clearance_are_wrong(monkeypatch):
-    monkeypatch.setattr(census, "clearances", lambda triggers, sites, size, band: size)
+    monkeypatch.setattr(census, "clearances", lambda triggers, sites, size, *_: size)
     case = EDGES["defaults of 100 names"]
     found = slopes(case, sj.expectation(lambda h, u: case.payoff(h, u) + 0.0), 4)
     assert standard_errors(found, case.exact) > 8
@@ -96,12 +96,17 @@ def root(x):
     return 1 + jnp.sqrt(x)
 
 
+ROOT_OF_LOG = stats.norm.expect(lambda z: z * (1 + np.sqrt(np.log(1 + z))), lb=0)
 # Each with the derivative of its mean at x = z + 1, by quadrature.
 NAN_GUARDS = {
     "nan_to_num of a root": (lambda x: jnp.nan_to_num(jnp.sqrt(x)), 0.5040),
     "nan_to_num of x log x": (entropy, 0.811),
     "isfinite": (lambda x: jnp.where(jnp.isfinite(root(x)), root(x), 0), 0.7460),
     "isnan": (lambda x: jnp.where(jnp.isnan(root(x)), 0, root(x)), 0.7460),
+    "a root of a safe logarithm": (
+        lambda x: jnp.nan_to_num(root(jnp.log(jnp.where(x > 0.5, x, 0.25)))),
+        ROOT_OF_LOG,
+    ),
     "fmax": (lambda x: jnp.fmax(root(x), 0), 0.7460),
 }
 

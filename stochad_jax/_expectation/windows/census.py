@@ -12,12 +12,10 @@ from jax import Array, lax
 
 from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO
 from stochad_jax._expectation.windows import pairs, units
-from stochad_jax._expectation.windows.clearance import clearances
+from stochad_jax._expectation.windows.clearance import ON_BOUNDARY, clearances, look_around
 from stochad_jax._expectation.windows.shifts import BEND, SPAN, Rulers
 from stochad_jax._expectation.windows.sites import ShiftedSite
 
-# A point mass is on the boundary if it lies within this many units of it.
-ON_BOUNDARY = 1e-4
 # A site is crossed only by leaps, which no small change in the parameters can cause, if no path
 # comes within NEAR units of its boundary. If few paths lie beyond the boundary, the nearest must
 # also be further away than the second number over their count. Those beyond FAR units may be
@@ -79,7 +77,10 @@ def take_census(
     of.widening = of.widening * of.moves  # The second site of a ranking only tells of ties.
     unit = units.typical_sizes(triggers, sites)
     scaled = triggers * (1 / unit)[:, None]
-    own = _counts(scaled)
+    # A lone site has no other jump to spoil, and the estimator finds its obstacles.
+    around = look_around(triggers, sites, unit) if len(sites) > 1 or is_sampled else None
+    band = around.on_boundary if around else ON_BOUNDARY * unit
+    own = _counts(scaled, (band / unit)[:, None])
     counts = _pooled(own, sites)
 
     # Coarse rounding puts about as many paths on the boundary as on each value beside it.
@@ -98,13 +99,15 @@ def take_census(
     is_crossed &= can_move
 
     # An outcome that no real path comes near must not come about in a replay either.
-    band, huge = ON_BOUNDARY * unit, 0.5 * jnp.finfo(unit.dtype).max
+    huge = 0.5 * jnp.finfo(unit.dtype).max
     forced = jnp.where(counts.positive > 0, huge, -huge)
     gap = jnp.where(is_split | is_crossed | is_ranking, mass * band, forced)
     offsets, direction = units.offsets(sites), of.direction.astype(unit.dtype)
     has_kink, changes_order = is_crossed & (_is_edge(own) | (mass != 0)), jnp.zeros_like(is_split)
     if 1 < len(sites) <= MOST_COMPARED:
-        is_near = (jnp.abs(scaled) <= NEAR) & (jnp.abs(scaled) > ON_BOUNDARY) & is_crossed[:, None]
+        is_near = (
+            (jnp.abs(scaled) <= NEAR) & (jnp.abs(triggers) > band[:, None]) & is_crossed[:, None]
+        )
         are_tied = pairs.tied(is_near, offsets)
         has_kink |= jnp.any(are_tied)
         if not is_sampled:
@@ -118,7 +121,9 @@ def take_census(
         near = (counts.near - counts.on) * (own.paths / counts.paths)
         to_nearest = jnp.minimum(2 * EDGE_PATHS * NEAR / near, 1).astype(unit.dtype)
         widening *= jnp.where(is_crossed & ~is_split, to_nearest, 1)
-        widening = jnp.minimum(widening, clearances(triggers, sites, unit, band) / unit)
+    if around:
+        clear = clearances(triggers, sites, unit, around, has_mass, is_sampled)
+        widening = jnp.minimum(widening, clear / unit)
     unit *= widening
     is_moved = is_crossed
     if is_sampled:
@@ -132,10 +137,10 @@ def take_census(
     return Census(unit, is_split, is_crossed, mass, has_kink, changes_order, crowding, rulers)
 
 
-def _counts(scaled: Array) -> _Counts:
+def _counts(scaled: Array, on_boundary: Array) -> _Counts:
     size = jnp.abs(scaled)
-    is_on = size <= ON_BOUNDARY
-    within = [size <= distance for distance in (2 * ON_BOUNDARY, NEAR, FAR)]
+    is_on = size <= on_boundary
+    within = [size <= distance for distance in (2 * on_boundary, NEAR, FAR)]
     tests = (scaled > 0, is_on, is_on & (scaled > 0), *within)
     # As whole numbers sizes keep their order, and a CPU finds the least of those much faster.
     bits = lax.bitcast_convert_type(jnp.where(is_on, jnp.inf, size).astype(jnp.float32), jnp.int32)

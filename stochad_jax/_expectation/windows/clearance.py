@@ -1,20 +1,23 @@
-"""Keeping the units of sampled sites within their *clearance*.
+"""Keeping the units of sites within their *clearance*.
 
 An *obstacle* is a place where the density of a site's steps is not smooth: an end of its trigger's
 range, a point mass, or the other level of a band. A site's clearance is the distance from its level
-to the nearest one. All sites share one window in the shift, and one site among hundreds cannot
-narrow that. So its own unit is cut instead. Triggers are by (site, path).
+to the nearest one. A shift moves all levels at once, and one that ran into its obstacle would spoil
+the jumps of all others. Sampled steps also share one window, which one site among hundreds cannot
+narrow. So the site's own unit is cut instead. Triggers are by (site, path).
 """
 
 import collections
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._estimators.adaptive.point_mass import ROUNDING_OCTAVES
 from stochad_jax._expectation.windows.sites import ShiftedSite
 from stochad_jax._expectation.windows.units import numbered
 from stochad_jax._lean import together
@@ -28,6 +31,9 @@ THIN_TAIL = 0.02
 # A point mass may well have no jump. So it is only kept this share of a unit away, where the choice
 # of the window can see it.
 MASS_AT = 1 / 8
+# A tie or a point mass is on a level if it lies within the first share of the typical trigger.
+# `Adaptive` allows the second for a mass, so one that is found within that is on the level too.
+ON_BOUNDARY, MASS_ON_BOUNDARY = 1e-4, 2.0 ** (1 - ROUNDING_OCTAVES)
 # A mass is looked for on about this many paths, and must show in this share of their pairs.
 MASS_PATHS, MASS_PAIRS = 2048, 0.002
 # Two levels on one value that a shift moves towards each other allow a unit of this share of their
@@ -39,20 +45,47 @@ PARALLEL_GAP = 0.04
 GAP_PATHS, NEIGHBOURS = 8, 8
 
 
-def clearances(
-    triggers: Array, sites: Sequence[ShiftedSite], size: Array, on_boundary: Array
-) -> Array:
-    """By site, the largest unit that its obstacles allow, given the typical `size` of its trigger.
+class Surroundings(NamedTuple):
+    """Distances from each site's level."""
 
-    What lies within `on_boundary` of a level is a tie or a mass on it, and is no obstacle.
+    on_boundary: Array  # What lies within this is on the level, and is no obstacle.
+    to_mass: Array  # To the nearest point mass beyond that.
+
+
+def look_around(triggers: Array, sites: Sequence[ShiftedSite], size: Array) -> Surroundings:
+    """Find the point masses beside each level, given the typical `size` of its trigger."""
+    to_mass = _least_in_pool(_masses(triggers, size, ON_BOUNDARY * size), sites)
+    is_on = to_mass < MASS_ON_BOUNDARY * size
+    on_boundary = jnp.where(is_on, 1.25 * to_mass, ON_BOUNDARY * size)
+    return Surroundings(on_boundary, jnp.where(is_on, jnp.inf, to_mass))
+
+
+def clearances(
+    triggers: Array,
+    sites: Sequence[ShiftedSite],
+    size: Array,
+    around: Surroundings,
+    has_mass: Array,
+    is_sampled: bool,
+) -> Array:
+    """By site, the largest unit that its obstacles allow.
+
+    Only sampled steps have to allow for bands. Otherwise the two ends move together.
     """
     pools = numbered([site.pool for site in sites])
-    ends = _ends(triggers, size, on_boundary, pools)
-    limit = jnp.minimum(ends, _masses(triggers, size, on_boundary))
-    limit = _with_bands(limit, triggers, sites, size, on_boundary)
-    if pools.max() + 1 < len(pools):
-        limit = jax.ops.segment_min(limit, pools, len(pools))[pools]
-    return jnp.where(np.array([site.widening > 0 for site in sites]), jnp.inf, limit)
+    ends = _ends(triggers, size, jnp.where(has_mass, around.on_boundary, 0), pools)
+    limit = jnp.minimum(ends, around.to_mass * (1 / MASS_AT))
+    if is_sampled:
+        limit = _with_bands(limit, triggers, sites, size, ON_BOUNDARY * size)
+    is_ranking = np.array([site.widening > 0 for site in sites])
+    return jnp.where(is_ranking, jnp.inf, _least_in_pool(limit, sites))
+
+
+def _least_in_pool(by_site: Array, sites: Sequence[ShiftedSite]) -> Array:
+    pools = numbered([site.pool for site in sites])
+    if pools.max() + 1 == len(pools):
+        return by_site
+    return jax.ops.segment_min(by_site, pools, len(pools))[pools]
 
 
 def _ends(triggers: Array, size: Array, on_boundary: Array, pools: np.ndarray) -> Array:
@@ -93,7 +126,7 @@ def _masses(triggers: Array, size: Array, on_boundary: Array) -> Array:
     is_mass &= distance < MASS_AT * size[:, None]
     (pairs,) = together(is_mass.astype(jnp.int32))
     (per_distance,) = together(jnp.where(is_mass, 1 / distance, 0), by=lax.max)
-    return jnp.where(pairs > MASS_PAIRS * paths, 1 / (MASS_AT * per_distance), jnp.inf)
+    return jnp.where(pairs > MASS_PAIRS * paths, 1 / per_distance, jnp.inf)
 
 
 def _with_bands(

@@ -38,16 +38,21 @@ def is_continuous(comparison: Comparison, around: Surroundings) -> bool:
 
 
 def is_unbounded(comparison: Comparison, around: Surroundings) -> bool:
-    """Whether one outcome gives an infinite result on the boundary, as log(x) does for x > 0."""
-    return any(
+    """Whether one outcome gives an infinite result on the boundary, as log(x) does for x > 0.
+
+    An infinity that is only compared again does no harm.
+    """
+    return comparison.hides_pole or any(
         isinstance(term, float) and math.isinf(term)
         for boundary in boundaries(comparison, around.producers)
-        for terms in _differences(boundary, around)
+        for terms in _differences(boundary, around, ends_at_comparisons=True)
         for term in terms
     )
 
 
-def _differences(boundary: Boundary, around: Surroundings) -> Iterator[tuple[Term, Term]]:
+def _differences(
+    boundary: Boundary, around: Surroundings, ends_at_comparisons: bool = False
+) -> Iterator[tuple[Term, Term]]:
     """The terms of each value that differs between the outcomes, and cannot be followed further."""
     differing = [boundary.outcome]
     for value in differing:
@@ -55,6 +60,7 @@ def _differences(boundary: Boundary, around: Surroundings) -> Iterator[tuple[Ter
             node
             for node in around.users.get(value, ())
             if around.live.intersection(node.outputs) or any(map(jaxprs.is_reference, node.inputs))
+            if not (ends_at_comparisons and type(node) is Comparison)
         ]
         is_too_long = len(differing) > LONGEST_PROOF
         if is_too_long or value in around.outputs or not all(map(is_elementwise, users)):

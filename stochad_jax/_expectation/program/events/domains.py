@@ -42,7 +42,7 @@ LONGEST_SEARCH = 64
 
 def compare_at_domains(graph: Graph) -> None:
     """Rewrite the functions behind each test for NaN. A test with other causes stays watched."""
-    producers, functions, refused = graph.producers(), dict[Node, None](), set[Node]()
+    producers, has_limit = graph.producers(), dict[Node, bool]()
     for k, node in enumerate(graph.nodes):
         if isinstance(node, Scan):
             compare_at_domains(node.graphs[0])
@@ -52,19 +52,19 @@ def compare_at_domains(graph: Graph) -> None:
             continue
         tested = max(node.inputs, key=lambda value: value.traits.may_be_nan)
         found, leaves = _behind(tested, producers)
-        new = [one for one in found if one not in functions]
-        refused.update(one for one in new if not _has_limit(one, tested, leaves, producers))
-        is_explained = refused.isdisjoint(found) and not any(v.traits.may_be_nan for v in leaves)
-        if is_explained:
-            functions |= dict.fromkeys(found)
+        for one in found:  # The first test sees the function before any other has mended it.
+            if one not in has_limit and _has_known_domain(one, producers):
+                has_limit[one] = _has_limit(one, tested, leaves, producers)
+        is_explained = has_limit.keys() >= {*found} and not any(v.traits.may_be_nan for v in leaves)
         # isfinite(where(is_hit, time, inf)) only passes on an outcome that has a site already.
         reads_mark = tested.traits.is_marked and not node.origin.called.startswith("nan")
         if isinstance(node, NanTest) and (is_explained or reads_mark):
             graph.nodes[k] = Node(node.equation, node.origin, node.inputs, node.outputs[:1])
-    if functions:
-        graph.nodes = [
-            new for n in graph.nodes for new in (_compared(n) if n in functions else [n])
-        ]
+    graph.nodes = [
+        new
+        for node in graph.nodes
+        for new in (_compared(node, has_limit[node]) if node in has_limit else [node])
+    ]
 
 
 def _behind(tested: Value, producers: dict[Value, Node]) -> tuple[list[Node], list[Value]]:
@@ -105,14 +105,18 @@ def _is_never_negative(value: Value, producers: dict[Value, Node], depth: int = 
     return any(inputs) if node.name == "max" else node.name in ("add", "mul") and all(inputs)
 
 
+def _has_known_domain(function: Node, producers: dict[Value, Node]) -> bool:
+    if function.name == "pow":
+        return (number_of(function.inputs[1], producers) or 0) > 0
+    return function.name in _CLOSED or function.name in _LOGARITHMS
+
+
 def _has_limit(
     function: Node, tested: Value, leaves: list[Value], producers: dict[Value, Node]
 ) -> bool:
     """Whether the tested value stays finite towards the end of a function's domain."""
-    if function.name == "pow":
-        return (number_of(function.inputs[1], producers) or 0) > 0
     if function.name not in _LOGARITHMS:
-        return function.name in _CLOSED
+        return True
     argument, terms = function.inputs[0], []
     others: dict[Value, Any] = {leaf: ANY_NUMBER for leaf in leaves if leaf.constant is None}
     for near in NEAR_ZERO:
@@ -123,13 +127,16 @@ def _has_limit(
     return isinstance(one, float) and isinstance(other, float) and abs(one - other) < SAME_LIMIT
 
 
-def _compared(function: Node) -> list[Node]:
+def _compared(function: Node, has_limit: bool) -> list[Node]:
     """The function, and nodes that give its old result from a comparison of its argument."""
     (result,) = function.outputs
     function.outputs = [Value(result.aval, result.traits)]
     choice = functools.partial(_inside_only, function.name)
     nodes, _ = written_out(choice, [function.inputs[0], *function.outputs], function.origin)
     nodes[-1].outputs[0] = result
+    for node in nodes:
+        if isinstance(node, Comparison):
+            node.hides_pole = not has_limit
     return [function, *nodes]
 
 

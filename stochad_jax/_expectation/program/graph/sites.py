@@ -51,6 +51,7 @@ class Comparison(Decision):
 
     # The values of a `Ranking`, if the payoff uses this outcome only when those have ties.
     stands_in_for: Value | None = None
+    hides_pole: bool = False  # What it chooses is infinite on its boundary, before a NaN test.
 
     @property
     def groups(self) -> list[Group]:
