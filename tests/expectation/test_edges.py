@@ -108,6 +108,11 @@ NAN_GUARDS = {
         ROOT_OF_LOG,
     ),
     "fmax": (lambda x: jnp.fmax(root(x), 0), 0.7460),
+    "a root of a sign": (lambda x: jnp.nan_to_num(root(jnp.sign(x))), 2 * stats.norm.pdf(1)),
+    "fmax of a root of a choice": (
+        lambda x: jnp.fmax(root(jnp.where(x > 0, 1.0, -1.0)), 0),
+        2 * stats.norm.pdf(1),
+    ),
 }
 
 
@@ -118,7 +123,7 @@ NAN_GUARDS = {
 def test_a_guard_against_nan_is_a_jump_at_the_end_of_a_domain(name, law):
     function, exact = NAN_GUARDS[name]
     gradient = jax.grad(sj.expectation(lambda t, z: function(z + t), law=law))
-    found = over_seeds(lambda z: gradient(1.0, z), 20_000)
+    found = over_seeds(lambda z: gradient(1.0, z), 80_000)
     assert_unbiased(found, exact, 0.001, precision=0.02)
 
 
@@ -130,6 +135,18 @@ def test_a_test_for_an_infinite_placeholder_is_no_guard():
 
     gradient = jax.grad(sj.expectation(payoff))
     assert_unbiased(over_seeds(lambda z: gradient(0.0, z), 20_000, 2), NORMAL_DENSITY)
+
+
+@pytest.mark.slow
+def test_a_guard_after_a_sum_gives_nan_only_if_real_paths_need_it():
+    def payoff(params, z):
+        t, otherwise = params
+        return jnp.nan_to_num(root(jnp.where(z + t > 0, 0 * t, otherwise)).sum())
+
+    gradient = jax.jit(jax.grad(sj.expectation(payoff)))
+    assert np.isnan(gradient((0.0, -1.0), normals(1000, 2))[0])
+    found = over_seeds(lambda z: gradient((0.0, 1.0), z)[0], 20_000, 2)
+    assert_unbiased(found, -2 * NORMAL_DENSITY)
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from stochad_jax._expectation.program.events.terms import (
 )
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
-from stochad_jax._expectation.program.graph.sites import Comparison
+from stochad_jax._expectation.program.graph.sites import EQUALITIES, Comparison
 from stochad_jax._expectation.program.graph.splitting import values_after_sites
 from stochad_jax._expectation.program.reading import verdicts
 from stochad_jax._expectation.windows.guards import DOMAINS, Confined, Pin, PinnedArgument
@@ -212,6 +212,8 @@ def _onwards(start: Value, users: dict[Value, list[Node]], past_tests: bool = Fa
 def _confine(graph: Graph, shifted: set[Value]) -> None:
     """Confine the arguments that a shift can change, and those in a branch that it can choose."""
     unchosen, nodes = set(graph.outputs), []
+    tests = [value for node in filter(_tests_for_nan, graph.nodes) for value in node.inputs]
+    tested = graph.live([False] * len(graph.outputs), also=tests)
     for node in reversed(graph.nodes):
         is_branch = unchosen.isdisjoint(node.outputs)
         if not is_branch:
@@ -219,10 +221,21 @@ def _confine(graph: Graph, shifted: set[Value]) -> None:
         nodes.append(node)
         if node.name not in DOMAINS or jaxprs.is_complex(argument := node.inputs[0]):
             continue
+        # An argument that only jumps leaves the domain on real paths too, and a test awaits that.
+        if node.outputs[0] in tested and not argument.traits.varies:
+            continue
         if argument in shifted or (is_branch and argument.traits.noisy):
-            nodes.append(Confined(node.equation, node.origin, node.inputs, [_like(argument)]))
+            is_watched = argument in shifted and node.outputs[0] in tested
+            given = node.equation, node.origin, node.inputs, [_like(argument)]
+            nodes.append(Confined(*given, is_watched=is_watched))
             node.inputs = [*nodes[-1].outputs, *node.inputs[1:]]
     graph.nodes = nodes[::-1]
+
+
+def _tests_for_nan(node: Node) -> bool:
+    is_test = node.name == "is_finite" or (node.name in EQUALITIES and len({*node.inputs}) == 1)
+    is_test |= node.origin.called in ("fmax", "fmin")
+    return is_test and not (node.origin.package or node.origin.vouched_for)
 
 
 def _always_counting(node: Node, shifted: set[Value]) -> list[Value]:
