@@ -93,6 +93,16 @@ def with_a_watch_list(x):
     return lax.scan(date, False, (x, jnp.arange(DATES) % 3 > 0))[0]
 
 
+WATCHED = np.arange(DATES) % 3 > 0
+
+
+def on_watched_dates(x):
+    def date(alive, inputs):
+        return lax.cond(inputs[1], lambda: alive & (inputs[0] < 1), lambda: alive), None
+
+    return lax.scan(date, True, (x, WATCHED))[0]
+
+
 def hit_and_paid(x):
     def date(state, x):
         alive, paid = state
@@ -119,7 +129,14 @@ FUNCTIONS = {
     "a share of dates": (lambda x: jnp.mean(x > 1) > 0, 1),
     "a count below 1": (lambda x: jnp.sum(1.0 * (x > 1)) < 1, 1),
     "a capped count": (lambda x: jnp.minimum(jnp.sum(x > 1), 1), 1),
-    "the end of a cumulative product": (lambda x: jnp.cumprod(1.0 * (x < 1))[-1], DATES),
+    "the end of a cumulative product": (lambda x: jnp.cumprod(1.0 * (x < 1))[-1], 1),
+    "a product of wheres": (lambda x: jnp.cumprod(jnp.where(x < 1, 1.0, 0.0))[-1], 1),
+    "a product up to some date": (lambda x: jnp.cumprod(x < 1)[jnp.int32(8)], 1),
+    "a product from some date": (lambda x: lax.cumprod(1.0 * (x < 1), reverse=True)[3], 1),
+    "a running count": (lambda x: jnp.cumsum(x > 1)[-1] == 0, 1),
+    "a running hit": (lambda x: lax.cummax(1.0 * (x > 1))[-1], 1),
+    "a product by asset": (lambda x: jnp.cumprod(x.reshape(-1, 2) < 1, 0)[-1] @ x[:2], 2),
+    "a product on each date": (lambda x: jnp.cumprod(1.0 * (x < 1)) @ x, DATES),
     "the end of a running flag": (lambda x: running(x)[-1], DATES),
     "flags from a scan": (lambda x: lax.map(lambda x: x < 1, x).all(), DATES),
     "flags into a scan": (lambda x: scanned(True, jnp.logical_and, x < 1, reverse=True), DATES),
@@ -129,8 +146,16 @@ FUNCTIONS = {
     "a value in a scan": (lambda x: scanned(x[0], lambda v, x: v * (x < 1), x), DATES),
     "a value in a loop": (lambda x: looped(x[0], lambda v, x: jnp.where(x < 1, v, 0), x), DATES),
     "a start that is a flag": (lambda x: scanned(x[0] > -9, lambda a, x: a & (x < 1), x), 2),
-    "some dates only": (with_a_watch_list, DATES),
-    "a mask": (lambda x: jnp.any((x > 1) & (jnp.arange(DATES) > 3)), DATES),
+    "some dates only": (with_a_watch_list, 1),
+    "a mask": (lambda x: jnp.any((x > 1) & (jnp.arange(DATES) > 3)), 1),
+    "a mask by or": (lambda x: jnp.all((x < 1) | ~WATCHED), 1),
+    "a mask by where": (lambda x: jnp.where(WATCHED, x < 1, True).all(), 1),
+    "a mask by product": (lambda x: jnp.sum(1.0 * (x > 1) * WATCHED) == 0, 1),
+    "a mask in a cond": (on_watched_dates, 1),
+    "a mask of nothing": (lambda x: jnp.any((x > 1) & (jnp.arange(DATES) < 0)), 1),
+    "a level for each mask": (lambda x: jnp.where(WATCHED, x < 1, x > -1).all(), 2),
+    "a mask that fails": (lambda x: jnp.all((x < 1) & WATCHED), DATES),
+    "a masked accrual": (lambda x: jnp.sum((x > 1) & WATCHED) ** 2, DATES),
     "levels at infinity": (lambda x: jnp.any(x > jnp.array([jnp.inf, 1.0] * 6)), 1),
     "a NaN on some dates": (lambda x: jnp.any(jnp.log(x) > 0), 1),
     "a strike by comparison": (lambda x: jnp.where(jnp.all(x < 1) & (x[-1] > 0), x[-1], 0), 1),

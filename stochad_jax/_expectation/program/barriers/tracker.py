@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from stochad_jax._expectation.program.barriers import masks
 from stochad_jax._expectation.program.barriers.flags import (
     Barrier,
     Condition,
@@ -51,6 +52,7 @@ class Tracker:
         self.known: dict[Value, Flag | float] = {}
         self.outside: dict[Value, Hashable] = {}  # The names of a scan's constants outside it.
         self.exits: list[Exit] = []
+        self._running: dict[Value, Flag] = {}  # What each running reduction joins.
 
     def run(self) -> None:
         for node in self.graph.nodes:
@@ -108,9 +110,13 @@ class Tracker:
         name = node.name
         if name == "select_n" and node.origin.package and _is_nan(node.inputs[-1], self.producers):
             return self.known.get(node.inputs[1])
-        inputs = [x for x in map(self._get, node.inputs) if x is not None]
-        if len(inputs) < len(node.inputs) or not _is_exact(node):
+        if not _is_exact(node):
             return None
+        if name in ("slice", "dynamic_slice") and (found := self._one_date(node)):
+            return found
+        inputs = [x for x in map(self._get, node.inputs) if x is not None]
+        if len(inputs) < len(node.inputs):
+            return self._masked(node)
         first, dtype = inputs[0], node.outputs[0].aval.dtype
         if name in _MOVES:
             if not isinstance(first, Flag):
@@ -118,6 +124,11 @@ class Tracker:
             return self.writer.through(lambda x: jaxprs.bind(node.equation, [x])[0], first, node, 1)
         if name in _JOINS and isinstance(first, Flag):
             return self._reduced(node, first)
+        if name in masks.RUNNING and isinstance(first, Flag):
+            if not (joined := _joined(masks.RUNNING[name], first)):
+                return None
+            self._running[node.outputs[0]] = joined
+            return masks.running(self.writer, node, joined)
         if name == "convert_element_type":
             return (
                 result_of("ne", [first, 0.0]) if dtype.kind == "b" else result_of("copy", [first])
@@ -127,18 +138,25 @@ class Tracker:
     def _reduced(self, node: Node, flag: Flag) -> Flag | None:
         axes = node.equation.params["axes"]
         times = math.prod(node.inputs[0].aval.shape[axis] for axis in axes)
-        for form in filter(None, (flag, flag.reversed())) if times else ():
-            alone = form._replace(condition=dataclasses.replace(form.condition, opposite=None))
-            another = alone._replace(condition=dataclasses.replace(alone.condition))
-            joined = result_of(_JOINS[node.name], [alone, another])
-            # Joining more entries must change nothing.
-            if isinstance(joined, Flag) and (joined.held, joined.failed[0]) == (
-                alone.held,
-                alone.failed[0],
-            ):
-                least = functools.partial(jnp.min, axis=axes)
-                return self.writer.through(least, alone._replace(failed=joined.failed), node, times)
-        return None
+        if not (times and (joined := _joined(_JOINS[node.name], flag))):
+            return None
+        return self.writer.through(functools.partial(jnp.min, axis=axes), joined, node, times)
+
+    def _one_date(self, cut: Node) -> Flag | None:
+        whole, *starts = cut.inputs
+        if whole not in self._running or any(start.traits.noisy for start in starts):
+            return None
+        reduction = self.producers[whole]
+        if cut.outputs[0].aval.shape[reduction.equation.params["axis"]] != 1:
+            return None
+        return masks.on_one_date(self.writer, reduction, self._running[whole], cut)
+
+    def _masked(self, node: Node) -> Flag | None:
+        mask, *others = {value: None for value in node.inputs if self._get(value) is None}
+        is_mask = source_of(mask, self.producers, COPIES).aval.dtype == bool
+        if others or not is_mask or mask.traits.noisy:
+            return None
+        return masks.masked(self.writer, node, list(map(self._get, node.inputs)), mask)
 
     def _scan(self, scan: Scan) -> None:
         (body,), first = scan.graphs, scan.constants
@@ -229,6 +247,21 @@ class _Carry:
         margins: dict[Barrier, list[Recipe]] = {b: [lazily(carried, b)] for b in self._margins}
         count = after.condition.comparisons * scan.length + earlier.comparisons
         return after._replace(condition=Condition(margins, count, earlier.is_growing))
+
+
+def _joined(name: str, flag: Flag) -> Flag | None:
+    """The form in which any number of a flag's entries can be joined by an operation."""
+    for form in filter(None, (flag, flag.reversed())):
+        alone = form._replace(condition=dataclasses.replace(form.condition, opposite=None))
+        another = alone._replace(condition=dataclasses.replace(alone.condition))
+        joined = result_of(name, [alone, another])
+        # Joining more entries must change nothing.
+        if isinstance(joined, Flag) and (joined.held, joined.failed[0]) == (
+            alone.held,
+            alone.failed[0],
+        ):
+            return alone._replace(failed=joined.failed)
+    return None
 
 
 def _is_nan(value: Value, producers: dict[Value, Node]) -> bool:

@@ -57,13 +57,21 @@ class Writer:
         return least
 
     def through(
-        self, function: Callable[[Array], Array], flag: Flag, node: Node, times: int
+        self,
+        function: Callable[..., Array],
+        flag: Flag,
+        node: Node,
+        times: int,
+        more: Sequence[Value] = (),
     ) -> Flag:
-        """A flag whose margins have gone through a function, as its value goes through a node."""
+        """A flag whose margins have gone through a function, as its value goes through a node.
+
+        The function may take `more` values after the margin.
+        """
 
         def passed(recipes: list[Recipe]) -> Value:
             return self.apply(
-                function, [self.least(recipes, node.inputs[0].aval.shape, node)], node
+                function, [self.least(recipes, node.inputs[0].aval.shape, node), *more], node
             )
 
         def mapped(condition: Condition) -> Condition:
