@@ -113,9 +113,12 @@ def _with_few_flips(
     """By bump, the errors of differences that may take few paths across a jump, or none.
 
     Such a bump shows too little scatter. The noise that it should have follows from that of the
-    longer ones.
+    longer ones. The gap between two bumps holds the noise of their flips, and little else.
     """
-    growth = BUMP_RATIO ** ((order - 0.5) * np.arange(len(BUMPS)))
+    power, means = order - 0.5, np.abs(differences.mean(axis=0))
+    growth = BUMP_RATIO ** (power * np.arange(1, len(BUMPS)))
+    noise = mean_and_error(np.diff(differences))[1] / np.sqrt(1 - BUMP_RATIO ** (-2 * power))
     with np.errstate(divide="ignore", invalid="ignore"):
-        scaled = errors * np.sqrt(np.fmin(np.abs(gradient / differences.mean(axis=0)), 1))
-    return np.maximum(errors, np.fmax.accumulate(scaled / growth) * growth)
+        # A long bump may reach where paths are denser.
+        noise *= np.sqrt(np.fmin(abs(gradient) / np.fmax(means[1:], means[:-1]), 1))
+    return np.fmax(errors, np.append(0, np.fmax.accumulate(noise / growth) * growth))

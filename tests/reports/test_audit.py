@@ -3,6 +3,7 @@
 import json
 import re
 
+import audit
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -175,3 +176,14 @@ def test_the_audit_repeats_no_side_effect():
     unaudited, calls = len(calls), []
     assert verdict(sj.greeks(price, 1.0, KEY)) == "could not run"
     assert len(calls) == unaudited
+
+
+@pytest.mark.slow
+def test_an_error_of_twice_the_resolution_is_caught_on_a_barrier():
+    case = audit.contracts(jax.random.normal, jax.random.normal, 0)["down-out-25"]
+
+    def price(params, key):
+        return case.price(audit.overstated(params, jnp.array([0.1, 0])), key)
+
+    with pytest.warns(sj.DerivativeWarning, match="audit of greeks failed"):
+        sj.greeks(price, case.params, KEY)
