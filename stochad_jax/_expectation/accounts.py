@@ -28,6 +28,7 @@ from stochad_jax._expectation.program.graph.sites import Decision, Ranking, deci
 from stochad_jax._expectation.program.graph.splitting import values_after, values_after_sites
 from stochad_jax._expectation.program.reading.knots import continuous_calls
 from stochad_jax._expectation.subsets import split
+from stochad_jax._expectation.windows.sites import FEW_SITES
 from stochad_jax._operators.rule import Rule
 
 Method = Literal["line", "windows", "not needed", "not measured"]
@@ -35,6 +36,14 @@ Method = Literal["line", "windows", "not needed", "not measured"]
 _GIVE_A_LAW = (
     "If the noise holds standard normal, uniform or exponential draws, say so with law=. The line "
     "is usually more precise."
+)
+_SLOW_TABLE = (
+    "This jnp.interp is slow, because it may jump. It is fast if it has no left or right, and "
+    "knots that all differ and are the same on every path and date."
+)
+_NOT_MERGED = (
+    "These are not merged. If they only make a barrier, all or any of them, or a flag that a loop "
+    "carries, is faster."
 )
 _DOES_NOT_JUMP = "Its branches meet, or no parameter moves it, so the payoff has no jump there."
 
@@ -72,7 +81,9 @@ def accounts(
     counts = collections.Counter[tuple[str, bool, _Treatment]]()
     for node, turns in _with_turns(graph):
         if node in treated and leasts.isdisjoint(node.inputs):
-            counts[node.origin.line, False, treated[node]] += turns * _comparisons(node)
+            own = treated[node]
+            own = own._replace(advice=f"{own.advice} {_why_slow(node, turns)}".strip())
+            counts[node.origin.line, False, own] += turns * _comparisons(node)
         elif isinstance(node, Margin) and (merged := _merged_into(graph, node, nodes)):
             counts[node.origin.line, True, treated[merged]] += turns * _comparisons(node)
     doubted = {finding.line: message(finding) for finding in gradient.findings}
@@ -171,6 +182,13 @@ def _roles_if_tried(gradient: Gradient, graph: Graph, inputs: list[Array]) -> li
     if not any(known):
         known = tuple("normal" if jnp.issubdtype(x.dtype, jnp.floating) else None for x in noise)
     return roles_in(graph, dependences(graph, known, True), known, len(noise[0]))
+
+
+def _why_slow(node: Node, turns: int) -> str:
+    if node.origin.called.lstrip("_") == "interp":
+        return _SLOW_TABLE
+    is_many = not isinstance(node, Ranking) and turns * _comparisons(node) > FEW_SITES
+    return _NOT_MERGED if is_many else ""
 
 
 def _merged_into(graph: Graph, margin: Node, nodes: list[Decision]) -> Decision | None:

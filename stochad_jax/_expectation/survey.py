@@ -15,6 +15,7 @@ from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Node, Tra
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, EQUALITIES, Decision
 from stochad_jax._expectation.program.reading import authors, doubts, operations, verdicts
 from stochad_jax._expectation.program.reading.reader import read
+from stochad_jax._expectation.workload import is_cheaper_forwards
 from stochad_jax._operators.rule import OWN_WINDOWS
 
 # A shorter axis of the random draws is taken to hold assets or dates, and not paths.
@@ -36,14 +37,19 @@ class Survey(NamedTuple):
     has_law: bool = False  # Some call of `expectation` has one.
     draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
     unread: frozenset[int] = frozenset()  # The positions of the inputs that no result depends on.
+    runs_forwards: bool = False  # Forward mode gives its gradients as well as reverse, and sooner.
     failure: str = ""  # Why the price could not be read, if it could not.
 
 
-def survey(jaxpr: jaxprs.Jaxpr, varies: Flags) -> Survey:
-    """Read a price whose last input is its key. The flags mark the parameters among the others."""
+def survey(jaxpr: jaxprs.Jaxpr, varies: Flags, terms: Flags | None = None) -> Survey:
+    """Read a price whose last input is its key.
+
+    Among the others, the flags mark the parameters, and the terms of a trade if there is a book.
+    """
     try:
         graph = read(jaxpr, [*(Traits(varies=flag) for flag in varies), Traits(noisy=True)])
-        return _surveyed(graph, _scopes(jaxpr))
+        runs_forwards = is_cheaper_forwards(graph, terms)
+        return _surveyed(graph, _scopes(jaxpr))._replace(runs_forwards=runs_forwards)
     except Exception as error:  # A price that JAX can run must still get its report.
         return Survey(failure=f"{type(error).__name__}: {error}")
 

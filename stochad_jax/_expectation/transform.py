@@ -38,8 +38,8 @@ def expectation(
     many comparisons, a few of its jumps are sampled, so the cost is linear in its length.
 
     With a `law`, each path is instead moved onto the boundary and weighed by the true density. That
-    is several times as precise, also reaches rare events, and allows `jax.jacfwd` with no option.
-    `explain` shows which comparisons are measured in that way.
+    is several times as precise, and also reaches rare events. `explain` shows which comparisons are
+    measured in that way. With or without a law, `jax.jacfwd` works as `jax.grad` does.
 
     Second derivatives hold the jumps and the kinks. They are differences of the gradient, and cost
     five or more gradients for each parameter. A third derivative raises.

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# It is read when a backward rule runs, so that a price need not be traced again.
-inspecting = jax.make_user_context(default_value=False)
+# It is read when a backward rule runs, so that a price need not be traced again. Besides True,
+# it may be "edges" or "nothing". A mean then sends nothing, and passes back that as its gradient.
+inspecting: Any = jax.make_user_context(default_value=False)
 
 
 class Topic(NamedTuple):

@@ -122,8 +122,9 @@ def options(
 
     Args:
         estimator: The estimator for operators that do not name their own.
-        forward_mode: True makes `jax.jvp` and `jax.jacfwd` work. The rule then cannot see the
-            size of the jump, so `Adaptive` is noisier where that size is random.
+        forward_mode: True makes `jax.jvp` and `jax.jacfwd` work for the operators. The rule then
+            cannot see the size of the jump, so `Adaptive` is noisier where that size is random.
+            `expectation` needs no such option.
 
     Example:
         >>> z = jax.random.normal(jax.random.key(0), (100_000,))

@@ -67,10 +67,13 @@ class Findings(NamedTuple):
 
 @np.errstate(all="ignore")
 def hold_against_bumps(
-    prices: Revaluer, by_order: Sequence[Estimates], epsilon: float, has_law: bool
+    prices: Revaluer, by_order: Sequence[Estimates], epsilon: float, has_law: bool, kinds: int
 ) -> Findings:
-    """Test the gradients, and any Hessians. `epsilon` is the relative rounding of a parameter."""
-    auditor, count = _Auditor(prices, by_order, epsilon, has_law), len(prices.at)
+    """Test the gradients, and any Hessians. `epsilon` is the relative rounding of a parameter.
+
+    The report has this many `kinds` of trade, which share its chance of a false alarm.
+    """
+    auditor, count = _Auditor(prices, by_order, epsilon, has_law, kinds), len(prices.at)
     groups = [tuple(range(k, count, MOST_GROUPS)) for k in range(min(count, MOST_GROUPS))]
     for order in range(1, len(by_order)):
         if auditor.findings.disagreements:  # The Hessian of a wrong gradient has no more to tell.
@@ -86,24 +89,25 @@ class _Auditor:
     """The tests of one report."""
 
     def __init__(
-        self, prices: Revaluer, by_order: Sequence[Estimates], epsilon: float, has_law: bool
+        self,
+        prices: Revaluer,
+        by_order: Sequence[Estimates],
+        epsilon: float,
+        has_law: bool,
+        kinds: int,
     ) -> None:
         self._prices, self._by_order = prices, by_order
         values, gradients = (one.by_batch for one in by_order[:2])
         self.batches, self.outputs = values.shape
         self._is_unreached = has_law | (np.ptp(values, axis=0) == 0)
         self.findings = Findings([], [np.full(one.mean.shape, np.inf) for one in by_order[1:]])
-        figures = sum(one.mean.size for one in by_order[1:])
+        figures = kinds * sum(one.mean.size for one in by_order[1:])
         self._limit = -special.stdtrit(self.batches - 1, FALSE_ALARM / 2 / figures)
         self._screen_limit = -special.ndtri(SECOND_LOOK / 2 / self.outputs)
         # Both the price and the bumped parameters are rounded.
         sizes = np.abs(values) + np.nan_to_num(np.abs(gradients * prices.at), posinf=0).sum(axis=-1)
         self._rounding = ROUNDING_ULPS * epsilon * sizes.mean(axis=0)
-        # What `greeks` has added to the scatter of each figure, for the bias of its windows.
-        self._bias = [
-            np.sqrt(np.fmax(one.error**2 - mean_and_error(one.by_batch)[1] ** 2, 0))
-            for one in by_order
-        ]
+        self._bias = [one.bias for one in by_order]
         self._sizes = np.where(prices.at == 0, 1, np.abs(prices.at))
         self._scales = values.std(axis=0)[:, None] / gradients.std(axis=0)
         known = np.ma.masked_invalid(np.where(self._scales > 0, self._scales, np.nan))

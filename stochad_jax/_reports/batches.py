@@ -11,16 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from stochad_jax._expectation.program.sharing import for_each
 from stochad_jax._operators.options import RUNG_AXIS, changed_settings, in_book
-from stochad_jax._reports.book import NoNumber, in_chunks
+from stochad_jax._reports.book import CHUNK, in_chunks
 from stochad_jax._reports.inputs import Inputs, Pricer
+from stochad_jax._reports.placeholders import NoNumber
 from stochad_jax._reports.programs import jitted_for
-from stochad_jax._reports.sharing import for_each_trade
 from stochad_jax._reports.tracing import Facts, Flat, traced
 
 Progress = Callable[[range], Iterable[int]]
-# What to compute on one batch, from its flat price and the vector of its parameters.
-Measure = Callable[[Flat, Array], tuple[Array, ...]]
+# What to compute on one batch, from its flat price, the vector of its parameters and its facts.
+Measure = Callable[[Flat, Array, Facts], tuple[Array, ...]]
 
 
 class _Job(NamedTuple):
@@ -100,9 +101,13 @@ def _name_the_input_to_blame(error: Exception, inputs: Inputs, key: Array) -> No
         ) from error
     if inputs.book and NoNumber.__name__ in str(error):  # JAX has refused it, without its name.
         raise TypeError(" ".join(filter(None, inputs.book.terms.complaints))) from error
+    if inputs.book and inputs.book.terms.texts:
+        columns, texts = inputs.book.text_names, inputs.book.terms.texts
+        held = ", ".join(f"{columns[k]} holds {text!r}" for k, text in texts)
+        error.add_note(f"In this trade {held}. Text reaches price as a string, and not a number.")
     if isinstance(error, jax.errors.ConcretizationTypeError):
         error.add_note(
-            "Floats and arrays in params and args are traced, and so are all terms of a trade. "
+            "Floats and arrays in params and args are traced, and so are the numbers of a trade. "
             "Python's whole numbers, flags and strings in args are not, and neither is anything "
             "that price closes over."
         )
@@ -133,7 +138,7 @@ def _round(
         def of_trade(terms: list[Array]) -> Any:
             return _on_all_rungs(job, arrays + terms, key)
 
-        found = for_each_trade(of_trade, *chunk) if chunk else of_trade([])
+        found = for_each(of_trade, CHUNK, *chunk) if chunk else of_trade([])
         return jax.tree.map(lambda array: array[None], found)
 
     if len(job.team) == 1:
@@ -159,7 +164,7 @@ def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Arr
         with changed_settings(ladder=ladder):
             price, at, facts = traced(job.pricer, arrays, key)
             with in_book(len(facts.outputs.names()) > 1):
-                return job.measure(price, at), facts
+                return job.measure(price, at, facts), facts
 
     if len(job.ladder) > 1:
         # JAX raises these for a backward rule that it cannot map, such as one with a callback. The

@@ -1,20 +1,22 @@
 """Reading the `trades` of a book: columns that each hold one *term* of every trade."""
 
+import copy
 import dataclasses
 import itertools
 import numbers
-from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from stochad_jax._reports.layout import name_of
+from stochad_jax._reports.placeholders import NoNumber, UnusableColumnError, unread_text
 from stochad_jax._reports.table import listed
 
 # Trades are priced in *chunks* of up to this many, which share the work that no term changes.
-CHUNK = 64
+CHUNK = 256
 
 
 class Row(dict):
@@ -33,49 +35,30 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-class UnusableColumnError(TypeError, ValueError):
-    """A column holds text, blanks, or entries of different lengths."""
-
-
-class NoNumber:
-    """The term from a column of text, dates or the like. A price may ignore it, but not use it."""
-
-    def __init__(self, complaint: str) -> None:
-        self._complaint = complaint
-
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise UnusableColumnError(self._complaint)
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise (AttributeError if name.startswith("_") else TypeError)(self._complaint)
-
-    def __repr__(self) -> str:
-        return f"<{self._complaint}>"
-
-
-for _name in (
-    *("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "radd", "rsub", "rmul", "rtruediv"),
-    *("rfloordiv", "rmod", "rpow", "eq", "ne", "lt", "le", "gt", "ge", "neg", "abs", "bool", "int"),
-    *("float", "index", "hash", "len", "getitem", "contains", "array"),
-):
-    setattr(NoNumber, f"__{_name}__", NoNumber.refuse)
-
-
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """The form of one trade."""
+    """The form of one trade. Its columns are known by their positions."""
 
     structure: Any
-    complaints: tuple[str | None, ...]  # By column, why it cannot be used, or None if it can.
+    contents: tuple[Literal["numbers", "text", "other"], ...]
+    complaints: tuple[str, ...] = dataclasses.field(compare=False)  # Why others cannot be used.
+    texts: tuple[tuple[int, str | None], ...] = ()  # The entries that all trades of a kind share.
 
     def filled(self, arrays: Iterator[Any]) -> Any:
         """A trade with the next of the arrays in each column of numbers."""
-        leaves = [NoNumber(why) if why else next(arrays) for why in self.complaints]
-        return jax.tree.unflatten(self.structure, leaves)
+        texts = dict(self.texts)
+
+        def term(k: int, content: str) -> Any:
+            if content == "text":
+                return texts[k] if k in texts else unread_text(k)
+            return next(arrays) if content == "numbers" else NoNumber(self.complaints[k])
+
+        terms = itertools.starmap(term, enumerate(self.contents))
+        return jax.tree.unflatten(self.structure, terms)
 
 
 class Book:
-    """The `trades` of a report. Its `columns` are those that hold numbers."""
+    """The `trades` of a report, or those of one kind. Its `columns` are those that hold numbers."""
 
     def __init__(self, trades: Any) -> None:
         is_table = hasattr(trades, "columns") and hasattr(trades, "shape")
@@ -85,12 +68,36 @@ class Book:
         columns = [_as_column(name, leaf) for name, (_, leaf) in zip(names, named, strict=True)]
         _check_lengths(names, columns)
         self.labels = _labels([leaf for _, leaf in named], len(columns[0]))
+        self.positions = np.arange(len(self.labels))  # In the whole book.
         self.columns = [_for_jax(column) for column in columns if _holds_numbers(column)]
         self.names = list(itertools.compress(names, map(_holds_numbers, columns)))
-        complaints = (_complaint(*one, self.labels) for one in zip(names, columns, strict=True))
-        self.terms = Terms(structure, tuple(complaints))
-        if not self.columns:
-            raise UnusableColumnError(self.terms.complaints[0])
+        self.texts = {k: _as_text(x) for k, x in enumerate(columns) if _holds_text(x)}
+        self.text_names = {k: names[k] for k in self.texts}
+        contents: Any = tuple(
+            "numbers" if _holds_numbers(column) else "text" if k in self.texts else "other"
+            for k, column in enumerate(columns)
+        )
+        complaints = tuple(
+            _complaint(name, column, self.labels) if content == "other" else ""
+            for name, column, content in zip(names, columns, contents, strict=True)
+        )
+        self.terms = Terms(structure, contents, complaints)
+        if not self.columns and not self.texts:
+            raise UnusableColumnError(complaints[0])
+
+    def only(self, positions: Sequence[int], read: Iterable[int]) -> "Book":
+        """Some trades that have the same text in the columns to be `read`."""
+        part, rows = copy.copy(self), np.array(positions)
+        part.labels, part.positions = tuple(self.labels[k] for k in rows), self.positions[rows]
+        part.columns = [column[rows] for column in self.columns]
+        part.texts = {k: column[rows] for k, column in self.texts.items()}
+        texts = dict(self.terms.texts) | {k: part.texts[k][0] for k in read}
+        part.terms = dataclasses.replace(self.terms, texts=tuple(sorted(texts.items())))
+        return part
+
+    def groups(self, column: int) -> list[list[int]]:
+        """The positions of the trades that have each text in a column."""
+        return list(positions_by_label(self.texts[column]).values())
 
     def trade(self, position: int) -> list[np.ndarray]:
         """The numbers of one trade."""
@@ -104,6 +111,19 @@ class Book:
 
 def in_chunks(positions: np.ndarray) -> list[np.ndarray]:
     return [positions[first : first + CHUNK] for first in range(0, len(positions), CHUNK)]
+
+
+def positions_by_label(labels: Iterable[Hashable]) -> dict[Any, list[int]]:
+    """In the order in which the labels first appear."""
+    found: dict[Any, list[int]] = {}
+    for position, label in enumerate(labels):
+        found.setdefault(label, []).append(position)
+    return found
+
+
+def is_blank(entry: Any) -> bool:
+    is_nan = isinstance(entry, float | np.floating) and np.isnan(entry)
+    return is_nan or entry is None or type(entry).__name__ in ("NAType", "NaTType")
 
 
 def _is_listed_column(node: Any) -> bool:
@@ -129,8 +149,10 @@ def _as_row(table: Any) -> Row:
 def _as_column(name: str, leaf: Any) -> np.ndarray:
     try:
         column = with_nan_for_blanks(leaf)
-        if column.dtype == object and column.ndim == 1:  # Its entries may be numbers or arrays.
-            column = np.array(column.tolist())
+        if column.dtype.kind in "UT":  # NumPy spells out the blanks and numbers among text.
+            column = np.asarray(leaf, object)
+        if column.dtype == object and not any(isinstance(entry, str) for entry in column.flat):
+            column = np.array(column.tolist())  # Its entries may be numbers or arrays.
     except ValueError:  # Its entries differ in length.
         column = np.fromiter(leaf, object)
     if column.ndim == 0:
@@ -168,25 +190,33 @@ def _holds_numbers(column: np.ndarray) -> bool:
     return kind == "b" or (kind != "m" and jnp.issubdtype(column.dtype, jnp.number))
 
 
-def _complaint(name: str, column: np.ndarray, labels: Sequence[str]) -> str | None:
-    if _holds_numbers(column):
-        return None
+def _holds_text(column: np.ndarray) -> bool:
+    if column.dtype != object or column.ndim > 1:
+        return False
+    return {isinstance(entry, str) for entry in column if not is_blank(entry)} == {True}
+
+
+def _as_text(column: np.ndarray) -> np.ndarray:
+    return np.array([entry if isinstance(entry, str) else None for entry in column], object)
+
+
+def _complaint(name: str, column: np.ndarray, labels: Sequence[str]) -> str:
     entries = column.ravel().tolist()
     if any(np.ndim(entry) for entry in entries):
         return (
             f"The entries of {name} differ in length, so price cannot use them. Pad them to one "
             "length, or price each kind of trade as a book of its own."
         )
-    is_blank = [entry is None or type(entry).__name__ == "NAType" for entry in entries]
-    others = (entry for entry, flag in zip(entries, is_blank, strict=True) if not flag)
-    if any(is_blank) and all(isinstance(entry, numbers.Number) for entry in others):
-        by_trade = np.reshape(is_blank, (len(labels), -1)).any(axis=1)
+    are_blank = list(map(is_blank, entries))
+    others = (entry for entry, flag in zip(entries, are_blank, strict=True) if not flag)
+    if any(are_blank) and all(isinstance(entry, numbers.Number) for entry in others):
+        by_trade = np.reshape(are_blank, (len(labels), -1)).any(axis=1)
         blank = [labels[k] for k in np.flatnonzero(by_trade).tolist()]
         return f"{name} is blank for {listed(blank)}, and that is not a plain number. Fill it in."
     example = next((entry for entry in entries if type(entry) not in (int, float)), column.dtype)
     return (
         f"{name} holds {example!r}, which is not a plain number, so price cannot use it. Turn that "
-        "column into floats or flags: a date into years, or a kind into a flag such as is_call."
+        "column into floats, flags or plain text, such as a date into years."
     )
 
 

@@ -22,13 +22,15 @@ from stochad_jax._reports.differences import (
     central_differences,
     judge,
 )
-from stochad_jax._reports.inputs import Price
+from stochad_jax._reports.inputs import Inputs, Price
 from stochad_jax._reports.inspector import inspector
+from stochad_jax._reports.kinds import by_kind, check_same_outputs, in_order
 from stochad_jax._reports.labelled import inputs_for
 from stochad_jax._reports.laws import false_law
 from stochad_jax._reports.layout import Outputs, figures, label
 from stochad_jax._reports.table import Table, Tabular, listed, to_precision
-from stochad_jax._reports.tracing import Flat
+from stochad_jax._reports.tracing import Facts, Flat
+from stochad_jax._warnings import warn
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -78,8 +80,8 @@ class Check(Tabular):
             "verdict",
         )
         title = f"Gradient check: {passed if self.ok else 'FAILED'}"
-        importance = [("agrees", "cannot tell", "disagrees").index(r.verdict) for r in self.rows]
-        return Table(title, header, rows, self.notes).shortened(importance, ".rows has them all.")
+        ranks = [("disagrees", "cannot tell", "agrees").index(r.verdict) for r in self.rows]
+        return Table(title, header, rows, self.notes).shortened(ranks, ".rows has them all.")
 
 
 def check(
@@ -107,9 +109,23 @@ def check(
         False
     """
     check_count("batches", batches, 2)
-    inputs = inputs_for(price, params, args, trades, key)
+    kinds = by_kind(inputs_for(price, params, args, trades, key), key)
     measure = _second_order if second_order else _first_order
-    found, facts = run_batches(measure, inputs, key, batches)
+    measured = [run_batches(measure, kind, key, batches) for kind in kinds]
+    check_same_outputs(kinds, [facts.outputs for _, facts in measured])
+    parts = [_judged(kind, *one, key) for kind, one in zip(kinds, measured, strict=True)]
+    rows: list[CheckRow] = []
+    for order in (1, 2):
+        of_kinds = [np.fromiter(by_order[order], object) for by_order, _ in parts]
+        rows += in_order(kinds, of_kinds, 0).tolist()
+    return Check(tuple(rows), tuple(dict.fromkeys(note for _, notes in parts for note in notes)))
+
+
+def _judged(
+    inputs: Inputs, found: Sequence[np.ndarray], facts: Facts, key: Array
+) -> tuple[dict[int, list[CheckRow]], list[str]]:
+    """The rows of one kind of trade by order, and the notes on them."""
+    batches = len(found[0])
     bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
     with inspector(inputs, facts, key, batches, None) as inspect:
         if complaint := false_law(inspect, facts, batches):
@@ -133,30 +149,31 @@ def check(
                     facts.survey.has_law or not np.ptp(by_order[0][:, k]),
                 )
             )
-    everything = (*rows[1], *rows[2])
     if complaint:
-        return Check(everything, (complaint,))
+        return rows, [complaint]
     if not np.isfinite(by_order[0]).all():
-        return Check(everything, (trouble.why_not_finite(by_order, facts.survey, inputs, key),))
+        return rows, [trouble.why_not_finite(by_order, facts.survey, inputs, key)]
     if blanks := blanks_read(inputs, facts.survey):
-        trouble.warn(f"{blanks} {trouble.BLANK_CURE}", stacklevel=3)
-    return Check(
-        everything, (*filter(None, [blanks]), *_causes(rows, facts.survey), *_doubts(everything))
-    )
+        warn(f"{blanks} {trouble.BLANK_CURE}")
+    return rows, [
+        *filter(None, [blanks]),
+        *_causes(rows, facts.survey),
+        *_doubts(rows[1] + rows[2]),
+    ]
 
 
-def _first_order(price: Flat, at: Array) -> tuple[Array, ...]:
+def _first_order(price: Flat, at: Array, _: Facts) -> tuple[Array, ...]:
     """The bumps, the differences by (output, 1, parameter, bump), the values and the gradients."""
     differences = central_differences(lambda at: price(at)[:, None], at)
-    return bumps_at(at), differences, *derivatives.first_order(price, at)
+    return bumps_at(at), differences, *derivatives.in_reverse(price, at)
 
 
-def _second_order(price: Flat, at: Array) -> tuple[Array, ...]:
+def _second_order(price: Flat, at: Array, facts: Facts) -> tuple[Array, ...]:
     """The same, with the gradients' differences after the price's, and the Hessians at the end."""
     differences = central_differences(
-        lambda at: jnp.column_stack(derivatives.first_order(price, at)), at
+        lambda at: jnp.column_stack(derivatives.in_reverse(price, at)), at
     )
-    return bumps_at(at), differences, *derivatives.second_order(price, at)
+    return bumps_at(at), differences, *derivatives.second_order(price, at, facts)
 
 
 def _causes(rows: dict[int, list[CheckRow]], found: Survey) -> list[str]:

@@ -1,8 +1,10 @@
-"""The derivatives of a flat price on one batch, in the memory that a single one of them needs.
+"""The derivatives of a flat price on one batch.
 
-Each output gets a backward pass of its own, so that the estimator sees that output's jumps.
+In reverse mode each output gets a backward pass of its own, so that the estimator sees that
+output's jumps. In forward mode `expectation` sees to that, and the outputs share all else.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +12,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stochad_jax._reports.tracing import Flat
+from stochad_jax._expectation.derivatives.either_mode import DIRECTION_AXIS
+from stochad_jax._reports.tracing import Facts, Flat
 
 
-def first_order(price: Flat, at: Array) -> tuple[Array, ...]:
+def first_order(price: Flat, at: Array, facts: Facts) -> tuple[Array, ...]:
+    """`in_reverse`, or the same by forward mode if that is cheaper."""
+    along = jax.vmap(
+        lambda direction: jax.jvp(price, (at,), (direction,)),
+        out_axes=(None, 1),
+        axis_name=DIRECTION_AXIS if facts.is_book else None,
+    )
+    if facts.survey.runs_forwards:
+        # Forward mode also meets the outputs that the price ignores, and rules that JAX cannot map.
+        with contextlib.suppress(NotImplementedError, TypeError):
+            return along(jnp.eye(at.size, dtype=at.dtype))
+    return in_reverse(price, at)
+
+
+def in_reverse(price: Flat, at: Array, _: Facts | None = None) -> tuple[Array, ...]:
     """The values by output, and the gradients by (output, parameter)."""
     values, pull_back = jax.vjp(price, at)
     return values, for_each_axis(lambda output: pull_back(output)[0], values)
 
 
-def second_order(price: Flat, at: Array) -> tuple[Array, ...]:
+def second_order(price: Flat, at: Array, _: Facts) -> tuple[Array, ...]:
     """The same, and the Hessians by (output, parameter, parameter)."""
 
     def of_one(output: Array) -> tuple[Array, ...]:

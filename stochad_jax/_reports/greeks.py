@@ -1,7 +1,8 @@
 """A risk report: the value and its derivatives, each with a standard error."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -9,14 +10,17 @@ from jax import Array
 from stochad_jax._arguments import check_count
 from stochad_jax._reports import derivatives, widths
 from stochad_jax._reports.batches import Progress, run_batches
-from stochad_jax._reports.inputs import Price
+from stochad_jax._reports.figures import Figures
+from stochad_jax._reports.inputs import Inputs, Price
 from stochad_jax._reports.inspector import inspector
+from stochad_jax._reports.kinds import by_kind, check_same_outputs
 from stochad_jax._reports.labelled import inputs_for
 from stochad_jax._reports.laws import false_law
 from stochad_jax._reports.layout import Outputs
 from stochad_jax._reports.report import Greeks, report_of
 from stochad_jax._reports.thin_levels import warn_of_thin_levels
-from stochad_jax._reports.trouble import warn_of_misses, warn_of_numbers
+from stochad_jax._reports.tracing import Facts
+from stochad_jax._reports.trouble import warn_of_constants, warn_of_misses, warn_of_numbers
 from stochad_jax._reports.verdict import Audit, run_audit
 
 
@@ -58,7 +62,8 @@ def greeks(
         trades: A book, as a pandas or pyarrow table, or a pytree of columns with a row per trade.
             The call is then `price(params, key, trade, *args)` for one trade at a time, on the same
             paths, and `trade` holds that trade's entries. Time is linear in the number of trades,
-            and a book of another length needs no new compilation.
+            and a book of another length needs no new compilation. Text arrives as a Python string,
+            and each text that `price` uses is compiled apart.
         batches: With 32, estimate ± 2 standard errors is about a 95% interval.
         second_order: Also compute the Hessian. Outside `expectation`, write kinks with `maximum`
             and its kin for this.
@@ -78,16 +83,60 @@ def greeks(
     """
     check_count("batches", batches, 2)
     inputs, ladder = inputs_for(price, params, args, trades, key), widths.ladder(batches)
-    measure = derivatives.second_order if second_order else derivatives.first_order
-    found, facts = run_batches(measure, inputs, key, batches, ladder, devices, progress)
-    notes = warn_of_misses(facts.survey, second_order)
+    run = functools.partial(
+        run_batches, key=key, batches=batches, ladder=ladder, devices=devices, progress=progress
+    )
+    kinds = by_kind(inputs, key)
+    measured = [_measured(run, kind, second_order) for kind in kinds]
+    check_same_outputs(kinds, [facts.outputs for _, facts in measured])
+    parts = [_judged(kind, *one, key, devices) for kind, one in zip(kinds, measured, strict=True)]
+    figures = Figures.joined(kinds, [part.figures for part in parts])
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    if all(part.is_sound for part in parts):
+        by_batch = [one.by_batch for one in figures.by_order]
+        notes += warn_of_constants(by_batch, figures.uses_sobol, figures.has_law)
+    audited = Audit("off")
+    if audit:
+        audits = [
+            run_audit(part.figures.by_order, kind, facts, key, devices, len(kinds))
+            for kind, part, (_, facts) in zip(kinds, parts, measured, strict=True)
+        ]
+        audited = Audit.joined(kinds, audits, figures.by_order)
+    outputs = Outputs(measured[0][1].outputs, inputs.labels)
+    return report_of(figures, outputs, inputs.layout, notes, audited)
+
+
+def _measured(run: Callable, inputs: Inputs, second_order: bool) -> tuple[Sequence, Facts]:
+    """The figures of one kind of trade by order, each by (batch, rung, output, ...)."""
+    if second_order:
+        return run(derivatives.second_order, inputs)
+    (values, gradients), facts = run(derivatives.first_order, inputs)
+    # In forward mode, a slope that is not finite also spoils the parameters that do not move it.
+    is_spoilt = np.isfinite(values)[..., None] & ~np.isfinite(gradients)
+    if facts.survey.runs_forwards and is_spoilt.any():
+        return run(derivatives.in_reverse, inputs)
+    return (values, gradients), facts
+
+
+class _Part(NamedTuple):
+    """The share of a report that comes from one kind of trade."""
+
+    figures: Figures
+    notes: list[str]
+    is_sound: bool  # Its inputs have no blanks, and its figures are finite.
+
+
+def _judged(
+    inputs: Inputs, found: Sequence[np.ndarray], facts: Facts, key: Array, devices: Sequence | None
+) -> _Part:
+    survey, batches = facts.survey, len(found[0])
+    notes = warn_of_misses(survey, len(found) > 2)
     with inspector(inputs, facts, key, batches, devices) as inspect:
         if complaint := false_law(inspect, facts, batches):
             found = (found[0], *(np.full_like(x, np.nan) for x in found[1:]))
         notes += warn_of_thin_levels(inspect, found[1], inputs, facts)
-    kind = facts.survey.uses_sobol, facts.survey.has_law
-    by_order = [widths.choose(x, order, *kind) for order, x in enumerate(found)]
-    by_batch = [one.by_batch for one in by_order]
-    notes += warn_of_numbers(by_batch, facts.survey, inputs, key, complaint)
-    audited = run_audit(by_order, inputs, facts, key, devices) if audit else Audit("off")
-    return report_of(by_order, Outputs(facts.outputs, inputs.labels), inputs.layout, notes, audited)
+    figures = Figures.chosen(found, survey.uses_sobol, survey.has_law)
+    by_batch = [one.by_batch for one in figures.by_order]
+    faults = warn_of_numbers(by_batch, survey, inputs, key, complaint)
+    is_finite = all(np.isfinite(part).all() for part in by_batch)
+    return _Part(figures, notes + faults, is_finite and not faults)

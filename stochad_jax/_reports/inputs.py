@@ -1,13 +1,14 @@
 """Parting a price's inputs into what is differentiated, what is data, and what is compiled in."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import itertools
 import numbers
 import types
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -68,6 +69,12 @@ class Pricer:
         params, args = jax.tree.unflatten(self.structure, leaves)
         trade = [self.terms.filled(given)] if self.terms else []
         return self.price.get()(params, key, *trade, *args)
+
+    @property
+    def are_terms(self) -> list[bool] | None:
+        """By array, whether it belongs to a trade. None if there is no book."""
+        shared = self.fixed.count(None)
+        return [k >= shared for k in range(len(self.varies))] if self.terms else None
 
     @property
     def compiled_in(self) -> list[Fixed]:
@@ -140,6 +147,14 @@ class Inputs:
         """Those of the trades, if there is a book."""
         return self.book.labels if self.book else None
 
+    def only(self, positions: Sequence[int], read: Iterable[int]) -> "Inputs":
+        """The same with a part of the book, as in `Book.only`."""
+        assert self.book
+        part = copy.copy(self)
+        part.book = self.book.only(positions, read)
+        part.pricer = dataclasses.replace(self.pricer, terms=part.book.terms)
+        return part
+
     def with_trade(self, position: int = 0) -> list[Any]:
         """All the arrays of one call."""
         return self.arrays + (self.book.trade(position) if self.book else [])
@@ -152,8 +167,9 @@ class Inputs:
 
     def can_be_traced(self, key: Any) -> bool:
         """Whether the price runs on these inputs. That costs a trace, and no compilation."""
+        first = self.only([0], self.book.texts) if self.book else self
         try:
-            jax.eval_shape(functools.partial(self.pricer), self.with_trade(), key)
+            jax.eval_shape(functools.partial(first.pricer), first.with_trade(), key)
         except Exception:
             return False
         return True

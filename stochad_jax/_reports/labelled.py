@@ -4,7 +4,6 @@ As an array, such an object loses its labels. As it is, it cannot be traced, and
 functions refuse it. The price shows which form it was written for by running with it.
 """
 
-import warnings
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from stochad_jax._reports.inputs import Inputs, Price, is_table
 from stochad_jax._reports.programs import has_run
 from stochad_jax._reports.table import listed
-from stochad_jax._warnings import DerivativeWarning
+from stochad_jax._warnings import warn
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -68,12 +67,10 @@ def inputs_for(price: Price, params: Any, args: Any, trades: Any, key: Any) -> I
     if as_arrays is inputs or not as_arrays.can_be_traced(key):
         return inputs
     labels = listed([str(label) for label in _labels(ambiguous[0])])
-    warnings.warn(
+    warn(
         f"price cannot run with the labels {labels}, so it gets a plain array, in which x[2] is "
         "the third entry, whatever its label. Pass .to_numpy() if that is meant, or else "
-        ".to_dict().",
-        DerivativeWarning,
-        stacklevel=3,
+        ".to_dict()."
     )
     return as_arrays
 

@@ -26,7 +26,7 @@ def false_law(inspect: Inspector, facts: Facts, batches: int) -> str:
             by_call.setdefault((place, topic.paths), {})[batch] = own
 
     for batch in range(batches):
-        inspect(batch, np.arange(1), functools.partial(read, batch))
+        inspect.show(batch, np.arange(1), functools.partial(read, batch))
     for (_, paths), by_batch in by_call.items():
         # Batches that ignore their keys all have the same noise, which counts once.
         found = {one.shifts.tobytes(): one for one in by_batch.values()}.values()

@@ -32,6 +32,22 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
+    def places(self) -> list[tuple[int, int]]:
+        """For each number, its position in its leaf, and the siblings before that at all depths."""
+        by_leaf = _siblings_before(self.structure)
+        return [
+            (position, before)
+            for before, shape in zip(by_leaf, self.shapes, strict=True)
+            if shape is not None
+            for position in range(math.prod(shape))
+        ]
+
+
+def _siblings_before(structure: Any) -> list[int]:
+    if structure.node_data() is None:
+        return [0]
+    return [k + n for k, child in enumerate(structure.children()) for n in _siblings_before(child)]
+
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:

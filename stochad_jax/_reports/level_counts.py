@@ -7,16 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochad_jax._expectation.windows.edges import NEAREST_PATHS, are_even
 from stochad_jax._operators.inspection import Topic
 from stochad_jax._reports.inspector import Inspector
 
 # A level has plenty of paths if more than the first number of them lie on each side. If that holds
 # among this many first paths, the others are not looked at.
 PLENTY, GLANCE = 12, 512
-# A level lies at the end of a range, and not in a tail, if the nearest paths are evenly spread up
-# to it. Of this many, a quarter must lie within the first share of their range, and one within the
-# second.
-NEAREST_PATHS, EVEN_QUARTER, EVEN_FIRST = 128, 0.38, 1 / 16
 # Paths within this share of the typical trigger are on the level. This many of them, if they have
 # less than half as many distinct values, are a point mass, which has rules of its own.
 ON_LEVEL, MASS_PATHS = 1e-4, 8
@@ -43,7 +40,7 @@ def count_paths(inspect: Inspector, trades: np.ndarray, inspected: int) -> list[
             by_place[place, topic.line][batch] += map(_look_at, rows)
 
     for batch in range(inspected):
-        inspect(batch, trades, functools.partial(read, batch))
+        inspect.show(batch, trades, functools.partial(read, batch))
     found, lines = [np.zeros((inspected, len(trades), 0, 3))], list[str]()
     for (_, line), by_batch in by_place.items():
         # The trades take turns. A level under a condition may be left out in some of them.
@@ -71,6 +68,5 @@ def _look_at(triggers: np.ndarray) -> np.ndarray:
         return nothing_special
     below = int(np.searchsorted(values, 0))
     nearest = np.sort(np.abs(values[max(below - NEAREST_PATHS, 0) : below + NEAREST_PATHS]))
-    first, quarter, last = nearest[[0, NEAREST_PATHS // 4 - 1, NEAREST_PATHS - 1]]
-    is_even = first < EVEN_FIRST * last and quarter < EVEN_QUARTER * last
-    return np.array([min(below, len(values) - below), is_even, 2 * first < last])
+    is_near = 2 * nearest[0] < nearest[NEAREST_PATHS - 1]
+    return np.array([min(below, len(values) - below), are_even(nearest), is_near])

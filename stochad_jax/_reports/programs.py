@@ -1,9 +1,11 @@
 """Keeping the compiled programs of a price for as long as it lives and reads the same."""
 
 import contextlib
+import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 
@@ -25,9 +27,9 @@ class _Programs:
 
 
 @contextlib.contextmanager
-def jitted_for(pricer: Pricer, function: Callable) -> Iterator[Callable]:
+def jitted_for(pricer: Pricer, function: Callable) -> Iterator[Any]:
     """`function` under jit, for the price as it is now. Its first argument is compiled in."""
-    programs = remembered(pricer, lambda: _Programs(pricer))
+    programs = _programs_of(pricer)
     if (state := pricer.snapshot()) != programs.state:
         programs.state, programs.jitted, programs.jaxprs = state, {}, []
     if function not in programs.jitted:
@@ -43,10 +45,16 @@ def kept_with(pricer: Pricer, jaxpr: Jaxpr) -> weakref.ref:
 
     It holds JAX's copies of the price's NumPy arrays, which a new trace would get while they live.
     """
-    remembered(pricer, lambda: _Programs(pricer)).jaxprs.append(jaxpr)
+    _programs_of(pricer).jaxprs.append(jaxpr)
     return weakref.ref(jaxpr)
 
 
 def has_run(pricer: Pricer) -> bool:
     """Whether a price has been traced on such inputs, and its programs are still kept."""
-    return bool(remembered(pricer, lambda: _Programs(pricer)).jaxprs)
+    return bool(_programs_of(pricer).jaxprs)
+
+
+def _programs_of(pricer: Pricer) -> _Programs:
+    """All kinds of trade share one state, so that tracing one of them does not outdate another."""
+    shared = dataclasses.replace(pricer, terms=None)
+    return remembered(shared, lambda: _Programs(shared))

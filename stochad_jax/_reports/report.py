@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 
+from stochad_jax._reports.figures import Figures
+from stochad_jax._reports.groups import groups_of
 from stochad_jax._reports.layout import Layout, Outputs, as_plain_data, figures, label
 from stochad_jax._reports.table import Table, Tabular, to_precision
 from stochad_jax._reports.verdict import Audit
-from stochad_jax._reports.widths import Estimates
 
 
 class GreeksRow(NamedTuple):
@@ -38,6 +39,16 @@ class _Audited(NamedTuple):
     data: dict[str, Any]
 
 
+class _Source(NamedTuple):
+    """What a report is made from."""
+
+    found: Figures
+    outputs: Outputs
+    params: Layout
+    notes: Sequence[str]
+    audit: Audit
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Greeks(Tabular):
     """The result of `greeks`, in NumPy float64. It prints as a table that fits on a screen.
@@ -57,8 +68,8 @@ class Greeks(Tabular):
             trade, and is empty if `price` returns one number. Its `name` is "value", or such as
             "d/d spot" or "d²/d spot²". Then come the `estimate` and its standard `error`.
         by_batch: Its `value`, `gradient` and `hessian` have the batches along a new first axis, and
-            their means are the figures above. To get the error of a sum of figures, add them batch
-            by batch, and divide the standard deviation of the sums by √batches.
+            their means are the figures above. `total` adds up trades. For the error of any other
+            sum, add batch by batch, and divide the standard deviation of the sums by √batches.
     """
 
     value: Any
@@ -73,6 +84,27 @@ class Greeks(Tabular):
     _notes: tuple[str, ...]
     _audit: _Audited | None = None
     _labels: tuple[str, ...] | None = None
+    _source: _Source | None = None
+
+    def total(self, by: Any = None) -> "Greeks":
+        """The report on a whole book, or on each group of its trades.
+
+        The figures are plain sums. Their errors allow for the paths that the trades share, and for
+        small biases that add up. The audit and the warnings are those of the trades.
+
+        `by` has a label for each trade, as `trades["desk"]` does. The groups then take the place of
+        the trades, in the order of their first trade. A Series is matched by its index.
+        """
+        if self._source is None or self._labels is None:
+            raise ValueError(
+                "total adds up the trades of a book, and this report has none. Pass them to greeks "
+                "as trades=, or let price return the sum."
+            )
+        found, outputs, params, notes, audit = self._source
+        groups = groups_of([0] * len(self._labels) if by is None else by, self._labels)
+        outputs = Outputs(outputs.layout, None if by is None else tuple(map(str, groups)))
+        summed = found.summed(list(groups.values()))
+        return report_of(summed, outputs, params, notes, audit._replace(resolution=()))
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, their errors, `batches` and `audit`, for `json.dumps`. NaN becomes None.
@@ -92,23 +124,35 @@ class Greeks(Tabular):
         title = f"Greeks from {self.batches:,} batches"
         title += f". {self._audit.summary}" if self._audit else ""
         table = Table(title, ("", "estimate", "standard error"), rows, self._notes)
-        return table.shortened([0] * len(rows), "pandas.DataFrame(report.rows) has them all.")
+        return table.shortened(self._ranks(), "pandas.DataFrame(report.rows) has them all.")
+
+    def _ranks(self) -> Sequence[Any]:
+        """By row, how late it gets a place in the table. Each parameter's first entry is early."""
+        if self._source is None:
+            return range(len(self.rows))
+        params, order = self._source.params, len(self._source.found.by_order) - 1
+        places = params.places()
+        own = [
+            (len(index) > 1 or any(places[k][0] for k in index), sum(sum(places[k]) for k in index))
+            for _, index in figures(params.names(), order)
+        ]
+        return [(output, *rank) for output in range(len(self.rows) // len(own)) for rank in own]
 
 
 def report_of(
-    by_order: Sequence[Estimates],
+    found: Figures,
     outputs: Outputs,
     params: Layout,
     notes: Sequence[str],
     audit: Audit,
 ) -> Greeks:
-    """The report on the values, gradients and perhaps Hessians, each by (output, parameters)."""
+    by_order = found.by_order
     nest = [functools.partial(outputs.nested, layouts=[params] * k) for k in range(3)]
     fields: dict[str, Any] = {"hessian": None, "hessian_error": None}
     by_batch: dict[str, Any] = {"hessian": None}
-    for order, (name, found) in enumerate(zip(ByBatch._fields, by_order, strict=False)):
-        fields |= {name: nest[order](found.mean), f"{name}_error": nest[order](found.error)}
-        by_batch[name] = nest[order](found.by_batch, axis=1)
+    for order, (name, own) in enumerate(zip(ByBatch._fields, by_order, strict=False)):
+        fields |= {name: nest[order](own.mean), f"{name}_error": nest[order](own.error)}
+        by_batch[name] = nest[order](own.by_batch, axis=1)
     for name in ("value", "value_error"):
         fields[name] = jax.tree.map(lambda x: x if x.ndim else float(x), fields[name])
     rows = tuple(
@@ -129,4 +173,5 @@ def report_of(
         _notes=(*notes, *audit.notes),
         _audit=_Audited(audit.summary(), data),
         _labels=outputs.labels,
+        _source=_Source(found, outputs, params, notes, audit),
     )

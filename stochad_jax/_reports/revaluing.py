@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.program.sharing import for_each
 from stochad_jax._operators.options import changed_settings
 from stochad_jax._reports.batches import batch_keys, key_from
-from stochad_jax._reports.book import Book, in_chunks
+from stochad_jax._reports.book import CHUNK, Book, in_chunks
 from stochad_jax._reports.inputs import Inputs, Pricer
 from stochad_jax._reports.programs import jitted_for
-from stochad_jax._reports.sharing import for_each_trade
 from stochad_jax._reports.tracing import Facts, Flat, flattened, traced
 
 
@@ -118,4 +118,4 @@ def _at_points(job: Job, arrays: list[Array], points: Array, key_data: Array, ch
         except (NotImplementedError, ValueError):  # JAX cannot map callbacks and the like.
             return lax.map(price, points.astype(at.dtype))
 
-    return for_each_trade(of_trade, *chunk) if chunk else of_trade([])
+    return for_each(of_trade, CHUNK, *chunk) if chunk else of_trade([])

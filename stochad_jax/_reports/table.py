@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # A table with more rows than this loses some, so that it fits on a screen of 24 lines.
 MOST_ROWS = 19
@@ -19,11 +19,11 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
 
-    def shortened(self, importance: Sequence[int], where: str) -> "Table":
-        """The most important rows, in their order. `where` says where to find all of them."""
+    def shortened(self, ranks: Sequence[Any], where: str) -> "Table":
+        """The rows of the lowest ranks, in their order. `where` says where to find all of them."""
         if len(self.rows) <= MOST_ROWS:
             return self
-        kept = sorted(sorted(range(len(self.rows)), key=lambda k: -importance[k])[:MOST_ROWS])
+        kept = sorted(sorted(range(len(self.rows)), key=ranks.__getitem__)[:MOST_ROWS])
         note = f"{len(self.rows) - MOST_ROWS:,} more rows are not shown. {where}"
         return self._replace(rows=[self.rows[k] for k in kept], notes=[note, *self.notes])
 

@@ -4,17 +4,19 @@ Such a level is *thin*. A batch with no path beyond it misses its jump, and one 
 cannot tell where the range ends. That bias is the same in all batches, so no error bar shows it.
 """
 
+import itertools
+
 import numpy as np
 from scipy import special
 
-from stochad_jax._reports import trouble
+from stochad_jax._reports.batches import mean_and_error
 from stochad_jax._reports.book import in_chunks
 from stochad_jax._reports.inputs import Inputs
 from stochad_jax._reports.inspector import Inspector
 from stochad_jax._reports.level_counts import PLENTY, Counts, count_paths
 from stochad_jax._reports.table import listed
 from stochad_jax._reports.tracing import Facts
-from stochad_jax._warnings import warn_at
+from stochad_jax._warnings import warn, warn_at
 
 # A level can be thin if fewer paths than this lie beyond it, on average.
 THIN_PATHS = 4.0
@@ -31,6 +33,9 @@ MOST_MISSED = 0.1
 # paths come near is inspected in every batch. It counts if the figures differ between the batches
 # that cross it and the others, by more than noise would with this chance.
 MOST_FOLLOWED, BY_CHANCE = 32, 1e-5
+# What is lost at the end of a range counts beyond one standard error of the figure, and beyond this
+# many of its own.
+LOST_EVIDENCE = 3.0
 
 _CURES = (
     'Take the mean with sj.expectation and a law, such as law="normal", which needs no path near '
@@ -55,6 +60,7 @@ def warn_of_thin_levels(
             found = count_paths(inspect, chunk, min(INSPECTED, batches))
         if any(map(_needs_all_batches, found)):
             found = count_paths(inspect, chunk, batches)
+        found = _without_harmless_ends(inspect, chunk, found, by_trade)
         for trade, levels in zip(chunk, found, strict=True):
             if len(places := np.flatnonzero(_are_thin(levels, by_trade[:, :, trade]))):
                 # Of several, one that no path comes near is the least likely to be the cause.
@@ -72,8 +78,33 @@ def warn_of_thin_levels(
     if line:
         warn_at(line, message)
     else:
-        trouble.warn(message)
+        warn(message)
     return [f"Warning: {problem}, so the errors may be too small."]
+
+
+def _at_ends(levels: Counts) -> np.ndarray:
+    """Whether each level has few paths beyond it, at the end of a range."""
+    return (levels.beyond.mean(axis=0) < THIN_PATHS) & (levels.is_at_end.mean(axis=0) > 0.5)
+
+
+@np.errstate(invalid="ignore")
+def _without_harmless_ends(
+    inspect: Inspector, chunk: np.ndarray, found: list[Counts], gradients: np.ndarray
+) -> list[Counts]:
+    """A level at the end of a range may have no jump. Only `expectation` can try that."""
+    tried = [k for k, levels in enumerate(found) if _at_ends(levels).any() and all(levels.lines)]
+    if not tried:
+        return found
+    by_batch = [inspect.lost_at_edges(batch, chunk[tried]) for batch in range(len(gradients))]
+    lost, noise = mean_and_error(np.stack(by_batch))
+    errors = mean_and_error(gradients[:, 1, chunk[tried]])[1]
+    is_harmless = np.all(np.abs(lost) <= np.maximum(errors, LOST_EVIDENCE * noise), axis=1)
+    found = list(found)
+    for k in itertools.compress(tried, is_harmless):
+        is_kept, lines = ~_at_ends(found[k]), found[k].lines
+        kept = (table[:, is_kept] for table in found[k][:3])
+        found[k] = Counts._make([*kept, list(itertools.compress(lines, is_kept))])
+    return found
 
 
 def _needs_more_batches(levels: Counts) -> bool:
@@ -94,7 +125,7 @@ def _are_thin(levels: Counts, gradients: np.ndarray) -> np.ndarray:
     beyond = levels.beyond.mean(axis=0)
     are_few = beyond < THIN_PATHS
     # The jump at the end of a range counts in full, however few paths lie beyond it.
-    if (at_end := are_few & (levels.is_at_end.mean(axis=0) > 0.5)).any():
+    if (at_end := _at_ends(levels)).any():
         return at_end
     change = np.abs(gradients - gradients[:, :1]).max(axis=1)
     missed = np.mean(change <= UNTOUCHED * np.abs(gradients[:, 0]), axis=0)

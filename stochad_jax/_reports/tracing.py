@@ -31,6 +31,7 @@ class Facts:
     outputs: Layout
     survey: Survey
     has_effects: bool
+    is_book: bool
     jaxpr: weakref.ref  # It takes the arrays and the key.
 
 
@@ -42,8 +43,8 @@ def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array
 
     jaxpr, shapes = jax.make_jaxpr(as_floats, return_shape=True)(arrays, key)
     outputs = Layout.of(shapes, [leaf.shape for leaf in jax.tree.leaves(shapes)])
-    found = survey(jaxpr, pricer.varies)
-    facts = Facts(outputs, found, bool(jaxpr.effects), kept_with(pricer, jaxpr))
+    found = survey(jaxpr, pricer.varies, pricer.are_terms)
+    facts = Facts(outputs, found, bool(jaxpr.effects), bool(pricer.terms), kept_with(pricer, jaxpr))
     _check_outputs(facts)
     return *flattened(jaxpr, pricer.varies, arrays, key), facts
 

@@ -1,6 +1,5 @@
 """Warning of the figures in a report that cannot be trusted."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports.blanks import blanks_read
 from stochad_jax._reports.inputs import Inputs
 from stochad_jax._reports.table import listed
-from stochad_jax._warnings import DerivativeWarning, warn_at
+from stochad_jax._warnings import warn, warn_at
 
 _JUMP_CURE = "Take the mean with sj.expectation, or write sj.indicator(S - K) for S > K."
 _UNLESS_HARMLESS = "If you know it to be harmless, sj.check can confirm that."
@@ -71,7 +70,7 @@ def warn_of_numbers(
     key: Array,
     false_law: str,
 ) -> list[str]:
-    """Warn of blank inputs, and of results that are not finite or not random.
+    """Warn of blank inputs, and of results that are not finite.
 
     The figures are by (batch, output, ...). `false_law` says what is wrong with a law, if anything.
     Returns short notes for the table.
@@ -88,17 +87,22 @@ def warn_of_numbers(
     if blanks := blanks_read(inputs, found):
         warn(f"{blanks} {BLANK_CURE}")
         return [f"Warning: {blanks}"]
+    return []
+
+
+def warn_of_constants(by_order: Sequence[np.ndarray], uses_sobol: bool, has_law: bool) -> list[str]:
+    """The same for results that are not random."""
     # Sobol points may well put the same number of paths beyond a strike in every batch. And
     # with a law, an event that no path reaches still has derivatives.
     is_constant = [bool(np.all(part == part[0])) for part in by_order]
-    if all(is_constant[: 2 if found.uses_sobol or found.has_law else 1]):
+    if all(is_constant[: 2 if uses_sobol or has_law else 1]):
         warn(
             "Every batch gave the same value, so the standard errors say nothing. Draw the paths "
             "from the key that `price` is given, and enough of them to reach the payoff. For a "
             "rare event, give sj.expectation a law, put more paths in each batch, or use "
             "importance sampling."
         )
-    elif is_constant[0] and found.has_law:
+    elif is_constant[0] and has_law:
         return ["Note: every batch gave the same value, so the value's error says nothing."]
     return []
 
@@ -148,8 +152,3 @@ def why_no_derivative(found: Survey, order: int) -> str:
     if order == 1 and found.has_law:
         cause = f"{cause} {_NOT_FINITE_WITH_LAW}"
     return f"The price is finite, but a derivative is not finite. {cause}"
-
-
-def warn(message: str, stacklevel: int = 4) -> None:
-    """Warn at the user's call, by default from a function that `greeks` calls."""
-    warnings.warn(message, DerivativeWarning, stacklevel=stacklevel)

@@ -7,19 +7,22 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.survey import Survey
-from stochad_jax._reports import causes, trouble
+from stochad_jax._reports import causes
 from stochad_jax._reports.audit import Disagreement, hold_against_bumps
 from stochad_jax._reports.inputs import Inputs
+from stochad_jax._reports.kinds import in_order
 from stochad_jax._reports.layout import Outputs, figures, label
 from stochad_jax._reports.revaluing import revaluer
 from stochad_jax._reports.table import listed, to_precision
 from stochad_jax._reports.tracing import Facts
 from stochad_jax._reports.widths import Estimates
+from stochad_jax._warnings import warn
 
 _NEXT_STEP = (
     "Do not use these figures until sj.check agrees with them. If the gap is meant, pass "
     "audit=False."
 )
+_WORST_FIRST = ("failed", "differs on purpose")
 _DESCRIBED = {
     "failed": "FAILED",
     "differs on purpose": "differs, perhaps on purpose",
@@ -36,6 +39,25 @@ class Audit(NamedTuple):
     resolution: Sequence[np.ndarray] = ()  # As in `Findings`.
     typical: float = np.inf  # The median resolution of the gradients, as a share of their size.
 
+    @classmethod
+    def joined(
+        cls, kinds: Sequence[Inputs], audits: Sequence["Audit"], by_order: Sequence[Estimates]
+    ) -> "Audit":
+        """That of a whole report, from those of each kind of trade."""
+        verdicts = {audit.verdict for audit in audits}
+        verdict: Any = next((one for one in _WORST_FIRST if one in verdicts), "incomplete")
+        notes = list(dict.fromkeys(note for audit in audits for note in audit.notes))
+        joined = cls(audits[0].verdict if len(verdicts) == 1 else verdict, notes)
+        if not all(audit.resolution for audit in audits):
+            return joined
+        tables = zip(*(audit.resolution for audit in audits), strict=True)
+        resolution = [in_order(kinds, of_kinds, 0) for of_kinds in tables]
+        sizes = np.abs(by_order[1].mean)
+        with np.errstate(invalid="ignore"):
+            shares = resolution[0][sizes > 0] / sizes[sizes > 0]
+        typical = float(np.median(shares)) if shares.size else np.inf
+        return joined._replace(resolution=resolution, typical=typical)
+
     def summary(self) -> str:
         """A sentence for the title of the table."""
         if self.verdict != "passed":
@@ -51,6 +73,7 @@ def run_audit(
     facts: Facts,
     key: Array,
     devices: Sequence[Any] | None,
+    kinds: int,
 ) -> Audit:
     """Audit the figures that `run_batches` has found with this key, and warn if they fail."""
     if facts.has_effects:
@@ -61,7 +84,7 @@ def run_audit(
         return Audit("could not run", [note])
     with revaluer(inputs, facts, key, len(by_order[0].by_batch), devices) as prices:
         disagreements, resolution = hold_against_bumps(
-            prices, by_order, inputs.epsilon, facts.survey.has_law
+            prices, by_order, inputs.epsilon, facts.survey.has_law, kinds
         )
 
     names = {index: name for name, index in figures(inputs.names, len(by_order) - 1)}
@@ -73,7 +96,7 @@ def run_audit(
         # A missed jump or kink has had a warning of its own, at the user's line.
         if not (facts.survey.jumps or (order == 2 and facts.survey.kinks)):
             cause = causes.likely_cause(facts.survey, order, "greeks")
-            trouble.warn(f"The audit of greeks failed: {gaps} {cause} {_NEXT_STEP}")
+            warn(f"The audit of greeks failed: {gaps} {cause} {_NEXT_STEP}")
         return Audit("failed", [f"Warning: {gaps}"], resolution)
 
     untested = [
@@ -89,9 +112,7 @@ def run_audit(
         note += " Or the event is so rare that no bump takes a path across it."
         has_run = any(np.isfinite(table).any() for table in resolution)
         return Audit("incomplete" if has_run else "could not run", [note], resolution)
-    sizes = np.abs(by_order[1].mean)
-    shares = resolution[0][sizes > 0] / sizes[sizes > 0]
-    return Audit("passed", (), resolution, float(np.median(shares)) if shares.size else np.inf)
+    return Audit("passed", (), resolution)
 
 
 def _gaps(found: Sequence[Disagreement], outputs: Sequence[str], names: dict[tuple, str]) -> str:

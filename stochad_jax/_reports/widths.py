@@ -39,6 +39,11 @@ class Estimates(NamedTuple):
     error: np.ndarray
     by_batch: np.ndarray
 
+    @property
+    def bias(self) -> np.ndarray:
+        """The part of the error that is not noise."""
+        return np.sqrt(np.fmax(self.error**2 - mean_and_error(self.by_batch)[1] ** 2, 0))
+
 
 def ladder(batches: int) -> tuple[float, ...]:
     """The rungs, each as a factor on the windows of a single batch."""

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import stochad_jax as sj
-from stochad_jax._expectation.derivatives.forms import Forms
+from stochad_jax._expectation.derivatives.jacobian import Jacobian
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, standard_errors
 
 DATES = 3
@@ -30,6 +30,16 @@ def looked_up(x, knots):
     return jnp.interp(x, knots, VALUES)
 
 
+def basket(knots_of, axis=0):
+    """Each date has a table of its own."""
+
+    def payoff(params, z):
+        tables = [jnp.stack([x] * DATES, axis) for x in (knots_of(params), VALUES)]
+        return jax.vmap(jnp.interp, (0, axis, axis))(z + params["start"], *tables).sum()
+
+    return payoff
+
+
 @pytest.mark.parametrize(
     ("payoff", "sites"),
     [
@@ -41,17 +51,19 @@ def looked_up(x, knots):
         (lambda params, z: looked_up(z[0] + params["start"], DISTINCT), 0),
         (lambda p, z: jax.vmap(looked_up, (0, None))(z + p["start"], REPEATED).sum(), DATES),
         (lambda p, z: sum(looked_up(z[0] + p["start"], k) for k in (REPEATED, DISTINCT)), 2),
+        (basket(lambda params: DISTINCT), 0),
+        (basket(lambda params: DISTINCT, axis=1), 0),
     ],
 )
 def test_a_look_up_keeps_one_site_unless_its_knots_are_known_to_differ(payoff, sites, monkeypatch):
     found = []
 
-    def count(forms, inputs, *_):
-        gradient = forms.usual
+    def count(jacobian, inputs, *_):
+        gradient = jacobian.forms.usual
         found.append(len(gradient.stages.decisions.sites))
         return [x if varies else None for x, varies in zip(inputs, gradient.varies, strict=True)]
 
-    monkeypatch.setattr(Forms, "at_this_rung", count)
+    monkeypatch.setattr(Jacobian, "gradient", count)
     params = {"start": 0.0, "knots": DISTINCT}
     jax.eval_shape(jax.grad(sj.expectation(payoff)), params, normals(1000, DATES))
     assert found == [sites]
@@ -97,3 +109,21 @@ def test_a_barrier_under_local_volatility_with_known_and_with_traced_knots():
     for ours in (known, unknown):
         assert_unbiased(ours, ratio.mean(), ratio.std() / len(ratio) ** 0.5, precision=0.1)
     assert standard_errors(plain, ratio.mean(), ratio.std() / len(ratio) ** 0.5) > 10
+
+
+@pytest.mark.parametrize("spelling", [walk, basket, lambda knots_of: basket(knots_of, axis=1)])
+def test_knots_from_the_parameters_need_sites_only_if_they_repeat(spelling):
+    payoff, z = spelling(lambda params: params["knots"]), normals(1000, DATES)
+    for knots, is_measured in [(DISTINCT, False), (REPEATED, True)]:
+        rows = sj.explain(payoff, {"start": 0.0, "knots": knots}, z).rows
+        assert any(row.method == "windows" for row in rows) == is_measured
+        assert any("jnp.interp" in row.advice for row in rows) == is_measured
+
+
+@pytest.mark.slow
+def test_one_program_serves_mapped_tables_with_and_without_repeated_knots():
+    gradient = jax.jit(jax.grad(sj.expectation(basket(lambda params: params["knots"]))))
+    for knots, right in [(DISTINCT, 2 * 0.191462), (REPEATED, NORMAL_DENSITY)]:
+        params = {"start": 0.0, "knots": knots}
+        found = [gradient(params, normals(20_000, DATES, seed=k))["start"] for k in range(24)]
+        assert_unbiased(np.array(found, float), DATES * right)

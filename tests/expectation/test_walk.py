@@ -13,6 +13,7 @@ from scipy import stats
 
 import stochad_jax as sj
 from benchmarks import busy_payoffs
+from stochad_jax._expectation import accounts
 from stochad_jax._expectation.derivatives import fingerprints
 from stochad_jax._expectation.program.graph.tags import mixed, tags_for
 from stochad_jax._expectation.staircase import chance, walk
@@ -364,3 +365,19 @@ def test_offsets_of_both_signs_hardly_change_the_steps_in_a_narrow_window(width)
 
     by_subtraction = excess(lambda shift, offset: shifts.notch_at(shift) - offset)
     assert excess(shifts.notch_with_offset) < by_subtraction / 3
+
+
+@pytest.mark.slow
+def test_a_python_loop_over_many_dates_has_one_group_of_sites_and_its_closed_form():
+    def coupons(t, z):
+        x, paid = t, 0.0
+        for date in range(len(z)):
+            x += 0.2 * z[date]
+            paid += jnp.where(x > 0.01 * date, 1.0 + date % 2, 0)
+        return paid
+
+    dates, z = np.arange(40), normals(100, 40)
+    assert len(accounts._gradient(coupons, 0.0, z, None)[0].graph.groups) == 1
+    deviations = 0.2 * np.sqrt(1 + dates)
+    exact = np.sum((1 + dates % 2) * stats.norm.pdf(0.01 * dates, scale=deviations))
+    assert_unbiased(gradients(coupons, 40, paths=20_000), exact, precision=0.02)

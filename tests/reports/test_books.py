@@ -128,7 +128,7 @@ def test_memory_does_not_grow_with_the_square_of_the_trades():
         return compiled.memory_analysis().temp_size_in_bytes
 
     one_array = 4 * 10_000 * 100
-    assert memory(derivatives.first_order, 100) < 10 * one_array
+    assert memory(derivatives.in_reverse, 100) < 10 * one_array
     assert memory(lambda price, at: jax.jacrev(price)(at), 100) > 50 * one_array
 
 

@@ -35,6 +35,13 @@ THIN = {
     "a tiny chance beside a common one": Case(
         lambda p, u: 1.0 * (u[0] < p) + (u[1] < 0.5 + p), 1e-7, 2, shape=(2,), law="uniform"
     ),
+    "a tiny chance that is tested twice": Case(
+        lambda p, u: 1.0 * ((u[0] < p) & (2 * u[0] < 2 * p)) + (u[1] < 0.5 + p),
+        1e-7,
+        2,
+        shape=(2,),
+        law="uniform",
+    ),
     "a rare large loss beside a common one": Case(
         lambda t, z: 1e4 * (z[0] + t > 4.1) + (z[1] + t > 0), 0.0, 1.29, shape=(2,)
     ),
@@ -58,6 +65,15 @@ def test_a_law_is_a_cure():
 
 def test_a_thin_level_that_cannot_matter_gets_no_warning():
     case = Case(lambda t, z: 1.0 * (z[0] + t > 4.1) + (z[1] + t > 0), 0.0, 0.39903, shape=(2,))
+    report = sj.greeks(price_of(case), case.at, KEY)
+    assert abs(report.gradient - case.exact) < 4 * report.gradient_error
+
+
+def test_a_level_at_the_end_of_a_range_gets_no_warning_if_it_has_no_jump():
+    def payoff(p, u):
+        return 1.0 * (u[1] < p) + ((u[0] < 1e-7 * p) & (u[0] > 0.5))
+
+    case = Case(payoff, 0.5, 1, shape=(2,), law="uniform")
     report = sj.greeks(price_of(case), case.at, KEY)
     assert abs(report.gradient - case.exact) < 4 * report.gradient_error
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stochad_jax as sj
+from stochad_jax._expectation.program.sharing import for_each
 from stochad_jax._reports.book import CHUNK
-from stochad_jax._reports.sharing import for_each_trade
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -55,9 +55,8 @@ def test_each_digital_has_its_closed_form(price):
     assert np.abs((report.gradient["spot"][::-1] - exact["spot"]) / exact["spot"]).max() > 0.02
     assert report.to_dict()["audit"]["verdict"] == "passed"
 
-    totals = report.by_batch.gradient["spot"].sum(axis=1)
-    error = totals.std(ddof=1) / 4
-    assert abs(totals.mean() - exact["spot"].sum()) < 4 * error < 0.02 * totals.mean()
+    total, error = report.total().gradient["spot"], report.total().gradient_error["spot"]
+    assert abs(total - exact["spot"].sum()) < 4 * error < 0.02 * total
 
 
 @pytest.mark.slow
@@ -126,7 +125,7 @@ def test_the_simulation_is_shared_between_trades():
         return jax.grad(by_expectation)(MARKET, key, {"strike": terms[0]})
 
     def chunk(key, strikes):
-        return for_each_trade(lambda terms: gradient(key, terms), [strikes], len(strikes))
+        return for_each(lambda terms: gradient(key, terms), 3, [strikes], 3)
 
     with sj.options(estimator=sj.DiscreteDelta()):
         *before, loop = jax.make_jaxpr(chunk)(KEY, jnp.ones(3)).eqns
@@ -189,10 +188,7 @@ def test_a_bad_book_gets_its_cure(trades, error, message):
         sj.greeks(forward, MARKET, KEY, trades=trades)
 
 
-@pytest.mark.parametrize(
-    "use",
-    [lambda x: x == "rates", lambda x: x in {"rates"}, lambda x: x.startswith("r"), jnp.exp, bool],
-)
-def test_text_is_never_taken_for_something_else(use):
+@pytest.mark.parametrize("use", [jnp.exp, lambda x: x + 1])
+def test_text_is_never_taken_for_a_number(use):
     with pytest.raises(TypeError, match=r"trades\['desk'\]"):
         sj.greeks(lambda p, key, trade: p * use(trade.desk), 1.0, KEY, trades=FRAME)

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from stochad_jax._expectation.derivatives.differences import hessian_times
 from stochad_jax._expectation.derivatives.forms import Forms
+from stochad_jax._expectation.derivatives.jacobian import Jacobian
 from stochad_jax._expectation.program.events.finder import Finding
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph.nodes import Flags
@@ -21,10 +22,10 @@ from stochad_jax._operators.durable import durable
 
 
 def differentiable_gradient(
-    gradient_in: Callable[[Flags], Forms], varies: Flags
+    jacobian_in: Callable[[Flags], Jacobian], varies: Flags
 ) -> Callable[[list[Array], list[Array]], list[Any]]:
-    """`gradient_in(varies).whole`. A second derivative may be in other inputs than the first."""
-    first = gradient_in(varies)
+    """`jacobian_in(varies).gradient`. A second derivative may be in other inputs than the first."""
+    first = jacobian_in(varies)
 
     @jax.custom_jvp
     def attach(inputs: list[Array], shares: list[Array], found: list[Any]) -> list[Any]:
@@ -35,14 +36,14 @@ def differentiable_gradient(
         moves = [is_moved(tangent) for tangent in tangents[0]]
         changes = []
         if any(moves):
-            both = gradient_in([a or b for a, b in zip(varies, moves, strict=True)])
+            both = jacobian_in([a or b for a, b in zip(varies, moves, strict=True)]).forms
             changes.append(split(_with_inputs(both, inputs, shares, tangents[0]), varies)[0])
         if any(map(is_moved, tangents[1])):
             changes.append(_with_shares(first, inputs, shares, tangents[1]))
         return found, jax.tree.map(lambda x, *parts: sum(parts, jnp.zeros_like(x)), found, *changes)
 
     def gradient(inputs: list[Array], shares: list[Array]) -> list[Any]:
-        found = first.at_this_rung(*lax.stop_gradient((inputs, shares)))
+        found = first.gradient(*lax.stop_gradient((inputs, shares)))
         return durable(attach)(inputs, shares, found)
 
     attach.defjvp(rule, symbolic_zeros=True)
@@ -101,16 +102,14 @@ def _one_direction_at_a_time(gradient: Forms, *arguments: list[Any]) -> list[Any
 
 
 def _with_shares(
-    gradient: Forms, inputs: list[Array], shares: list[Array], tangents: list[Any]
+    jacobian: Jacobian, inputs: list[Array], shares: list[Array], tangents: list[Any]
 ) -> list[Any]:
     """How the gradient changes with the shares, as when the mean is discounted afterwards."""
     pairs = zip(tangents, shares, strict=True)
     flat, unravel = ravel_pytree([t if is_moved(t) else jnp.zeros_like(x) for t, x in pairs])
 
     def row(k: Array) -> list[Any]:
-        return gradient.at_this_rung(
-            inputs, unravel(jax.nn.one_hot(k, flat.size, dtype=flat.dtype))
-        )
+        return jacobian.gradient(inputs, unravel(jax.nn.one_hot(k, flat.size, dtype=flat.dtype)))
 
     rows = lax.map(row, jnp.arange(flat.size))
     return jax.tree.map(

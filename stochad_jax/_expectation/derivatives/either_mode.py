@@ -17,14 +17,21 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from stochad_jax._expectation.subsets import merged, split
+from stochad_jax._operators.options import RUNG_AXIS
+
+# A vmap of this name runs over the directions of a forward pass that the trades of a book share.
+DIRECTION_AXIS = "stochad_jax directions"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearMap:
-    """Both functions take a list of arrays on which the map depends, and close over no tracer."""
+    """All functions take a list of arrays on which the map depends, and close over no tracer."""
 
-    forward: Callable[[list[Any], list[Any]], list[Array]]  # It then takes the tangents.
-    backward: Callable[[list[Any], list[Any]], list[Array]]  # And this the cotangents, or None.
+    # It then takes the tangents, and the number of directions that vmaps run at once. That number
+    # is 0 if the directions cost next to nothing.
+    forward: Callable[[list[Any], list[Any], int], list[Array]]
+    differentiable: Callable[[list[Any], list[Any]], list[Array]]  # The same, but slower.
+    backward: Callable[[list[Any], list[Any]], list[Array]]  # It takes the cotangents, or None.
     outputs: tuple[Any, ...]  # The types of the results.
 
     def __call__(self, at: Sequence[Any], tangents: Sequence[Any]) -> list[Array]:
@@ -32,7 +39,7 @@ class LinearMap:
 
 
 def _forwards(*arrays: Any, rules: LinearMap, count: int) -> list[Array]:
-    return rules.forward(list(arrays[:count]), list(arrays[count:]))
+    return rules.forward(list(arrays[:count]), list(arrays[count:]), 1)
 
 
 def _transposed(cotangents: list[Any], *arrays: Any, rules: LinearMap, count: int) -> list[Any]:
@@ -43,24 +50,43 @@ def _transposed(cotangents: list[Any], *arrays: Any, rules: LinearMap, count: in
     return [None] * count + split(found, list(map(ad.is_undefined_primal, arrays[count:])))[0]
 
 
-def _differentiated(arrays: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple:
+def _differentiated(
+    arrays: Sequence[Any], tangents: Sequence[Any], rules: LinearMap, count: int
+) -> tuple:
     moves = [not isinstance(x, ad.Zero) for x in tangents]
 
     def of_moving(moving: list[Any]) -> list[Array]:
-        return _forwards(*merged(moving, arrays), **params)
+        moved = merged(moving, arrays)
+        return rules.differentiable(moved[:count], moved[count:])
 
     return jax.jvp(of_moving, (split(arrays, moves)[0],), (split(tangents, moves)[0],))
 
 
-def _mapped(arrays: Sequence[Any], axes: Sequence[Any], rules: LinearMap, count: int) -> tuple:
-    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+def _mapped(
+    vmap: Any, arrays: Sequence[Any], axes: Sequence[Any], rules: LinearMap, count: int
+) -> tuple:
+    if vmap.name == RUNG_AXIS:  # The rules ask for their rung, which only that vmap knows.
+        run = functools.partial(_forwards, rules=rules, count=count)
+        found = jax.vmap(run, tuple(axes), axis_name=vmap.name, axis_size=vmap.size)(*arrays)
+        return found, [0] * len(found)
+    if all(axis is None for axis in axes):
+        return rules(arrays[:count], arrays[count:]), [None] * len(rules.outputs)
     tangents = [
-        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
+        jnp.broadcast_to(x, (vmap.size, *jnp.shape(x)))
+        if axis is None
+        else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(arrays[count:], axes[count:], strict=True)
     ]
     over = functools.partial(jax.vmap, in_axes=(list(axes[:count]), 0))
-    outputs = tuple(y.update(shape=(size, *y.shape)) for y in rules.outputs)
-    mapped = LinearMap(over(rules.forward), over(rules.backward), outputs)
+    more = vmap.size if all(axis is None for axis in axes[:count]) else 1
+
+    def forward(at: list[Any], tangents: list[Any], directions: int) -> list[Array]:
+        return over(lambda at, own: rules.forward(at, own, directions * more))(at, tangents)
+
+    if vmap.name == DIRECTION_AXIS:  # Written out, so that the trades can share parts of it.
+        return forward(list(arrays[:count]), tangents, 0), [0] * len(rules.outputs)
+    outputs = tuple(y.update(shape=(vmap.size, *y.shape)) for y in rules.outputs)
+    mapped = LinearMap(forward, over(rules.differentiable), over(rules.backward), outputs)
     return mapped(arrays[:count], tangents), [0] * len(outputs)
 
 
@@ -71,4 +97,4 @@ _apply.def_abstract_eval(lambda *_, rules, count: list(rules.outputs))
 mlir.register_lowering(_apply, mlir.lower_fun(_forwards, multiple_results=True))
 ad.primitive_jvps[_apply] = _differentiated
 ad.primitive_transposes[_apply] = _transposed
-batching.primitive_batchers[_apply] = _mapped
+batching.fancy_primitive_batchers[_apply] = _mapped

@@ -1,8 +1,8 @@
-"""The *forms* of a gradient: one for each platform's code, with and without fine roundings."""
+"""The *forms* of a gradient: by platform, and without the sites that the numbers show needless."""
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,12 @@ from jax import Array, lax
 
 from stochad_jax._expectation.derivatives.fineness import find_candidates
 from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, graph_of
+from stochad_jax._expectation.program.entries import one_entry
 from stochad_jax._expectation.program.graph import jaxprs
-from stochad_jax._expectation.program.graph.nodes import Flags, Origin
-from stochad_jax._expectation.program.paths import any_counts
-from stochad_jax._expectation.program.reading import platforms
+from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Origin
+from stochad_jax._expectation.program.reading import knots, platforms
 from stochad_jax._expectation.program.reading.reader import Place
 from stochad_jax._expectation.program.reading.ticks import ROUNDINGS
-from stochad_jax._expectation.subsets import split
-from stochad_jax._operators.options import in_book
 from stochad_jax._operators.rule import Rule
 
 Found = TypeVar("Found")
@@ -26,8 +24,9 @@ Found = TypeVar("Found")
 class Forms:
     """How to differentiate the `asked` outputs of one path's jaxpr in the inputs that vary.
 
-    The `usual` form is that for the default platform, with all its roundings. The user is told of
-    its doubts, and any other form is used only if it adds none.
+    The `usual` form is that for the default platform, with all its sites. The user is told of
+    its doubts, and any other form is used only if it adds none. A graph that `is_of_one_entry`
+    takes that entry's number before the other inputs.
     """
 
     def __init__(
@@ -39,94 +38,136 @@ class Forms:
         asked: Flags,
         continuous_calls: frozenset[Hashable],
         noise: Noise,
+        is_of_one_entry: bool = False,
     ) -> None:
+        given = rule, jaxpr, shared, varies, asked, continuous_calls, noise
+        self.of_one_entry = functools.partial(Forms, *given, is_of_one_entry=True)
+
+        def read(at: Place) -> Graph:
+            graph = graph_of(jaxpr, shared, varies, asked, at)
+            with jax.numpy_dtype_promotion("standard"):
+                return one_entry(graph) if is_of_one_entry else graph
+
+        first = [False] * is_of_one_entry
+        gradient = functools.partial(
+            Gradient, rule, shared=len(first) + shared, varies=[*first, *varies], noise=noise
+        )
+        at = Place(Origin(), continuous_calls=continuous_calls, has_law=any(noise.laws))
+        tables = _Tables(jaxpr, slice(len(first), len(first) + shared))
         self._by_platforms = {
-            tuple(group): _OnOnePlatform(
-                rule,
-                jaxpr,
-                shared,
-                varies,
-                asked,
-                Place(
-                    Origin(),
-                    continuous_calls=continuous_calls,
-                    platform=group[0],
-                    has_law=any(noise.laws),
-                ),
-                noise,
-            )
+            tuple(group): _form_for(gradient, read, at._replace(platform=group[0]), tables)
             for group in platforms.alike(jaxpr)
         }
-        self.usual = next(iter(self._by_platforms.values())).rounded
-        self._compiled = jax.jit(_in_turns(self.whole) if self.usual.line else self.whole)
+        usual = next(iter(self._by_platforms.values()))
+        self.usual = _most_careful(usual)
+        self.is_single = len(self._by_platforms) == 1 and usual is self.usual
+        self.compiled = jax.jit(in_turns(self.whole) if self.usual.line else self.whole)
 
     def apply(self, inputs: list[Array], function: Callable[[Gradient], Found]) -> Found:
         """A function of the form that suits the platform and these inputs."""
         branches: dict[str, Callable[[], Found]] = {}
         for group, form in self._by_platforms.items():
-            branch = functools.partial(form.apply, inputs, function)
+            branch = functools.partial(_applied, form, inputs, function)
             if len(self._by_platforms) == 1:
                 return branch()
-            if _has_no_further_doubt(form.rounded, self.usual):
+            if _has_no_further_doubt(_most_careful(form), self.usual):
                 branches |= dict.fromkeys(group, branch)
         return lax.platform_dependent(default=None, **branches)
+
+    @property
+    def runs_forwards(self) -> bool:
+        """Whether forward mode can share work. It cannot across the choice of a form."""
+        return self.is_single and self.usual.runs_forwards
 
     def whole(self, inputs: list[Array], shares: list[Array], factor: Array) -> list[Any]:
         """`Gradient.whole`."""
         return self.apply(inputs, lambda gradient: gradient.whole(inputs, shares, factor))
 
-    def at_this_rung(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
-        """`whole`, compiled, with the windows that the settings ask for."""
-        factor = self.usual.rule.settings.traced_factor(len(inputs[-1]))
-        if not in_book.value:
-            return self._compiled(inputs, shares, factor)
-        nothing = jax.tree.map(jnp.zeros_like, split(inputs, self.usual.varies)[0])
-        found = functools.partial(self._compiled, inputs, shares, factor)
-        return lax.cond(any_counts(shares), found, lambda: nothing)
+    def factor(self, inputs: list[Array]) -> Array:
+        """That on the windows, as the settings ask for it."""
+        return self.usual.rule.settings.traced_factor(len(inputs[-1]))
 
 
-class _OnOnePlatform:
+class _Choice(NamedTuple):
+    """A quick form, for the inputs that pass a test, and a careful one for all others."""
+
+    test: Callable[[list[Array]], Array]
+    quick: "Gradient | _Choice"
+    careful: "Gradient | _Choice"
+
+
+def _most_careful(form: Gradient | _Choice) -> Gradient:
+    return _most_careful(form.careful) if isinstance(form, _Choice) else form
+
+
+def _applied(
+    form: Gradient | _Choice, inputs: list[Array], function: Callable[[Gradient], Found]
+) -> Found:
+    if not isinstance(form, _Choice):
+        return function(form)
+    with jax.numpy_dtype_promotion("standard"):
+        passes = form.test(inputs)
+    quick, careful = (functools.partial(_applied, one, inputs, function) for one in form[1:])
+    return lax.cond(passes, quick, careful)
+
+
+class _Tables(NamedTuple):
+    """The look-ups whose knots come from the `shared` inputs."""
+
+    jaxpr: jaxprs.Jaxpr
+    shared: slice
+
+    def calls(self) -> frozenset[Hashable]:
+        found: set[Hashable] = set()
+        inputs = jaxprs.opened(self.jaxpr)[0].invars[: self.shared.stop - self.shared.start]
+        jaxprs.trace(lambda *x: found.update(knots.knots_increase(self.jaxpr, x)), inputs)
+        return frozenset(found)
+
+    def are_continuous(self, calls: frozenset[Hashable], inputs: list[Array]) -> Array:
+        found = knots.knots_increase(self.jaxpr, inputs[self.shared])
+        return jnp.array([holds for stack, holds in found.items() if stack in calls]).all()
+
+
+def _form_for(
+    gradient: Callable[..., Gradient], read: Callable[[Place], Graph], at: Place, tables: _Tables
+) -> Gradient | _Choice:
+    """The form for one platform. A look-up needs no site if its knots turn out to differ."""
+    careful = _with_roundings(gradient, read, at)
+    if not _most_careful(careful).can_jump or not (calls := tables.calls() - at.continuous_calls):
+        return careful
+    trusting = at._replace(continuous_calls=at.continuous_calls | calls)
+    quick = _with_roundings(gradient, read, trusting)
+    ours, theirs = _most_careful(quick), _most_careful(careful)
+    if len(ours.graph.sites) < len(theirs.graph.sites) and _has_no_further_doubt(ours, theirs):
+        return _Choice(functools.partial(tables.are_continuous, calls), quick, careful)
+    return careful
+
+
+def _with_roundings(
+    gradient: Callable[..., Gradient], read: Callable[[Place], Graph], at: Place
+) -> Gradient | _Choice:
     """The gradient with the payoff's roundings, and that without them if they may be fine."""
+    rounded = gradient(functools.partial(read, at))
+    if not (rounded.can_jump and any(n.name in ROUNDINGS for n in rounded.graph.everything())):
+        return rounded
+    if not (candidates := find_candidates(lambda ticks: read(at._replace(ticks=ticks)))):
+        return rounded
+    without = at._replace(ticks=candidates.ticks._replace(are_left_out=True))
+    unrounded = gradient(functools.partial(read, without))
 
-    def __init__(
-        self,
-        rule: Rule,
-        jaxpr: jaxprs.Jaxpr,
-        shared: int,
-        varies: Flags,
-        asked: Flags,
-        at: Place,
-        noise: Noise,
-    ) -> None:
-        read = functools.partial(graph_of, jaxpr, shared, varies, asked)
-        self.rounded = Gradient(rule, functools.partial(read, at), shared, varies, noise)
-        self._unrounded = None
-        if not (
-            self.rounded.can_jump
-            and any(n.name in ROUNDINGS for n in self.rounded.graph.everything())
-        ):
-            return
-        if candidates := find_candidates(lambda ticks: read(at._replace(ticks=ticks))):
-            without = at._replace(ticks=candidates.ticks._replace(are_left_out=True))
-            unrounded = Gradient(rule, functools.partial(read, without), shared, varies, noise)
-            if _has_no_further_doubt(unrounded, self.rounded):
-                self._unrounded = candidates, unrounded
+    def are_fine(inputs: list[Array]) -> Array:
+        count, batches = rounded.shared, rounded.rule.settings.batches
+        return candidates.are_fine(inputs[:count], inputs[count:], batches)
 
-    def apply(self, inputs: list[Array], function: Callable[[Gradient], Found]) -> Found:
-        if not self._unrounded:
-            return function(self.rounded)
-        (candidates, unrounded), count = self._unrounded, self.rounded.shared
-        batches = self.rounded.rule.settings.batches
-        with jax.numpy_dtype_promotion("standard"):
-            are_fine = candidates.are_fine(inputs[:count], inputs[count:], batches)
-        return lax.cond(are_fine, lambda: function(unrounded), lambda: function(self.rounded))
+    is_safe = _has_no_further_doubt(unrounded, rounded)
+    return _Choice(are_fine, unrounded, rounded) if is_safe else rounded
 
 
 def _has_no_further_doubt(one: Gradient, other: Gradient) -> bool:
     return all(finding in other.findings for finding in one.findings)
 
 
-def _in_turns(whole: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+def in_turns(whole: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     """`Forms.whole`, for which a vmap runs one entry after another.
 
     The line makes choices from the numbers, and a vmap would run all their branches. It makes none

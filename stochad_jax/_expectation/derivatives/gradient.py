@@ -20,6 +20,7 @@ from stochad_jax._expectation.program.events.finder import Finding, find_sites
 from stochad_jax._expectation.program.events.masses import find_gathering
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Traits
+from stochad_jax._expectation.program.reading import verdicts
 from stochad_jax._expectation.program.reading.reader import Place, read
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.windows.method import Windows
@@ -72,6 +73,28 @@ class Gradient:
         """The gradient of the sum over all paths."""
         moving = split(inputs, self.varies)[0]
         return self._differentiate(inputs, shares, factor, moving, paths.over_paths)
+
+    @property
+    def runs_forwards(self) -> bool:
+        """Whether it has `along`. The line moves paths for each output, and so shares little."""
+        has_line = self.line is not None and self.line.has_sites
+        return not has_line and not any(map(verdicts.is_reverse_only, self.graph.everything()))
+
+    def along(
+        self, inputs: list[Array], shares: list[Array], factor: Array, directions: list[Any]
+    ) -> Array:
+        """`whole` times a direction, by forward mode. No weight depends on the direction."""
+
+        def total(moving: list[Any]) -> tuple[Array, Any]:
+            pathwise, jumps, is_wrong = self._windows.totals(
+                inputs, shares, factor, paths.over_paths, merged(moving, inputs), True, True
+            )
+            return pathwise + jumps, jnp.asarray(is_wrong)
+
+        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+            moving = split(inputs, self.varies)[0]
+            _, change, is_wrong = jax.jvp(total, (moving,), (directions,), has_aux=True)
+        return jnp.where(is_wrong, jnp.nan, change)
 
     def by_group(
         self, inputs: list[Array], shares: list[Array], factor: Array, groups: int

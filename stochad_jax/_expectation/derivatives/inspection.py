@@ -1,8 +1,10 @@
 """What a mean sends to a report that inspects it: its triggers, and the moments of its noise."""
 
 import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.derivatives.gradient import Gradient
@@ -10,11 +12,25 @@ from stochad_jax._expectation.line import false_laws
 from stochad_jax._expectation.line.laws import in_normals
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import by_site, over_paths
+from stochad_jax._expectation.subsets import split
+from stochad_jax._expectation.windows.edges import jumps_at_edges
 from stochad_jax._expectation.windows.sites import is_level
-from stochad_jax._operators.inspection import Topic, send
+from stochad_jax._operators.inspection import Topic, inspecting, send
 
 
-def send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
+def inspected(gradient: Gradient, inputs: list[Array], shares: list[Array]) -> list[Any]:
+    """What stands in for the gradient while `inspecting` is set."""
+    moving = split(inputs, gradient.varies)[0]
+    if inspecting.value == "edges":
+        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+            return jumps_at_edges(gradient.stages, gradient.shared, inputs, gradient.varies, shares)
+    if inspecting.value == "nothing":
+        return jax.tree.map(jnp.zeros_like, moving)
+    _send_evidence(gradient, inputs)
+    return jax.tree.map(jnp.ones_like, moving)
+
+
+def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
     """Send the moments if there is a law, and the triggers of the levels that need windows."""
     inputs = lax.stop_gradient(inputs)
     shared, noise = inputs[: gradient.shared], inputs[gradient.shared :]

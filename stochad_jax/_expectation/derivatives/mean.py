@@ -2,27 +2,26 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import custom_vjp_primal_tree_values
 
 from stochad_jax._expectation.derivatives.curvature import differentiable_gradient, is_moved
 from stochad_jax._expectation.derivatives.either_mode import LinearMap
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint, remembered
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Noise
-from stochad_jax._expectation.derivatives.inspection import send_evidence
+from stochad_jax._expectation.derivatives.inspection import inspected
+from stochad_jax._expectation.derivatives.jacobian import Jacobian, along
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags
-from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.inspection import inspecting
-from stochad_jax._operators.options import explaining_forward_mode
 from stochad_jax._operators.rule import Rule
 
 
@@ -43,49 +42,42 @@ class Mean:
         self.rule, self.jaxpr, self.shared = rule, jaxpr, shared
         self._continuous_calls, self._noise = continuous_calls, noise
         self._fingerprint = Fingerprint(jaxpr)
-        self._gradients: dict[tuple, Forms] = {}
-        self._reverse = jax.custom_vjp(in_one_piece(self._value))
-        self._reverse.defvjp(self._forward, self._backward, symbolic_zeros=True)
+        self._gradients: dict[tuple, Jacobian] = {}
 
     def __call__(self, inputs: list[Array]) -> list[Array]:
-        if self.rule.settings.forward_mode:
-            return self._either(inputs)
-        if any(self._noise.laws):
-            return self._both(inputs)
-        with explaining_forward_mode():
-            return self._reverse(inputs)
-
-    def _either(self, inputs: list[Array]) -> list[Array]:
-        """The means, with a rule for forward mode."""
-        attach = jax.custom_jvp(lambda inputs, means: means)
-        attach.defjvp(functools.partial(_jvp_by_reverse, self._reverse), symbolic_zeros=True)
-        # JAX stores the rule for as long as the durable function lives. The rule refers to this
+        # JAX stores a rule for as long as its durable function lives. The rules refer to this
         # object, so if this object held that function, neither would ever be freed.
-        return durable(attach)(inputs, self._value(lax.stop_gradient(inputs)))
-
-    def _both(self, inputs: list[Array]) -> list[Array]:
-        """The means, with a rule for each mode."""
+        if self.jaxpr.effects:  # They cannot be differentiated inside a durable function.
+            return self._attach(inputs, self._value(lax.stop_gradient(inputs)))
         means = jax.custom_jvp(in_one_piece(self._value))
         means.defjvp(self._with_tangents, symbolic_zeros=True)
         return durable(means)(inputs)
 
+    def _attach(self, inputs: list[Array], means: list[Array]) -> list[Array]:
+        attach = jax.custom_jvp(lambda inputs, means: means)
+        attach.defjvp(self._attached, symbolic_zeros=True)
+        return durable(attach)(inputs, means)
+
     def _with_tangents(self, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-        (inputs,), (directions,) = primals, tangents
+        means = self(*primals)
+        return means, self._tangents(primals[0], tangents[0], means)
+
+    def _attached(self, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+        return self._attach(*primals), self._tangents(primals[0], tangents[0], primals[1])
+
+    def _tangents(
+        self, inputs: list[Array], directions: list[Any], means: list[Array]
+    ) -> list[Array]:
         varies = [is_moved(direction) for direction in directions]
-        means = self._both(inputs)
-
-        def forward(at: list[Any], moves: list[Array]) -> list[Array]:
-            given = iter(moves)
-            directions = [next(given) if flag else None for flag in varies]
-            return _jvp_by_reverse(self._reverse, (at[: len(varies)],), (directions,))[1]
-
-        def backward(at: list[Any], cotangents: list[Any]) -> list[Array]:
-            residuals = *split(at[: len(varies)], varies), at[len(varies) :]
-            return list(itertools.compress(self._backward(residuals, cotangents)[0], varies))
-
-        linear = LinearMap(forward, backward, tuple(jax.typeof(y).to_tangent_aval() for y in means))
-        is_nan = [jnp.isnan(mean).any() for mean in means]
-        return means, linear([*inputs, *is_nan], list(itertools.compress(directions, varies)))
+        types = [jax.ShapeDtypeStruct(y.shape, y.dtype) for y in means]
+        linear = LinearMap(
+            functools.partial(self._forward, varies, types),
+            functools.partial(self._by_gradients, varies, types),
+            functools.partial(self._backward, varies, types),
+            tuple(jax.typeof(y).to_tangent_aval() for y in means),
+        )
+        is_nan = jnp.stack([jnp.isnan(mean).any() for mean in means])
+        return linear([*inputs, is_nan], list(itertools.compress(directions, varies)))
 
     def _value(self, inputs: list[Array]) -> list[Array]:
         jaxpr = self.jaxpr
@@ -95,60 +87,77 @@ class Mean:
         paid = jax.vmap(lambda path: jaxprs.evaluate(jaxpr, [*shared, *path]))(per_path)
         return [jnp.mean(by_path, axis=0) for by_path in paid]
 
-    def _forward(self, primals: list[Any]) -> tuple[list[Array], Any]:
-        varies = [x.perturbed and jnp.issubdtype(x.value.dtype, jnp.inexact) for x in primals]
-        inputs = custom_vjp_primal_tree_values(primals)
-        means = self._either(inputs)  # A second derivative differentiates this pass too.
-        return means, (*split(inputs, varies), [jnp.isnan(mean).any() for mean in means])
+    # The three rules of the `LinearMap`. `at` holds the inputs, and last which means are NaN.
 
-    def _backward(self, residuals: Any, cotangents: list[Any]) -> tuple[list[Any]]:
-        moving, fixed, is_nan = residuals
-        inputs = merged(moving, fixed)
-        noise = inputs[self.shared :]
-        is_asked = [is_moved(cotangent) for cotangent in cotangents]
+    def _forward(
+        self, varies: Flags, types: list[Any], at: list[Any], moves: list[Array], directions: int
+    ) -> list[Array]:
+        *inputs, is_nan = at
+        jacobian = self._jacobian(inputs, types, [True] * len(types), varies)
+        if not jacobian.is_worth_it(directions):
+            return self._by_gradients(varies, types, at, moves)
+        changes = _as_means(jacobian.times(inputs, _spread(moves, varies), directions), types)
+        return [jnp.where(flag, jnp.nan, x) for flag, x in zip(is_nan, changes, strict=True)]
+
+    def _by_gradients(
+        self, varies: Flags, types: list[Any], at: list[Any], moves: list[Array]
+    ) -> list[Array]:
+        count = sum(y.size for y in types)
+
+        def gradient(k: Any) -> list[Array]:
+            return self._backward(varies, types, at, _as_means(jnp.arange(count) == k, types))
+
+        if count == 1:
+            return _as_means(along(gradient(0), moves)[None], types)
+        return _as_means(along(lax.map(gradient, jnp.arange(count)), moves), types)
+
+    def _backward(
+        self, varies: Flags, types: list[Any], at: list[Any], cotangents: list[Any]
+    ) -> list[Array]:
+        (*inputs, is_nan), is_asked = at, [is_moved(cotangent) for cotangent in cotangents]
+        jacobian_in = functools.partial(self._jacobian, inputs, types, is_asked)
+        shares = [x / len(inputs[-1]) for x in itertools.compress(cotangents, is_asked)]
         if inspecting.value:
-            send_evidence(self._gradient(is_asked, [x is not None for x in moving]).usual, inputs)
-            return (jax.tree.map(jnp.ones_like, moving),)
-        asked = [k for k, flag in enumerate(is_asked) if flag]
-        gradient = differentiable_gradient(
-            functools.partial(self._gradient, is_asked), [x is not None for x in moving]
-        )
-        if any(one.usual.can_jump for one in self._gradients.values()):
-            self.rule.axes.resolve(max(noise, key=jnp.size).shape)  # Warns if it is transposed.
-        found = gradient(inputs, [cotangents[k] / len(noise[0]) for k in asked])
-        factor = jnp.where(jnp.array([is_nan[k] for k in asked], bool).any(), jnp.nan, 1)
-        return (jax.tree.map(lambda x: x * factor.astype(x.dtype), found),)
+            found = inspected(jacobian_in(varies).forms.usual, inputs, shares)
+            return list(itertools.compress(found, varies))
+        found = differentiable_gradient(jacobian_in, varies)(inputs, shares)
+        factor = jnp.where(jnp.any(is_nan & np.array(is_asked)), jnp.nan, 1)
+        return [x * factor.astype(x.dtype) for x in itertools.compress(found, varies)]
 
-    def _gradient(self, asked: Flags, varies: Flags) -> Forms:
+    def _jacobian(
+        self, inputs: list[Array], types: list[Any], asked: Flags, varies: Flags
+    ) -> Jacobian:
         """How to differentiate these outputs in these inputs. It raises or warns of its doubts."""
         choice = (tuple(varies), tuple(asked))
         if choice not in self._gradients:
             calls = self._continuous_calls
-            make = functools.partial(
-                Forms, self.rule, self.jaxpr, self.shared, *choice, calls, self._noise
-            )
+
+            def make() -> Jacobian:
+                forms = Forms(self.rule, self.jaxpr, self.shared, *choice, calls, self._noise)
+                return Jacobian(forms, list(itertools.compress(types, asked)))
+
             value, rules = self._fingerprint, self._fingerprint.of_rules(varies)
             key = (value.key, rules.key, self.rule, self.shared, choice, calls, self._noise)
             found = remembered(key, make) if value.is_known and rules.is_known else make()
-            report(found.usual.findings)
+            report(found.forms.usual.findings)
+            if found.forms.usual.can_jump:  # This warns if the noise seems to be transposed.
+                self.rule.axes.resolve(max(inputs[self.shared :], key=jnp.size).shape)
             self._gradients[choice] = found
         return self._gradients[choice]
 
 
-def _jvp_by_reverse(
-    reverse: Callable[[list], list[Array]], primals: tuple, tangents: tuple
-) -> tuple[list[Array], list[Array]]:
-    """Forward mode from the Jacobian, so that the estimator still sees each output's jump."""
-    varies = [is_moved(direction) for direction in tangents[0]]
-    (moving, fixed), (directions, _) = split(primals[0], varies), split(tangents[0], varies)
+def _spread(moves: list[Array], varies: Flags) -> list[Any]:
+    """The tangents by input, with None for those that do not vary."""
+    given = iter(moves)
+    return [next(given) if flag else None for flag in varies]
 
-    def means(moving: list[Any]) -> tuple[list[Array], list[Array]]:
-        outputs = reverse(merged(moving, fixed))
-        return outputs, outputs
 
-    def along(block: Array, direction: Array) -> Array:
-        return jnp.tensordot(block, direction, jnp.ndim(direction), precision="highest")
-
-    jacobians, outputs = jax.jacrev(means, has_aux=True)(moving)
-    parts = [jax.tree.leaves(jax.tree.map(along, row, directions)) for row in jacobians]
-    return outputs, [jnp.asarray(sum(p), y.dtype) for p, y in zip(parts, outputs, strict=True)]
+def _as_means(flat: Array, types: list[Any]) -> list[Array]:
+    """A number for each entry of the means, in their shapes and types."""
+    if any(jnp.iscomplexobj(y) for y in types):
+        raise NotImplementedError(
+            "A complex payoff has no forward mode and no second derivative. Return its real and "
+            "imaginary parts instead."
+        )
+    parts = jnp.split(flat, np.cumsum([y.size for y in types])[:-1])
+    return [x.reshape(y.shape).astype(y.dtype) for x, y in zip(parts, types, strict=True)]

@@ -19,6 +19,11 @@ def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:
     return total
 
 
+def weighted(weights: Array, triggers: Array) -> Array:
+    """Σ weight × trigger. A trigger with no weight may have a tangent that is not finite."""
+    return jnp.sum(weights * jnp.where(weights == 0, 0, triggers))
+
+
 def any_counts(shares: Sequence[Array]) -> Array:
     """Whether any output has a share other than 0."""
     return jnp.array([jnp.any(share != 0) for share in shares], bool).any()

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.program.events.messages import warn_when_run
 from stochad_jax._expectation.program.graph.nodes import Run
+from stochad_jax._expectation.program.paths import weighted
 from stochad_jax._expectation.program.reading import doubts, verdicts
 from stochad_jax._expectation.staircase import chance
 from stochad_jax._expectation.windows import owners, replays
@@ -56,7 +57,7 @@ def weighted_triggers(
         return jnp.zeros((), triggers.dtype), is_wrong
     is_wrong |= _is_astray(payoff, lax.stop_gradient(worths))
     if not is_sampled:
-        return jnp.sum(from_every_site(rule, factor, payoff, fixed, census) * triggers), is_wrong
+        return weighted(from_every_site(rule, factor, payoff, fixed, census), triggers), is_wrong
 
     signs, has_pins = chance.signs(fixed[0]), any(site.pinned for site in sites)
     noise = noise_left(rule, len(signs))
@@ -74,7 +75,7 @@ def weighted_triggers(
         return by_parts(*(replays.in_parts(notch, parts) for notch in notches))
 
     sampled = sample_steps(rule, factor, at_notches, finest, signs, False, has_pins)
-    return jnp.sum(owners.from_flips(flips, parts, sampled, census, signs) * triggers), is_wrong
+    return weighted(owners.from_flips(flips, parts, sampled, census, signs), triggers), is_wrong
 
 
 def _has_unknown_jump(sites: Sequence[ShiftedSite], census: Census) -> Any:

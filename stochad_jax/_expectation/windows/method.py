@@ -17,6 +17,7 @@ from stochad_jax._expectation.windows.jumps import weighted_triggers
 from stochad_jax._expectation.windows.replays import Payoff
 from stochad_jax._expectation.windows.shifts import Rulers, Shift
 from stochad_jax._expectation.windows.sites import add_fixed_levels, make_shiftable
+from stochad_jax._expectation.windows.stacking import stack_comparisons
 from stochad_jax._operators.rule import Rule
 
 
@@ -25,7 +26,7 @@ class Windows:
 
     It takes over the graph, guards it against shifts, and parts it into stages. That is not needed
     unless it `is_shifted`. The first `shared` inputs are the same on all paths. Only if it
-    `is_alone`, with no other method beside it, may it add sites of its own.
+    `is_alone`, with no other method beside it, may it add sites or renumber them.
     """
 
     def __init__(
@@ -39,6 +40,8 @@ class Windows:
         if is_shifted:
             set_directions(graph)
             add_guards(graph)
+            if is_alone:
+                stack_comparisons(graph)
             self.stages = in_stages(graph, shared, _is_opaque)
 
     def totals(
@@ -49,6 +52,7 @@ class Windows:
         over_paths: Callable,
         moved: list[Array],
         is_wanted: Any,
+        is_forward: bool = False,
     ) -> tuple[Array, Any, Any]:
         """Numbers whose gradients are the pathwise part and the jumps, and whether those are wrong.
 
@@ -57,9 +61,10 @@ class Windows:
         """
         stages, paid = self.stages, functools.partial(worth, shares)
         shared, noise = moved[: self._shared], moved[self._shared :]
+        recording = Run("record", is_forward=is_forward)
 
         def record(shared: list[Array], noise: list[Array]) -> tuple[Array, list[Array], list]:
-            (outputs, triggers), handed = stages.run(shared, noise, Run("record"))
+            (outputs, triggers), handed = stages.run(shared, noise, recording)
             return paid(outputs), triggers, handed if self._is_shifted else []
 
         worths, triggers, handed = over_paths(record, shared, noise)
@@ -70,7 +75,7 @@ class Windows:
             by_node = rulers.by_node(stages.decisions)
 
             def one_path(shared: list[Array], own: list) -> tuple[tuple, list[Array], tuple]:
-                run = Run("record", by_node, own[-1])
+                run = recording._replace(by_node=by_node, setting=own[-1])
                 return (), stages.decisions.run([*shared, *own[:-1]], run)[1], ()
 
             return by_site(over_paths(one_path, shared, [*handed, shift])[1])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.program.paths import weighted
 from stochad_jax._expectation.program.staging import reduced
 from stochad_jax._expectation.windows.census import MOST_COMPARED, Census
 from stochad_jax._expectation.windows.replays import in_parts
@@ -55,7 +56,7 @@ def at_the_steps(
             return after.astype(jnp.int8) - before.astype(jnp.int8)
 
         claims = functools.reduce(jnp.add, map(crossings, ROUNDING_NOTCHES), 4 * crossings(0))
-        return jnp.sum(_by_site(*_owner(walk, claims, census, signs), len(claims)) * triggers)
+        return weighted(_by_site(*_owner(walk, claims, census, signs), len(claims)), triggers)
 
     @jax.checkpoint  # So that each walk's backward pass follows its own forward pass at once.
     def if_made(walk: Sampled) -> Array:

@@ -56,7 +56,7 @@ class Least(Node):
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         aval = self.outputs[0].aval
         margins = [jnp.broadcast_to(jnp.asarray(x, aval.dtype), aval.shape) for x in inputs]
-        return [_least(len(margins), margins)], []
+        return [_pushed(margins) if run.is_forward else _pulled(len(margins), margins)], []
 
 
 def _least_and_position(count: int, margins: list[Array]) -> tuple[Array, Array]:
@@ -70,5 +70,12 @@ def _to_the_least(count: int, position: Array, cotangent: Array) -> tuple[list[A
     return ([jnp.where(position == k, cotangent, 0) for k in range(count)],)
 
 
-_least = jax.custom_vjp(lambda count, margins: functools.reduce(jnp.minimum, margins), (0,))
-_least.defvjp(_least_and_position, _to_the_least)
+def _of_the_least(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    least, position = _least_and_position(len(primals[0]), primals[0])
+    return least, lax.select_n(position, *tangents[0])
+
+
+_pulled = jax.custom_vjp(lambda count, margins: functools.reduce(jnp.minimum, margins), (0,))
+_pulled.defvjp(_least_and_position, _to_the_least)
+_pushed = jax.custom_jvp(lambda margins: functools.reduce(jnp.minimum, margins))
+_pushed.defjvp(_of_the_least)

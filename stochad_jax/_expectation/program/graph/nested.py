@@ -166,7 +166,7 @@ class CustomCall(Node):
         inputs = [pathwise.unless_nan(x) if value.traits.varies else x for x, value in pairs]
         by_body, triggers = self.graphs[0].run(inputs, run) if self.groups else ([], [])
         arguments = inputs if self.keeps_rule else lax.stop_gradient(inputs)
-        by_rule = self._with_jaxs_derivative(arguments)
+        by_rule = self._with_jaxs_derivative(arguments, run)
         if not run.by_node:
             return by_rule, triggers
         return list(map(_with_derivative_of, by_rule, by_body)), triggers

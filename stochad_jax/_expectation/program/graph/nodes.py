@@ -119,6 +119,7 @@ class Run(NamedTuple):
     purpose: Literal["record", "watch", "replay"]
     by_node: Sequence[Control] = ()  # For each of the graph's `Group`s.
     setting: Any = None  # What all of those controls share.
+    is_forward: bool = False  # A record is differentiated in forward mode, and not in reverse.
 
 
 @dataclasses.dataclass(eq=False)
@@ -163,17 +164,19 @@ class Node:
         if run.purpose != "record":
             return jaxprs.bind(self.equation, inputs), []
         if not (mended and any(varies) and is_real):
-            return self._with_jaxs_derivative(inputs), []
+            return self._with_jaxs_derivative(inputs, run), []
 
         def function(*inputs: Array) -> Array:
             return jaxprs.bind(self.equation, inputs)[0]
 
         params = self.equation.params
-        return [pathwise.differentiable(self.name, params, function, inputs, varies)], []
+        return [
+            pathwise.differentiable(self.name, params, function, inputs, varies, run.is_forward)
+        ], []
 
-    def _with_jaxs_derivative(self, inputs: Sequence[Any]) -> list[Any]:
+    def _with_jaxs_derivative(self, inputs: Sequence[Any], run: Run) -> list[Any]:
         results = jaxprs.bind(self.equation, inputs)
-        if not self.may_be_untaken or self.equation.effects:
+        if not self.may_be_untaken or self.equation.effects or run.is_forward:
             return results
 
         def result(k: int, inputs: Sequence[Any]) -> Array:

@@ -6,6 +6,9 @@ of a `cond` all run, so they need that for every operation, and not only for ele
 
 JAX finds the winner of a maximum by testing equality with the result, which fails when the compiler
 computes a value twice with different rounding. Here winners are found by order.
+
+Neither rule is linear in form, so JAX cannot turn it from one mode into the other. Each is written
+once for reverse mode, and once for a run that `is_forward`.
 """
 
 import functools
@@ -14,7 +17,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._lean import once
@@ -31,6 +36,9 @@ EXTREMES = {"reduce_max", "reduce_min", "cummax", "cummin", "scatter-max", "scat
 # in one kernel with what comes before it, and takes a fifth of the time.
 LONGEST_FOLD = 32
 
+# From an input and its tangent to that of the result, or the other way round for cotangents.
+_Rule = Callable[[Array, Array], Array]
+
 
 def differentiable(
     name: str,
@@ -38,18 +46,29 @@ def differentiable(
     function: Callable[..., Array],
     inputs: Sequence[Array],
     varies: Sequence[bool],
+    is_forward: bool,
 ) -> Array:
     """`function` of real `inputs`, for an operation in `GUARDED` or `EXTREMES`."""
     sign = 1 if name.endswith("max") else -1
     if name in ("max", "min"):
-        return _guarded(lambda a, b: _larger(a, b, sign), inputs, varies)
+        return _guarded(lambda a, b: _larger(a, b, sign), inputs, varies, is_forward)
     if name in GUARDED:
-        return _guarded(function, inputs, varies)
+        return _guarded(function, inputs, varies, is_forward)
     if name.startswith("scatter"):  # Values that are computed only once do equal themselves.
         return function(once(jnp.asarray(inputs[0])), inputs[1], once(jnp.asarray(inputs[2])))
+    if jnp.size(inputs[0]) == 0:
+        return function(inputs[0])
     if name.startswith("cum"):
-        return _running_extreme(function, inputs[0], sign, params["axis"], params["reverse"])
-    return _extreme(function, inputs[0], sign, params["axes"])
+        forward, backward = _running_extreme(sign, params["axis"], params["reverse"])
+    else:
+        forward, backward = _extreme(sign, params["axes"])
+    if is_forward:
+        pushed = jax.custom_jvp(lambda x: function(x))
+        pushed.defjvp(lambda x, tangents: (function(*x), forward(*x, *tangents)))
+        return pushed(inputs[0])
+    pulled = jax.custom_vjp(lambda x: function(x))
+    pulled.defvjp(lambda x: (function(x), x), lambda x, cotangent: (backward(x, cotangent),))
+    return pulled(inputs[0])
 
 
 def _larger(a: Array, b: Array, sign: int) -> Array:
@@ -70,75 +89,93 @@ def _larger(a: Array, b: Array, sign: int) -> Array:
     return chosen(a, b)
 
 
-def _extreme(function: Callable[[Array], Array], x: Array, sign: int, axes: Sequence[int]) -> Array:
-    """A maximum or minimum over axes, which moves with the first of its leaders."""
-    if x.size == 0:
-        return function(x)
-    last = range(x.ndim - len(axes), x.ndim)
+def _extreme(sign: int, axes: Sequence[int]) -> tuple[_Rule, _Rule]:
+    """A maximum or minimum over axes moves with the first of its leaders."""
+    last = range(-len(axes), 0)
 
-    def backward(x: Array, cotangent: Array) -> tuple[Array]:
-        moved = jnp.moveaxis(sign * x, axes, last)
-        rows = moved.reshape(*cotangent.shape, -1)
+    def as_rows(x: Array) -> Array:
+        return jnp.moveaxis(x, axes, last).reshape(*np.delete(x.shape, axes), -1)
+
+    def forward(x: Array, tangent: Array) -> Array:
+        leader = jnp.argmax(as_rows(sign * x), axis=-1, keepdims=True)
+        return jnp.take_along_axis(as_rows(tangent), leader, -1, "promise_in_bounds")[..., 0]
+
+    def backward(x: Array, cotangent: Array) -> Array:
+        rows = as_rows(sign * x)
         leader = jnp.argmax(rows, axis=-1, keepdims=True)
         is_leader = lax.broadcasted_iota(leader.dtype, rows.shape, rows.ndim - 1) == leader
         shares = jnp.where(is_leader, cotangent[..., None], 0)
-        return (jnp.moveaxis(shares.reshape(moved.shape), last, axes),)
+        moved = shares.reshape(*cotangent.shape, *(x.shape[axis] for axis in axes))
+        return jnp.moveaxis(moved, last, axes)
 
-    call = jax.custom_vjp(lambda x: function(x))
-    call.defvjp(lambda x: (function(x), x), backward)
-    return call(x)
+    return forward, backward
 
 
-def _running_extreme(
-    function: Callable[[Array], Array], x: Array, sign: int, axis: int, reverse: bool
-) -> Array:
-    """A running maximum or minimum, in which each entry moves with the leader so far."""
+def _running_extreme(sign: int, axis: int, reverse: bool) -> tuple[_Rule, _Rule]:
+    """Each entry of a running maximum or minimum moves with the leader so far."""
 
-    def backward(x: Array, cotangent: Array) -> tuple[Array]:
-        def forwards(leader: Array, new: Array) -> tuple[Array, Array]:
-            return jnp.fmax(leader, new), new > leader
-
-        def backwards(owed: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-            leads, owed = entry[0], owed + entry[1]
-            return jnp.where(leads, 0, owed), jnp.where(leads, owed, 0)
-
-        values, cotangents = (jnp.moveaxis(array, axis, 0) for array in (sign * x, cotangent))
+    def along(turn: Callable, x: Array, changes: Array, is_reversed: bool) -> Array:
+        values, changes = (jnp.moveaxis(array, axis, 0) for array in (sign * x, changes))
         nothing = jnp.zeros(values.shape[1:], values.dtype)
-        _, leads = lax.scan(forwards, nothing - jnp.inf, values, reverse=reverse)
-        _, shares = lax.scan(backwards, nothing, (leads, cotangents), reverse=not reverse)
-        return (jnp.moveaxis(shares, 0, axis),)
+        _, leads = lax.scan(_takes_the_lead, nothing - jnp.inf, values, reverse=reverse)
+        _, found = lax.scan(turn, nothing, (leads, changes), reverse=is_reversed)
+        return jnp.moveaxis(found, 0, axis)
 
-    call = jax.custom_vjp(lambda x: function(x))
-    call.defvjp(lambda x: (function(x), x), backward)
-    return call(x)
+    def forwards(held: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (jnp.where(entry[0], entry[1], held),) * 2
+
+    def backwards(owed: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        leads, owed = entry[0], owed + entry[1]
+        return jnp.where(leads, 0, owed), jnp.where(leads, owed, 0)
+
+    return (
+        functools.partial(along, forwards, is_reversed=reverse),
+        functools.partial(along, backwards, is_reversed=not reverse),
+    )
+
+
+def _takes_the_lead(leader: Array, new: Array) -> tuple[Array, Array]:
+    return jnp.fmax(leader, new), new > leader
 
 
 def _guarded(
-    function: Callable[..., Array], inputs: Sequence[Array], varies: Sequence[bool]
+    function: Callable[..., Array],
+    inputs: Sequence[Array],
+    varies: Sequence[bool],
+    is_forward: bool,
 ) -> Array:
     """An elementwise `function` of `inputs`, differentiable in those that vary."""
 
-    @jax.custom_vjp
-    def call(*inputs: Array) -> Array:
-        return function(*inputs)
+    def times_slope(inputs: tuple[Array, ...], k: int, change: Array) -> Array:
+        def of_one(x: Array) -> Array:
+            return function(*inputs[:k], x, *inputs[k + 1 :])
+
+        value, slope = jax.jvp(of_one, (inputs[k],), (jnp.ones_like(inputs[k]),))
+        # A NaN that reaches the payoff is put back into the gradient at the end.
+        return jnp.where((change == 0) | (slope == 0) | jnp.isnan(value), 0, change * slope)
+
+    def forward(inputs: tuple[Array, ...], tangents: tuple) -> tuple[Array, Array]:
+        value = function(*inputs)
+        moved = [k for k, x in enumerate(tangents) if varies[k] and type(x) is not SymbolicZero]
+        return value, sum(
+            (times_slope(inputs, k, tangents[k]) for k in moved), jnp.zeros_like(value)
+        )
 
     def backward(inputs: tuple[Array, ...], cotangent: Array) -> tuple[Array | None, ...]:
         def pull_back(k: int) -> Array:
-            def of_one(x: Array) -> Array:
-                return function(*inputs[:k], x, *inputs[k + 1 :])
-
-            value, slope = jax.jvp(of_one, (inputs[k],), (jnp.ones_like(inputs[k]),))
-            # A NaN that reaches the payoff is put back into the gradient at the end.
-            product = jnp.where(
-                (cotangent == 0) | (slope == 0) | jnp.isnan(value), 0, cotangent * slope
-            )
+            product = times_slope(inputs, k, cotangent)
             stretched = [d for d, size in enumerate(jnp.shape(inputs[k])) if size == 1]
             return product.sum(stretched, keepdims=True) if jnp.ndim(inputs[k]) else product.sum()
 
         return tuple(pull_back(k) if varying else None for k, varying in enumerate(varies))
 
-    call.defvjp(lambda *inputs: (function(*inputs), inputs), backward)
-    return call(*inputs)
+    if is_forward:
+        pushed = jax.custom_jvp(lambda *inputs: function(*inputs))
+        pushed.defjvp(forward, symbolic_zeros=True)
+        return pushed(*inputs)
+    pulled = jax.custom_vjp(lambda *inputs: function(*inputs))
+    pulled.defvjp(lambda *inputs: (function(*inputs), inputs), backward)
+    return pulled(*inputs)
 
 
 def only_where_used(

@@ -91,7 +91,7 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
         if package is None and path.startswith("jax/"):
             called = function if path.startswith(("jax/_src/numpy/", "jax/_src/nn/")) else called
             in_sampler |= path.startswith("jax/_src/random")
-        elif package is None:
+        elif package is None and not path.endswith("/durable.py"):  # That only wraps a call.
             package = path.split("/")[1] if path.startswith("stochad_jax/") else ""
     if vouched_for is None and _has_lost_its_author(frames):
         vouched_for = False

@@ -3,7 +3,7 @@
 JAX's own code makes five or more comparisons for each look-up, and each would get a replay. Yet the
 function only jumps at a knot that is repeated. So the look-up is compared with the nearest such
 knot alone. Usually there is none. The trigger is then infinite, and nothing is replayed.
-If the knots are known while tracing, `knots.py` saves even that comparison.
+If the knots all differ, `knots.py` saves even that comparison.
 """
 
 from collections.abc import Sequence
@@ -18,23 +18,29 @@ from stochad_jax._expectation.program.reading.knots import is_interp
 from stochad_jax._expectation.program.reading.verdicts import ELEMENTWISE
 
 
-def is_plain_look_up(equation: Equation, inputs: Sequence[Value]) -> bool:
+def is_look_up(equation: Equation, inputs: Sequence[Value]) -> bool:
     """Whether a call is `jnp.interp(x, knots, values)`, at an x that is random and moves."""
     if not is_interp(equation):
         return False
     x, knots, values = inputs
     is_real = all(jaxprs.is_float(value) and not jaxprs.is_complex(value) for value in (x, values))
-    is_table = (
-        knots.aval.ndim == 1 and knots.aval.size > 1 and knots.aval.shape == values.aval.shape
-    )
-    if not (is_real and is_table and x.traits.noisy and (x.traits.varies or knots.traits.varies)):
-        return False
-    # A vmap may have moved the result's axes. That shows in its shape, if their lengths differ.
-    shape = x.aval.shape
-    if [y.aval.shape for y in equation.outvars] != [shape] or len(set(shape)) < len(shape):
+    if not (is_real and x.traits.noisy and (x.traits.varies or knots.traits.varies)):
         return False
     # A derivative of the function goes by the same name, and does jump at every knot.
-    return _arithmetic(jaxprs.body(equation)) == _arithmetic(jaxprs.trace(jnp.interp, inputs))
+    if len(equation.outvars) > 1:
+        return False
+    one = [Value(v.aval.update(shape=s)) for v, s in zip(inputs, [(), (2,), (2,)], strict=True)]
+    fresh = jaxprs.trace(jnp.interp, inputs if has_one_table(equation, inputs) else one)
+    return _arithmetic(jaxprs.body(equation)) == _arithmetic(fresh)
+
+
+def has_one_table(equation: Equation, inputs: Sequence[Value]) -> bool:
+    """Whether no vmap has given a look-up several tables, or moved the axes of its result."""
+    shape, knots, values = (value.aval.shape for value in inputs)
+    is_table = len(knots) == 1 and knots[0] > 1 and knots == values
+    # Moved axes show in the shape, if their lengths differ.
+    is_unmoved = [y.aval.shape for y in equation.outvars] == [shape]
+    return is_table and is_unmoved and len(set(shape)) == len(shape)
 
 
 def without_step(x: Array, knots: Array, values: Array, found: Array) -> tuple[Array, Array, Array]:

@@ -1,8 +1,8 @@
-"""Finding the look-ups in a table whose knots are known while tracing, and all differ.
+"""Finding the look-ups in a table whose knots all differ.
 
 These are the calls of `jnp.interp`, and the searches in an interpolation of diffrax's. Such a call
-is continuous, and needs no comparison at all. Its knots may be arrays that the payoff closes over,
-or be computed from those and from constants.
+is continuous, and needs no comparison at all. Knots that come from constants and from arrays that
+the payoff closes over are known while tracing. Those that come from parameters are tested later.
 """
 
 import functools
@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
@@ -43,11 +43,38 @@ def call_stack(equation: Equation) -> Hashable:
 
 def continuous_calls(jaxpr: Jaxpr) -> frozenset[Hashable]:
     """The call stacks at which a look-up always gets known knots that strictly increase."""
-    increase: dict[Hashable, bool] = {}
-    for equation, knots in _Known(jaxpr, ()).calls():
-        holds = knots is not None and knots.ndim == 1 and bool(np.all(knots[1:] > knots[:-1]))
-        increase[call_stack(equation)] = holds and increase.get(call_stack(equation), True)
-    return frozenset(stack for stack, holds in increase.items() if holds)
+    with jax.ensure_compile_time_eval():
+        found = knots_increase(jaxpr, ())
+    return frozenset(stack for stack, holds in found.items() if jaxprs.is_known(holds) and holds)
+
+
+def knots_increase(jaxpr: Jaxpr, first_inputs: Sequence[Any]) -> dict[Hashable, Any]:
+    """By call stack, whether the knots strictly increase, if these inputs settle that."""
+    found: dict[Hashable, list[Any]] = {}
+    for equation, knots in _Known(
+        jaxpr, [functools.partial(first_inputs.__getitem__, k) for k in range(len(first_inputs))]
+    ).calls():
+        axis = None if knots is None else _knot_axis(equation)
+        holds = None if axis is None else jnp.all(jnp.diff(knots, axis=axis) > 0)
+        found.setdefault(call_stack(equation), []).append(holds)
+    return {
+        stack: functools.reduce(jnp.logical_and, calls)
+        for stack, calls in found.items()
+        if all(holds is not None for holds in calls)
+    }
+
+
+def _knot_axis(equation: Equation) -> int | None:
+    """A vmap may have added axes for several tables. JAX's code takes the first knot along this."""
+    if equation.invars[-2].aval.ndim == 1:
+        return 0
+    body = jaxprs.opened(jaxprs.body(equation))[0]
+    knots = body.invars[-2]
+    for inner in (inner for inner in body.eqns if inner.invars and inner.invars[0] is knots):
+        if inner.primitive.name == "slice":
+            cut = zip(knots.aval.shape, inner.outvars[0].aval.shape, strict=True)
+            return next((axis for axis, (old, new) in enumerate(cut) if old != new), None)
+    return None
 
 
 class _Known:
@@ -55,7 +82,8 @@ class _Known:
 
     def __init__(self, closed: Jaxpr, first_inputs: Sequence[Source]) -> None:
         self._jaxpr, consts = jaxprs.opened(closed)
-        self._found = dict(zip(self._jaxpr.constvars, consts, strict=False))
+        pairs = zip(self._jaxpr.constvars, consts, strict=False)
+        self._found = {variable: x for variable, x in pairs if jaxprs.is_known(x)}
         self._inputs = dict(zip(self._jaxpr.invars, first_inputs, strict=False))
         self._producers = {v: equation for equation in self._jaxpr.eqns for v in equation.outvars}
 
@@ -63,8 +91,7 @@ class _Known:
         """Each look-up at any depth, with its knots or None."""
         for equation in self._jaxpr.eqns:
             if is_interp(equation) or is_diffrax_search(equation):
-                knots = self.numbers(equation.invars[-2])
-                yield equation, None if knots is None else np.asarray(knots)
+                yield equation, self.numbers(equation.invars[-2])
             bodies, passed_on = _bodies(equation)
             sources = [functools.partial(self.numbers, variable) for variable in passed_on]
             for body in bodies:
@@ -75,7 +102,7 @@ class _Known:
             return written
         if variable not in self._found:
             self._found[variable] = self._computed(variable, depth)
-        return self._found[variable] if jaxprs.is_known(self._found[variable]) else None
+        return self._found[variable]
 
     def _computed(self, variable: Any, depth: int) -> Any:
         equation = self._producers.get(variable)
@@ -86,8 +113,7 @@ class _Known:
         arguments = [self.numbers(source, depth - 1) for source in equation.invars]
         if any(argument is None for argument in arguments):
             return None
-        with jax.ensure_compile_time_eval():
-            return jaxprs.bind(equation, arguments)[equation.outvars.index(variable)]
+        return jaxprs.bind(equation, arguments)[equation.outvars.index(variable)]
 
 
 def _bodies(equation: Equation) -> tuple[list[Jaxpr], Sequence[Any]]:

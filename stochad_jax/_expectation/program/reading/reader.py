@@ -112,7 +112,7 @@ class _Reader:
         if name in verdicts.CHECKPOINTS and not (place.origin.package or place.origin.vouched_for):
             return self._checkpoint(equation, inputs, place)
         if name in verdicts.CALLS:
-            if not place.origin.vouched_for and interpolation.is_plain_look_up(equation, inputs):
+            if not place.origin.vouched_for and interpolation.is_look_up(equation, inputs):
                 return self._look_up(equation, inputs, place)
             if not place.in_solver and _may_have_step(equation, place):
                 origin = place.origin._replace(vouched_for=False, called="interp")
@@ -238,10 +238,13 @@ class _Reader:
         return self._traced(lax.select_n, [has_ties, *forms], place)
 
     def _look_up(self, equation: Equation, inputs: list[Value], place: Place) -> list[Value]:
-        """Only the comparison in `with_step` can become a site."""
+        """With one table, only the comparison in `with_step` can become a site."""
+        is_continuous = knots.call_stack(equation) in place.continuous_calls
+        if not (is_continuous or interpolation.has_one_table(equation, inputs)):
+            return self.inline(jaxprs.body(equation), inputs, place)
         trusted = place._replace(origin=place.origin._replace(vouched_for=True), rewritten=True)
         found = self.inline(jaxprs.body(equation), inputs, trusted)
-        if knots.call_stack(equation) in place.continuous_calls:
+        if is_continuous:
             return found
         parts = self._traced(interpolation.without_step, [*inputs, *found], trusted)
         return self._traced(interpolation.with_step, [inputs[0], *parts], place)

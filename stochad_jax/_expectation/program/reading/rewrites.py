@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,7 +45,10 @@ def _rem(x: Array, divisor: Array) -> Array:
     return x - _cast(x / divisor, new_dtype=jnp.result_type(x)) * divisor
 
 
-def _searchsorted(knots: Array, x: Array, *, side: str, **_: Any) -> Array:
+def _searchsorted(knots: Array, x: Array, *, side: str, batch_dims: int, **_: Any) -> Array:
+    if batch_dims:
+        inner = functools.partial(_searchsorted, side=side, batch_dims=batch_dims - 1)
+        return jax.vmap(inner)(knots, x)
     if knots.ndim > 1:
         raise NotImplementedError
     fixed_knots, fixed = lax.stop_gradient((knots, x))

@@ -1,6 +1,7 @@
 """What each of JAX's operations means for jumps. One that is not listed here earns a warning."""
 
 from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nodes import Node
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
 from stochad_jax._expectation.program.reading.rewrites import REWRITES
 
@@ -140,3 +141,9 @@ def has_own_rule(equation: jaxprs.Equation) -> bool:
     """Whether an equation is a call of some code that comes with a derivative rule of its own."""
     name = jaxprs.operation(equation)[0]
     return name in CUSTOM_CALLS or (name != equation.primitive.name and not has_verdict(name))
+
+
+def is_reverse_only(node: Node) -> bool:
+    """Whether a node has a rule of its own that may have no forward mode."""
+    has_forward_rule = node.name.startswith(("custom_jvp", "CustomJVP"))
+    return (has_own_rule(node.equation) and not has_forward_rule) or node.name in OPAQUE

@@ -1,4 +1,4 @@
-"""Running a function on each trade of a chunk, with the work that no term changes done once."""
+"""Running a function on each trade or output, with the work that is the same for all done once."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -15,18 +15,18 @@ from stochad_jax._expectation.program.reading import verdicts
 _REPEATED = {"broadcast_in_dim", "iota"}
 
 
-def for_each_trade(
-    function: Callable[[list[Array]], Any], columns: list[Array], count: Array
+def for_each(
+    function: Callable[[list[Array]], Any], length: int, columns: list[Array], count: Array | int
 ) -> Any:
     """`function` of the first `count` entries of the columns, one after another.
 
-    Its results are stacked along a new first axis as long as the columns, with 0 after `count`.
+    Its results are stacked along a new first axis of this `length`, with 0 after `count`.
     """
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)([x[0] for x in columns])
     terms, postponed = [_Later() for _ in columns], list[_Step]()
     results = _run_or_postpone(jaxpr, terms, postponed)
 
-    def one_trade(k: Array, tables: list[Array]) -> list[Array]:
+    def one_turn(k: Array, tables: list[Array]) -> list[Array]:
         known = {term: column[k] for term, column in zip(terms, columns, strict=True)}
 
         def read(values: Sequence[Any]) -> list[Any]:
@@ -38,15 +38,15 @@ def for_each_trade(
         return [table.at[k].set(x) for table, x in zip(tables, read(results), strict=True)]
 
     leaves, structure = jax.tree.flatten(shapes)
-    tables = [jnp.zeros((len(columns[0]), *leaf.shape), leaf.dtype) for leaf in leaves]
-    return jax.tree.unflatten(structure, lax.fori_loop(0, count, one_trade, tables))
+    tables = [jnp.zeros((length, *leaf.shape), leaf.dtype) for leaf in leaves]
+    return jax.tree.unflatten(structure, lax.fori_loop(0, count, one_turn, tables))
 
 
 @dataclasses.dataclass(eq=False)
 class _Later:
-    """A value that is computed for each trade."""
+    """A value that is computed on each turn."""
 
-    early: Any = None  # The value, if it is the same for all trades and only cheaper to repeat.
+    early: Any = None  # The value, if it is the same on all turns and only cheaper to repeat.
 
 
 @dataclasses.dataclass
@@ -57,7 +57,7 @@ class _Step:
 
 
 def _run_or_postpone(jaxpr: jaxprs.Jaxpr, inputs: Sequence[Any], postponed: list[_Step]) -> list:
-    """Run the equations that need no trade, and add the others to `postponed`."""
+    """Run the equations that are the same on all turns, and add the others to `postponed`."""
     jaxpr, consts = jaxprs.opened(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
     for equation in jaxpr.eqns:
