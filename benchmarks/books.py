@@ -1,16 +1,14 @@
-"""The time of `greeks` as a book grows, beside bumps, and the time and gain of `sobol_normal`.
+"""The time of a book as `trades` and as a vector, and the time and gain of `sobol_normal`.
 
-Run: python benchmarks/books.py [books] [vectors] [sobol]
+Run: python benchmarks/books.py [vectors] [sobol]
 """
 
 import functools
 import sys
-import time
 from collections.abc import Callable, Iterator
 
 import exotics
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from timing import print_setting, print_table, race
@@ -19,7 +17,7 @@ import stochad_jax as sj
 from stochad_jax import finance
 
 KEY, BATCHES, PATHS, DAYS = jax.random.key(0), 8, 4096, np.arange(1, 253) / 252
-MARKET, BUMPS = {"spot": 100.0, "volatility": 0.2}, {"spot": 1.0, "volatility": 0.01}
+MARKET = {"spot": 100.0, "volatility": 0.2}
 DRAWS = (jax.random.normal, sj.sobol_normal, functools.partial(sj.sobol_normal, bridge=True))
 
 
@@ -29,50 +27,6 @@ def final_prices(market: dict[str, Array], z: Array) -> Array:
 
 def digital(market: dict[str, Array], key: Array, level: Array) -> Array:
     return sj.indicator(final_prices(market, jax.random.normal(key, (PATHS,))) - level).mean()
-
-
-def plain_digital(market: dict[str, Array], key: Array, level: Array) -> Array:
-    mean = sj.expectation(lambda market, z: final_prices(market, z) > level)
-    return mean(market, jax.random.normal(key, (PATHS,)))
-
-
-def daily_barrier(market: dict[str, Array], key: Array, level: Array) -> Array:
-    def payoff(market: dict[str, Array], z: Array) -> Array:
-        prices = finance.black_scholes_paths(z, rate=0.1, times=DAYS, **market)
-        return (prices.max() < level) * jnp.maximum(prices[-1] - 100, 0)
-
-    return sj.expectation(payoff)(market, jax.random.normal(key, (PATHS, len(DAYS))))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def bumped(price: Callable, key: Array, levels: Array) -> Array:
-    """Delta and vega by (parameter, trade). The trades share each of the four simulations."""
-
-    def book(name: str, step: float) -> Array:
-        market = MARKET | {name: MARKET[name] + step}
-        return jax.vmap(functools.partial(price, market, key))(levels)
-
-    return jnp.stack([(book(name, h) - book(name, -h)) / (2 * h) for name, h in BUMPS.items()])
-
-
-def by_book() -> Iterator[list[str]]:
-    books = [(digital, (20, 200, 10_000)), (plain_digital, (20, 200)), (daily_barrier, (20, 1000))]
-    for price, lengths in books:
-        greeks = functools.partial(sj.greeks, price, MARKET, KEY, batches=BATCHES, audit=False)
-        greeks(trades=[120.0])
-        for count in lengths:
-            levels = np.linspace(110, 130, count, dtype=np.float32)
-            start = time.perf_counter()
-            report = greeks(trades=levels)
-            ours = time.perf_counter() - start
-
-            def bumps(price: Callable = price, levels: np.ndarray = levels) -> np.ndarray:
-                return np.array([bumped(price, k, levels) for k in jax.random.split(KEY, BATCHES)])
-
-            errors = bumps().std(axis=0, ddof=1) / BATCHES**0.5
-            gains = np.median(errors / [report.gradient_error[name] for name in BUMPS], axis=1)
-            times = [f"{seconds:.3g} s" for seconds in (ours, *race(bumps, seconds=0))]
-            yield [price.__name__, f"{count:,}", *times, ", ".join(f"{x:.1f}" for x in gains)]
 
 
 def no_touch(market: dict[str, Array], key: Array, level: Array) -> Array:
@@ -124,7 +78,6 @@ def by_points() -> Iterator[list[str]]:
 
 NAMES_OF_DRAWS = ["`jax.random.normal`", "`sobol_normal`", "with a bridge"]
 TABLES = {
-    "books": [(["book", "trades", "`greeks`", "bumps", "gain in delta, vega"], by_book)],
     "vectors": [(["book", "trades", "as `trades`", "as a vector"], by_vector)],
     "sobol": [
         (["time for the shape", *NAMES_OF_DRAWS], by_shape),

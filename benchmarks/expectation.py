@@ -5,7 +5,6 @@ Run: python benchmarks/expectation.py [spellings] [dates] [others]
 
 import sys
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -53,9 +52,9 @@ def by_spelling() -> Iterator[list[str]]:
             yield [contract, name, *accuracy, *timings(programs, 100.0, samples[0])]
 
 
-def local_volatility(spot: Array, z: Array, knots_move: bool = False) -> Array:
+def local_volatility(spot: Array, z: Array) -> Array:
     """An up-and-out call, whose volatility is looked up in a table on every date."""
-    knots, period = jnp.linspace(0.6, 1.4, 9) * (spot if knots_move else 100), 0.5 / len(z)
+    knots, period = jnp.linspace(0.6, 1.4, 9) * 100, 0.5 / len(z)
 
     def date(price: Array, z: Array) -> tuple[Array, Array]:
         volatility = jnp.interp(price, knots, 20 / knots)
@@ -72,7 +71,6 @@ def by_dates() -> Iterator[list[str]]:
         *(("in a scan", spellings.KNOCK_OUT["scan with `&`"], 100.0, n) for n in (252, 2520)),
         *(("floored accrual", floored_accrual, 1.0, n) for n in (52, 252)),
         *(("local volatility", local_volatility, 100.0, n) for n in (52, 252)),
-        ("the same, with knots that move", partial(local_volatility, knots_move=True), 100.0, 52),
     ]
     for name, payoff, spot, dates in cases:
         z = normals(50_000, dates)
