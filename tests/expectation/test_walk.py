@@ -381,3 +381,17 @@ def test_a_python_loop_over_many_dates_has_one_group_of_sites_and_its_closed_for
     deviations = 0.2 * np.sqrt(1 + dates)
     exact = np.sum((1 + dates % 2) * stats.norm.pdf(0.01 * dates, scale=deviations))
     assert_unbiased(gradients(coupons, 40, paths=20_000), exact, precision=0.02)
+
+
+def test_a_flip_that_leaves_the_worth_as_it_is_has_no_height():
+    """A rounding error there would count as a step, and so narrow the window."""
+    counts = jnp.arange(1.0, 1001.0)
+
+    @jax.jit
+    def heights(share, ends):
+        def replay(place, _):
+            return share * jnp.where(place > 2, 0, counts), jnp.int32(0)
+
+        return walk.change_between(replay, ends, counts.dtype)
+
+    assert not heights(1e-4, jnp.stack([-jnp.ones(1000), jnp.ones(1000)])).any()

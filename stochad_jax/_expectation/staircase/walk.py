@@ -161,8 +161,11 @@ def _chance_of_lower(
 def change_between(replay: Replay, ends: Array, dtype: DTypeLike) -> Array:
     """The worth at the second of two places, less that at the first. `ends` is by (end, path)."""
 
-    def less_the_last(last: Array, places: Sequence[Array]) -> tuple[Array, None]:
-        return (replay(*places)[0] - last).astype(dtype), None
+    def keep(kept: tuple[Array, Array], places: Sequence[Array]) -> tuple[tuple, None]:
+        return (kept[1], replay(*places)[0].astype(dtype)), None
 
-    # In a loop, the payoff is compiled only once.
-    return lax.scan(less_the_last, jnp.zeros_like(ends[0], dtype), (ends, ends[::-1]))[0]
+    # In a loop, the payoff is compiled only once. Within it, a subtraction could be fused with the
+    # last product of a worth, and would leave a rounding error that is then taken for a step.
+    zeros = jnp.zeros_like(ends[0], dtype)
+    first, second = lax.scan(keep, (zeros, zeros), (ends, ends[::-1]))[0]
+    return second - first
