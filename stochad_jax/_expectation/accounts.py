@@ -147,7 +147,7 @@ def _outcome(gradient: Gradient, inputs: list[Array]) -> Outcome | None:
 
     def found(inputs: list[Array]) -> Outcome:
         moving = split(inputs, gradient.varies)[0]
-        return line.gradients(inputs, shares, moving, paths.over_paths)[2]
+        return line.derivative(inputs, shares, moving, paths.over_paths)[1]
 
     with jax.numpy_dtype_promotion("standard"):
         return jax.tree.map(np.asarray, jax.jit(found)(inputs))

@@ -114,10 +114,6 @@ def _is_at(axis: int, x: Array, index: Array) -> Array:
     return lax.broadcasted_iota(index.dtype, x.shape, axis) == index
 
 
-def _by_index(axis: int, x: Array) -> Array:
-    return jnp.take_along_axis(x, _index_of_largest(axis, x), axis).squeeze(axis)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _maximum(rule: Rule, axis: int, x: Array) -> Array:
     return jnp.max(x, axis)
@@ -152,4 +148,4 @@ def _is_leader_jvp(rule: Rule, axis: int, primals: tuple, tangents: tuple) -> tu
 
 
 _leads = durable(_is_leader)
-_largest = under_expectation(_by_index)(durable(_maximum))
+_largest = under_expectation(lambda axis, x: jnp.max(x, axis))(durable(_maximum))

@@ -76,25 +76,16 @@ class Gradient:
 
     @property
     def runs_forwards(self) -> bool:
-        """Whether it has `along`. The line moves paths for each output, and so shares little."""
-        has_line = self.line is not None and self.line.has_sites
-        return not has_line and not any(map(verdicts.is_reverse_only, self.graph.everything()))
+        """Whether it has `along`."""
+        is_reverse_only = any(map(verdicts.is_reverse_only, self.graph.everything()))
+        return not is_reverse_only and (self.line is None or self.line.runs_forwards)
 
     def along(
         self, inputs: list[Array], shares: list[Array], factor: Array, directions: list[Any]
     ) -> Array:
         """`whole` times a direction, by forward mode. No weight depends on the direction."""
-
-        def total(moving: list[Any]) -> tuple[Array, Any]:
-            pathwise, jumps, is_wrong = self._windows.totals(
-                inputs, shares, factor, paths.over_paths, merged(moving, inputs), True, True
-            )
-            return pathwise + jumps, jnp.asarray(is_wrong)
-
-        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            moving = split(inputs, self.varies)[0]
-            _, change, is_wrong = jax.jvp(total, (moving,), (directions,), has_aux=True)
-        return jnp.where(is_wrong, jnp.nan, change)
+        moving = split(inputs, self.varies)[0]
+        return self._differentiate(inputs, shares, factor, moving, paths.over_paths, directions)
 
     def by_group(
         self, inputs: list[Array], shares: list[Array], factor: Array, groups: int
@@ -117,32 +108,33 @@ class Gradient:
         factor: Array,
         moving: list[Any],
         over_paths: Callable,
-    ) -> list[Any]:
-        def by_windows(is_wanted: Any, has_pathwise: bool) -> tuple[list[Any], Any]:
+        directions: list[Any] | None = None,
+    ) -> Any:
+        is_forward = directions is not None
+
+        def by_windows(is_wanted: Any, has_pathwise: bool) -> tuple[Any, Any]:
             def total(moving: list[Any]) -> tuple[Array, Any]:
                 moved = merged(moving, inputs)
                 pathwise, jumps, is_wrong = self._windows.totals(
-                    inputs, shares, factor, over_paths, moved, is_wanted
+                    inputs, shares, factor, over_paths, moved, is_wanted, is_forward
                 )
                 return (pathwise + jumps if has_pathwise else jumps), jnp.asarray(is_wrong)
 
-            return jax.grad(total, has_aux=True)(moving)
+            return paths.derivative_of(total, moving, directions)
 
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
             if not (self.line and self.line.has_sites):
                 found, is_wrong = by_windows(True, True)
                 return jax.tree.map(lambda x: jnp.where(is_wrong, jnp.nan, x), found)
 
-            pathwise, jumps, outcome = self.line.gradients(inputs, shares, moving, over_paths)
-            is_left, rest = ~outcome.is_served, jax.tree.map(jnp.zeros_like, jumps)
+            found, outcome = self.line.derivative(inputs, shares, moving, over_paths, directions)
+            is_left, rest = ~outcome.is_served, jax.tree.map(jnp.zeros_like, found)
             is_wrong = is_left.any()
             if not self.line.is_enough:
                 others, nothing = functools.partial(by_windows, is_left, False), (rest, False)
                 rest, is_wrong = lax.cond(is_left.any(), others, lambda: nothing)
             is_wrong |= jnp.stack(outcome.is_false).any()
-            return jax.tree.map(
-                lambda *parts: jnp.where(is_wrong, jnp.nan, sum(parts)), pathwise, jumps, rest
-            )
+            return jax.tree.map(lambda a, b: jnp.where(is_wrong, jnp.nan, a + b), found, rest)
 
 
 def choose_sites(graph: Graph, laws: Laws) -> list[Finding]:

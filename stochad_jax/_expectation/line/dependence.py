@@ -152,6 +152,8 @@ def _form(node: Node, known: Known) -> Form:
         return Form.OTHER
     if name in ("exp", "exp2"):
         return Form.EXPONENTIAL if form is Form.AFFINE else Form.DRAW
+    if name == "log" and form is Form.EXPONENTIAL:
+        return Form.AFFINE
     if isinstance(node, FromNormal):
         return Form.DRAW
     if known[moving[0]].keeps_its_sign and (is_divisor or name in ("log", "sqrt")):

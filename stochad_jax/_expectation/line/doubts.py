@@ -34,13 +34,18 @@ LIMITS = Doubts(2e-3, 1e-3, 0.25, 1e-3, 0.03, 0.15, 5e-3)
 _BESIDE = "A boundary lies next to that of a comparison which has feedback or goes to the windows."
 REASONS = Doubts(
     "Some lines cross a boundary more than once. Write a band as two comparisons.",
-    "A trigger leaps across its level, or its floats are coarse.",
+    "A trigger leaps across its level, or its floats are coarse or overflow.",
     "The derivative of a trigger is not its slope, as under a custom rule or lax.stop_gradient.",
     "The payoff is not finite on a boundary. Keep each function's argument in its domain.",
     "Two comparisons share a boundary on which the payoff may have a pole or a root.",
     _BESIDE,
     _BESIDE,
 )
+
+
+def flags_for(**doubts: Any) -> Array:
+    """A flag for each field of `Doubts`, which is false unless it is given."""
+    return jnp.array([doubts.get(name, False) for name in Doubts._fields])
 
 
 def doubts_about(

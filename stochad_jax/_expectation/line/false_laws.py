@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.laws import side_by_side
+from stochad_jax._expectation.line.laws import places_on, side_by_side
 
 # A true law is taken for false with at most this chance, even if the paths come in equal or
 # opposite pairs. The bound is loose by a further factor of ten or more.
@@ -43,7 +43,7 @@ def moments_of(
     paths, size = z.shape
     if direction is None:
         direction = jnp.full(size, size**-0.5, z.dtype)
-    t = jnp.dot(z, direction, precision="highest")
+    t = places_on(z, direction)
     means, squares, of_t = z.mean(axis=0), jnp.mean(z * z, axis=0), jnp.mean(t * t)
     # The part of each entry that is at right angles to the direction.
     with_t, share = jnp.dot(t, z, precision="highest") / paths, 1 - direction**2

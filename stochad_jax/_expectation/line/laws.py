@@ -1,6 +1,7 @@
 """The laws that noise may have, and writing all such noise as one vector of standard normals."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -113,6 +114,8 @@ class Layout:
         self._ends = np.cumsum([0, *sizes]).tolist()
         self.leaf_of_entry = np.repeat(np.arange(len(laws)), sizes)
         self.size = self._ends[-1]
+        dtypes = itertools.compress((aval.dtype for aval in self._avals), laws)
+        self.dtype = jnp.result_type(jnp.float32, *dtypes)
 
     def leaves(self, z: Array, others: Sequence[Any]) -> list[Any]:
         """One path's noise, from its normals and a list that holds its leaves with no law."""
@@ -135,3 +138,8 @@ def in_normals(laws: Laws, noise: Sequence[Array]) -> list[Array]:
 def side_by_side(leaves: Sequence[Array]) -> Array:
     """By (path, entry), all the entries of some leaves."""
     return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+
+
+def places_on(normals: Array, direction: Array) -> Array:
+    """Each path's own place on its line. A CPU takes three times as long for this by `jnp.dot`."""
+    return jnp.sum(normals * direction[None], axis=1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from stochad_jax._expectation.line.doubts import doubts_about
 from stochad_jax._expectation.line.jumps import jump_at
@@ -14,14 +14,9 @@ from stochad_jax._expectation.line.moves import Move
 from stochad_jax._expectation.line.paths import Lines, Movable, Path
 from stochad_jax._expectation.line.roots import find_root, resolution
 from stochad_jax._expectation.line.sites import Sites
+from stochad_jax._expectation.line.strata import mean_along_line
 from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.subsets import merged
-
-# The pathwise derivative is taken at this many places of equal chance on each line. Its noise
-# would otherwise be most of what is left.
-PLACES = 4
-# The chances of those places keep this far from 0 and 1.
-LEAST_CHANCE = 1e-7
 
 
 class Measured(NamedTuple):
@@ -37,10 +32,10 @@ class Task(NamedTuple):
 
     payoff: Movable
     sites: Sites
-    is_singular: bool
     shared: list[Array]
     paths: Path
     shares: list[Array]
+    is_singular: bool
     moving: list[Any]
     over_paths: Callable
 
@@ -87,15 +82,11 @@ class Task(NamedTuple):
 
         def one_path(shared: list[Array], path: Path) -> Array:
             track = self.payoff.track(shared, path, direction)
-            own = lax.erf(track.own_place * 0.5**0.5) / 2 + 0.5
 
-            @jax.checkpoint  # So that memory is that of one place.
-            def worth_at(k: Array) -> Array:
-                chance = jnp.clip((k + own) / PLACES, LEAST_CHANCE, 1 - LEAST_CHANCE)
-                place = 2**0.5 * lax.erf_inv(2 * chance - 1)
+            def worth_at(place: Array) -> Array:
                 return worth(self.shares, self.payoff.record(shared, track.at(place))[0])
 
-            return lax.map(worth_at, jnp.arange(PLACES, dtype=own.dtype)).mean()
+            return mean_along_line(worth_at, track.own_place)
 
         return jax.grad(lambda moving: self._by_path(moving, one_path).sum())(self.moving)
 

@@ -14,11 +14,23 @@ from stochad_jax._expectation.line.dependence import dependences
 from stochad_jax._expectation.line.laws import Laws, Layout, in_normals, side_by_side, take_normals
 from stochad_jax._expectation.line.measuring import Task
 from stochad_jax._expectation.line.paths import Movable, Path
-from stochad_jax._expectation.line.pilot import are_usable, run_pilot
-from stochad_jax._expectation.line.sites import Sites, add_bystanders, may_be_singular, roles_in
-from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.line.pilot import are_usable, or_evenly, run_pilot
+from stochad_jax._expectation.line.sites import (
+    FEW_SITES,
+    Role,
+    Sites,
+    add_bystanders,
+    after_other_noise,
+    may_be_singular,
+    roles_in,
+)
+from stochad_jax._expectation.line.straight.method import Straight
+from stochad_jax._expectation.line.straight.payoff import Payoff
+from stochad_jax._expectation.line.straight.rewriting import straightened
 from stochad_jax._expectation.program.graph.nodes import Graph
+from stochad_jax._expectation.program.paths import derivative_of
 from stochad_jax._expectation.staircase.chance import salt_from, uniforms
+from stochad_jax._expectation.subsets import merged
 
 REFUSED = (
     "No line crosses its boundary just once, and steeply enough. Write a band as two comparisons, "
@@ -53,43 +65,82 @@ class Line:
         self.has_sites = any(not role.obstacle for role in roles)
         if not self.has_sites:
             return
-        self._is_singular = may_be_singular(graph, known, roles)
+        self._is_singular, straight = may_be_singular(graph, known, roles), None
+        is_simple = not (self._is_singular or any(role.obstacle for role in roles))
+        layout = Layout(laws, graph.inputs[shared:])
+        if is_simple and len(graph.sites) <= FEW_SITES:
+            straight = straightened(graph, shared, known, after_other_noise(graph, laws))
+        if straight:
+            self.roles = roles = [Role("", is_proved=True)] * len(roles)
         # Then no number can show that the windows are needed, and they are never compiled.
         self.is_enough = all(role.is_proved for role in roles) and not self._is_singular
         if self._is_singular:
             roles = add_bystanders(graph, known, roles)
-        # A node drops the derivative of an input that does not vary, and the noise's is needed.
-        for value in filter(jaxprs.is_float, known):
-            value.traits = value.traits._replace(varies=True)
         self.sites = Sites(graph, roles)
-        self._payoff = Movable(graph, shared, Layout(laws, graph.inputs[shared:]), known)
-
-    def gradients(
-        self, inputs: list[Array], shares: list[Array], moving: list[Any], over_paths: Callable
-    ) -> tuple[list[Any], list[Any], Outcome]:
-        """The pathwise part and the jumps, in the `moving` inputs, which `over_paths` can map."""
-        sites, shared, noise = self.sites, inputs[: self._shared], inputs[self._shared :]
-        normals = in_normals(self._laws, noise)
-        others = [None if name else leaf for name, leaf in zip(self._laws, noise, strict=True)]
-        paths = Path(side_by_side(normals), others)
-        task = Task(
-            self._payoff, sites, self._is_singular, shared, paths, shares, moving, over_paths
+        self._payoff = (
+            Payoff(straight, shared, layout) if straight else Movable(graph, shared, layout, known)
         )
 
-        luck = salt_from(paths.normals)
-        pilot = run_pilot(self._payoff, sites, shared, paths, luck)
-        accepted = are_usable(pilot, sites, pilot.directions)
-        by_site = sites.by_site(accepted)
-        coin = uniforms(paths.normals[:, 0], luck + 5) < 0.5
-        measure = functools.partial(Task.measure, is_served=by_site, sizes=pilot.sizes, coin=coin)
-        make_moves = schedule.for_each_site if sites.are_few else schedule.for_some_sites
-        jumps = make_moves(task, pilot, accepted, measure, luck)
+    @property
+    def runs_forwards(self) -> bool:
+        """Whether it has a forward mode. A payoff that is not straight has little to share."""
+        return not self.has_sites or isinstance(self._payoff, Payoff)
 
-        evenly = jnp.full_like(jumps.direction, len(jumps.direction) ** -0.5)
-        direction = jnp.where(jnp.any(jumps.direction != 0), jumps.direction, evenly)
+    def derivative(
+        self,
+        inputs: list[Array],
+        shares: list[Array],
+        moving: list[Any],
+        over_paths: Callable,
+        directions: list[Any] | None = None,
+    ) -> tuple[Any, Outcome]:
+        """The gradient in the `moving` inputs, or its product with some `directions`.
+
+        It lacks the jumps of the sites that the outcome does not show as served. `over_paths` maps
+        a function over the moving inputs.
+        """
+        count, noise = self._shared, inputs[self._shared :]
+        normals = in_normals(self._laws, noise)
+        others = [None if name else leaf for name, leaf in zip(self._laws, noise, strict=True)]
+        given = self.sites, inputs[:count], Path(side_by_side(normals), others), shares
+        if isinstance(self._payoff, Payoff):
+            straight, is_accepted = (
+                Straight(self._payoff, *given),
+                jnp.ones(len(self.sites.group), bool),
+            )
+
+            def total(moving: list[Any]) -> tuple[Array, tuple[Array, Array]]:
+                moved = merged(moving, [*inputs[:count], *others])
+                return straight.total(
+                    moved[:count], moved[count:], over_paths, directions is not None
+                )
+
+            found, (doubts, direction) = derivative_of(total, moving, directions)
+        else:
+            task = Task(self._payoff, *given, self._is_singular, moving, over_paths)
+            found, is_accepted, doubts, direction = _by_search(task)
         unknown = false_laws.unknown_floats(self._laws, noise)
         moments = false_laws.moments_of(normals, unknown, direction)
-        is_false = false_laws.are_surprising(moments, len(paths.normals))
-        outcome = Outcome(by_site[np.flatnonzero(~sites.is_bystander)], jumps.doubts, is_false)
-        found = jax.tree.map(lambda x: jnp.where(jumps.doubts.any(), 0, x), jumps.gradient)
-        return task.pathwise(direction), found, outcome
+        return found, Outcome(
+            is_accepted, doubts, false_laws.are_surprising(moments, len(noise[0]))
+        )
+
+
+def _by_search(task: Task) -> tuple[list[Any], Array, Array, Array]:
+    """The gradient, the first two fields of the `Outcome`, and the main direction."""
+    sites, paths = task.sites, task.paths
+    luck = salt_from(paths.normals)
+    pilot = run_pilot(task.payoff, sites, task.shared, paths, luck)
+    accepted = are_usable(pilot, sites, pilot.directions)
+    by_site = sites.by_site(accepted)
+    coin = uniforms(paths.normals[:, 0], luck + 5) < 0.5
+    measure = functools.partial(Task.measure, is_served=by_site, sizes=pilot.sizes, coin=coin)
+    make_moves = schedule.for_each_site if sites.are_few else schedule.for_some_sites
+    jumps = make_moves(task, pilot, accepted, measure, luck)
+    direction = or_evenly(jumps.direction)
+    found = jax.tree.map(
+        lambda x, pathwise: jnp.where(jumps.doubts.any(), 0, x) + pathwise,
+        jumps.gradient,
+        task.pathwise(direction),
+    )
+    return found, by_site[np.flatnonzero(~sites.is_bystander)], jumps.doubts, direction

@@ -1,19 +1,18 @@
 """Running a payoff at any place on the lines through its paths."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from stochad_jax._expectation.line.dependence import FIXED, Form, Known, dependences
+from stochad_jax._expectation.line.affine import is_curved, keep_plain
+from stochad_jax._expectation.line.dependence import Known, dependences
 from stochad_jax._expectation.line.laws import Layout
 from stochad_jax._expectation.program.graph import jaxprs
-from stochad_jax._expectation.program.graph.nested import Scan
-from stochad_jax._expectation.program.graph.nodes import Graph, Node, Result, Run
+from stochad_jax._expectation.program.graph.nodes import Graph, Result, Run
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
 from stochad_jax._expectation.program.graph.splitting import in_stages
 from stochad_jax._expectation.program.paths import by_site, worth
@@ -60,40 +59,18 @@ class Track(NamedTuple):
         ]
 
 
-@dataclasses.dataclass(eq=False)
-class _Affine(Node):
-    """It keeps JAX's own derivative, which also works in forward mode."""
-
-    def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        if self.name != "cumsum":
-            return jaxprs.bind(self.equation, inputs), []
-        axis, reverse = (self.equation.params[name] for name in ("axis", "reverse"))
-
-        def by_rows(x: Array) -> list[Array]:  # A CPU's own running sum is several times slower.
-            rows = jnp.moveaxis(x, axis, 0)
-            start = jnp.zeros(rows.shape[1:], rows.dtype)
-            sums = lax.scan(lambda total, row: (total + row,) * 2, start, rows, reverse=reverse)[1]
-            return [jnp.moveaxis(sums, 0, axis)]
-
-        def whole(x: Array) -> list[Array]:
-            return list(jaxprs.bind(self.equation, [x]))
-
-        return lax.platform_dependent(inputs[0], cpu=by_rows, default=whole), []
-
-
 class Movable:
     """A payoff in two stages. The first is affine in the noise, and so runs once for each line."""
 
     def __init__(self, graph: Graph, shared: int, layout: Layout, known: Known) -> None:
-        def is_curved(node: Node) -> bool:
-            forms = (known.get(value, FIXED).form for value in node.outputs)
-            return any(form not in (Form.FIXED, Form.AFFINE) for form in forms)
-
+        # A node drops the derivative of an input that does not vary, and the noise's is needed.
+        for value in filter(jaxprs.is_float, known):
+            value.traits = value.traits._replace(varies=True)
         self.layout = layout
-        self._first, self.rest = in_stages(graph, shared, is_curved)
+        self._first, self.rest = in_stages(graph, shared, lambda node: is_curved(node, known))
         moving = dependences(self._first, layout.laws, True)
         self._moves = [value in moving for value in self._first.outputs]
-        _keep_plain(self._first, moving)
+        keep_plain(self._first, moving)
 
     def handed(self, shared: list[Array], path: Path) -> list[Any]:
         """What the first stage hands on."""
@@ -114,7 +91,7 @@ class Movable:
     def record(self, shared: list[Array], handed: list[Any]) -> tuple[list[Any], Array]:
         """The outputs and the triggers by site, with their derivatives."""
         outputs, triggers = self.rest.run([*shared, *handed], Run("record"))
-        return outputs, _joined(triggers)
+        return outputs, joined(triggers)
 
 
 class Lines:
@@ -168,15 +145,6 @@ class Lines:
         return lambda *last: run(*jax.tree.leaves(last))
 
 
-def _joined(triggers: list[Array]) -> Array:
+def joined(triggers: list[Array]) -> Array:
+    """One path's triggers by site."""
     return jnp.concatenate([x.ravel() for x in triggers])
-
-
-def _keep_plain(graph: Graph, moving: Known) -> None:
-    for k, node in enumerate(graph.nodes):
-        if isinstance(node, Scan):
-            _keep_plain(node.graphs[0], moving)
-        elif not moving.keys().isdisjoint(node.outputs):
-            graph.nodes[k] = _Affine(
-                node.equation, node.origin, node.inputs, node.outputs, checkpoints=node.checkpoints
-            )

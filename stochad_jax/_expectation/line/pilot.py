@@ -74,7 +74,7 @@ def run_pilot(
 
     def look(at: Array) -> tuple[Array, ...]:
         (own, every), slopes = jax.vmap(on_paths, (0, None, 0))(at, others, sites.candidates)
-        normals, lengths = _unit(jnp.where(can_move[:, None], slopes, 0))
+        normals, lengths = unit(jnp.where(can_move[:, None], slopes, 0))
         return own, normals, -own / lengths, every
 
     if is_sure:
@@ -93,7 +93,7 @@ def run_pilot(
         at += jnp.where(k == 1, centres, 0)[:, None]
         own, normals, gaps, every = look(at)
         weights = _nearness(gaps)
-        direction = _unit(_dot("sp,spe->se", weights, normals))[0]
+        direction = unit(_dot("sp,spe->se", weights, normals))[0]
         nearest = at + jnp.where(weights > 0, gaps, 0)[..., None] * normals
         distances = _dot("sp,spe,se->s", weights, nearest, direction)
         moves = jnp.any(own != own[:, :1], axis=1)
@@ -122,9 +122,14 @@ def best_direction(normals: Array, weights: Array) -> Array:
             axis=1, keepdims=True
         )
         pulls = weights / jnp.maximum(cosines, STEEPEST_SHARE * mean) ** 2
-        return _unit(3 * directions + _unit(_dot("sp,spe->se", pulls, normals))[0])[0]
+        return unit(3 * directions + unit(_dot("sp,spe->se", pulls, normals))[0])[0]
 
-    return lax.fori_loop(0, IMPROVEMENTS, improved, _unit(_dot("sp,spe->se", weights, normals))[0])
+    return lax.fori_loop(0, IMPROVEMENTS, improved, unit(_dot("sp,spe->se", weights, normals))[0])
+
+
+def or_evenly(direction: Array) -> Array:
+    """A direction, or if it is 0 the one that counts all entries alike."""
+    return jnp.where(jnp.any(direction != 0), direction, len(direction) ** -0.5)
 
 
 def _clear_of_feedback(directions: Array, has_feedback: np.ndarray) -> Array:
@@ -135,7 +140,7 @@ def _clear_of_feedback(directions: Array, has_feedback: np.ndarray) -> Array:
     for rest in directions:
         for one in basis:
             rest -= _dot("e,e->", rest, one) * one
-        direction, length = _unit(rest)
+        direction, length = unit(rest)
         basis.append(jnp.where(length > 1 / MOST_COST, direction, 0))
     return jnp.where(has_feedback[:, None], jnp.stack(basis), directions)
 
@@ -155,7 +160,7 @@ def _sizes(triggers: Array) -> Array:
     return jnp.nan_to_num(jnp.exp(jnp.mean(logs, axis=0, where=jnp.isfinite(logs))), nan=1)
 
 
-def _unit(vectors: Array) -> tuple[Array, Array]:
+def unit(vectors: Array) -> tuple[Array, Array]:
     """Along the last axis, unit vectors and lengths. Both are 0 for what has no direction."""
     largest = jnp.max(jnp.abs(vectors), axis=-1, keepdims=True)
     is_known = jnp.isfinite(largest) & (largest > 0)

@@ -7,21 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stochad_jax._expectation.line.doubts import Doubts
+from stochad_jax._expectation.line.doubts import flags_for
 from stochad_jax._expectation.line.measuring import Measured, Task
 from stochad_jax._expectation.line.moves import Move, dealt, on_whole_lines, scattered_ranks
 from stochad_jax._expectation.line.pilot import Pilot
 from stochad_jax._expectation.line.shared import CELLS, SharedLine
-from stochad_jax._expectation.line.sharing import fresh_normals, rough_terms, sharing
+from stochad_jax._expectation.line.sharing import (
+    SLANT_OF_FEW,
+    SLANT_OF_MANY,
+    fresh_normals,
+    rough_terms,
+    sharing,
+)
 from stochad_jax._expectation.staircase.chance import uniforms
 
 # With many sites, a first move on trial paths shows how large and how random their jumps are.
 # The first number of moves follows on a shared line. On own lines it is the second times the jumps'
 # deviation over their mean, up to the third.
 SHARED_MOVES, OWN_MOVES, MOST_MOVES = 6, 4, 12
-# The most slant of a shared line, for a few sites and for many. Many gain more by sharing, because
-# on its own line each gets only some of the paths.
-SLANT_OF_FEW, SLANT_OF_MANY = 1.5, 10.0
 
 
 class Jumps(NamedTuple):
@@ -43,7 +46,7 @@ def for_each_site(
     start = _nothing(task)._replace(direction=directions[0])
     if len(is_served) > 1:
         trial = rough_terms(task, pilot, is_served, luck + 11)
-        chosen = sharing(task, pilot, is_served, *trial, SLANT_OF_FEW)
+        chosen = sharing(task.sites, pilot, is_served, *trial, SLANT_OF_FEW)
         directions = jnp.where(chosen.is_shared, chosen.directions, directions)
         start = start._replace(direction=chosen.direction)
 
@@ -78,7 +81,7 @@ def for_some_sites(
         return SharedLine(task.lines(direction), direction, task.sites, by_site)
 
     def planned(jumps: Jumps, move: Move, terms: Array) -> tuple[Jumps, _Plan]:
-        chosen = sharing(task, pilot, is_served, move.candidate, terms, SLANT_OF_MANY)
+        chosen = sharing(task.sites, pilot, is_served, move.candidate, terms, SLANT_OF_MANY)
         chances = lax.cond(
             chosen.is_shared, lambda: shared_line(chosen.direction).chances(), lambda: start.chances
         )
@@ -121,8 +124,7 @@ def for_some_sites(
 
 def _nothing(task: Task) -> Jumps:
     gradient = jax.tree.map(jnp.zeros_like, task.moving)
-    no_doubts = jnp.zeros(len(Doubts._fields), bool)
-    return Jumps(gradient, no_doubts, jnp.zeros_like(task.paths.normals[0]))
+    return Jumps(gradient, flags_for(), jnp.zeros_like(task.paths.normals[0]))
 
 
 def _with(jumps: Jumps, found: Measured, share: Any) -> Jumps:

@@ -21,10 +21,14 @@ from stochad_jax._expectation.line.pilot import (
     are_usable,
     best_direction,
 )
+from stochad_jax._expectation.line.sites import Sites
 from stochad_jax._expectation.staircase.chance import uniforms
 
 # The sites share a line if the variance of their terms is above this share of the squared means.
 RANDOM_SHARE = 0.5
+# The most slant of a shared line, for a few sites and for many. Many gain more by sharing, because
+# on its own line each gets only some of the paths.
+SLANT_OF_FEW, SLANT_OF_MANY = 1.5, 10.0
 
 
 class Sharing(NamedTuple):
@@ -38,7 +42,7 @@ class Sharing(NamedTuple):
 
 
 def sharing(
-    task: Task, pilot: Pilot, is_served: Array, candidate: Array, terms: Array, most_slant: float
+    sites: Sites, pilot: Pilot, is_served: Array, candidate: Array, terms: Array, most_slant: float
 ) -> Sharing:
     """Judge some trial paths, each with a candidate and a term.
 
@@ -60,8 +64,8 @@ def sharing(
     cosines = jnp.sum(directions * pilot.directions, axis=1)
     slant = jnp.sum(needs**2 * _slant(cosines, pilot.distances), where=needs > 0)
     is_shared = (randomness > RANDOM_SHARE) & (slant < most_slant * jnp.sum(needs**2))
-    is_shared &= jnp.all(~is_served | are_usable(pilot, task.sites, directions))
-    return Sharing(needs, randomness, direction, directions, is_shared & task.sites.may_share)
+    is_shared &= jnp.all(~is_served | are_usable(pilot, sites, directions))
+    return Sharing(needs, randomness, direction, directions, is_shared & sites.may_share)
 
 
 def rough_terms(task: Task, pilot: Pilot, is_served: Array, luck: Array) -> tuple[Array, Array]:

@@ -62,7 +62,7 @@ class Bystander(Site):
 def with_own_entries(graph: Graph, laws: Laws) -> list[Decision]:
     """The comparisons that test single draws, as u < p does, and are best left unmerged."""
     known, flipped = dependences(graph, laws, False), values_after_sites(graph)
-    lawless = _after_other_noise(graph, laws)
+    lawless = after_other_noise(graph, laws)
     return [
         node
         for node, operands in _decisions(graph)
@@ -74,7 +74,7 @@ def roles_in(graph: Graph, known: Known, laws: Laws, paths: int) -> list[Role]:
     """The role of each group of sites."""
     flipped = values_after_sites(graph)
     rounded = values_after(graph, lambda node: _rounds(node, known), stops_at=_is_site)
-    lawless = _after_other_noise(graph, laws)
+    lawless = after_other_noise(graph, laws)
     has_unread = any(_is_unread(node, known) for node in graph.everything())
 
     def role(node: Decision, operands: list[Value]) -> Role:
@@ -186,7 +186,7 @@ def _own_leaf(operands: list[Value], known: Known, lawless: set[Value]) -> int:
     return -1
 
 
-def _after_other_noise(graph: Graph, laws: Laws) -> set[Value]:
+def after_other_noise(graph: Graph, laws: Laws) -> set[Value]:
     """The values that read noise with no law, which may turn a boundary from path to path."""
     leaves = zip(laws, graph.inputs[-len(laws) :], strict=True)
     return values_after(graph, lambda _: False, inputs=[leaf for name, leaf in leaves if not name])

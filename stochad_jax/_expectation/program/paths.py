@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,18 @@ def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:
 def weighted(weights: Array, triggers: Array) -> Array:
     """Σ weight × trigger. A trigger with no weight may have a tangent that is not finite."""
     return jnp.sum(weights * jnp.where(weights == 0, 0, triggers))
+
+
+def derivative_of(
+    total: Callable[[list[Any]], tuple[Array, Any]], moving: list[Any], directions: list[Any] | None
+) -> tuple[Any, Any]:
+    """The gradient of the first result, or by forward mode its product with some `directions`.
+
+    The second result is passed on.
+    """
+    if directions is None:
+        return jax.grad(total, has_aux=True)(moving)
+    return jax.jvp(total, (moving,), (directions,), has_aux=True)[1:]
 
 
 def any_counts(shares: Sequence[Array]) -> Array:

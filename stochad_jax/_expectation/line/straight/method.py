@@ -1,0 +1,129 @@
+"""The number whose derivative is that of a straight payoff's mean, in either mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._expectation.line.doubts import LIMITS, flags_for
+from stochad_jax._expectation.line.paths import Path
+from stochad_jax._expectation.line.pilot import FEWEST_PATHS, or_evenly
+from stochad_jax._expectation.line.sharing import SLANT_OF_FEW, fresh_normals, sharing
+from stochad_jax._expectation.line.sites import Sites
+from stochad_jax._expectation.line.straight.ends import Crossings, Fixed, Lines, outcomes_at
+from stochad_jax._expectation.line.straight.payoff import Payoff, Sample
+from stochad_jax._expectation.line.straight.pilot import aim
+from stochad_jax._expectation.line.strata import mean_along_line
+from stochad_jax._expectation.program.graph.nodes import Run
+from stochad_jax._expectation.program.paths import weighted
+from stochad_jax._expectation.staircase.chance import salt_from, uniforms
+
+
+class Plan(NamedTuple):
+    """All that has no derivative."""
+
+    directions: Array  # By site. The last suits all sites best, and may be one more.
+    crossings: Crossings  # By (site, end, path).
+    own_places: Array  # These two are as in `Lines`, for the last direction.
+    ends: Array
+
+
+class Straight(NamedTuple):
+    """A payoff, its inputs with no derivative, and the shares of its outputs."""
+
+    payoff: Payoff
+    sites: Sites
+    shared: list[Array]
+    paths: Path
+    shares: list[Array]
+
+    def total(
+        self, shared: list[Array], others: list[Any], over_paths: Callable, is_forward: bool
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """The number, as a function of the inputs, and then the doubts and the main direction."""
+        payoff, run = self.payoff, Run("record", is_forward=is_forward)
+
+        def simulated(shared: list[Array], path: Path) -> tuple[tuple, list[Array], list[Any]]:
+            found = payoff.linear(shared, path.others, run).sample(path.others, path.normals)
+            return (), [found.changes], found.handed
+
+        _, (changes,), handed = over_paths(simulated, shared, Path(self.paths.normals, others))
+        plan = self._plan(
+            lax.stop_gradient(Sample(_paths_last(others), _paths_last(handed), changes))
+        )
+        crossings = jax.tree.map(lambda x: lax.collapse(x, 0, 2), plan.crossings)
+        sites = np.indices(plan.crossings.member.shape[:2])[0].ravel()
+
+        def one_path(shared: list[Array], own: tuple) -> tuple[Array, list[Array], tuple]:
+            path, own_place, ends, members, distances = own
+            linear = payoff.linear(shared, path.others, run)
+            slopes = jax.vmap(linear.changes)(plan.directions)
+            track = linear.track(path, jax.tree.map(lambda x: x[-1], slopes), own_place)
+
+            def worth_at(place: Array) -> Array:
+                outcomes = outcomes_at(ends, place)
+                return payoff.worth(shared, self.shares, track.at(place), outcomes, run)
+
+            table = jnp.stack(jnp.broadcast_arrays(linear.origins[-1][None], slopes[-1]), axis=-1)
+            origin, slope = table[sites, members].T
+            return mean_along_line(worth_at, own_place), [origin + distances * slope], ()
+
+        by_path = jnp.moveaxis(plan.ends, -1, 0), crossings.member.T, crossings.distance.T
+        own = Sample(others, handed, None), plan.own_places, *by_path
+        worths, (margins,), _ = over_paths(one_path, shared, own)
+        margins += jnp.take_along_axis(changes, crossings.member, 0, mode="promise_in_bounds")
+        undefined = jnp.sum(crossings.density * crossings.is_undefined, axis=1)
+        doubts = flags_for(
+            undefined=jnp.any(undefined > LIMITS.undefined * crossings.density.sum(axis=1)),
+            leaping=self._overflows(),
+        )
+        return worths.sum() + weighted(crossings.weight, margins), (doubts, plan.directions[-1])
+
+    def _plan(self, sample: Sample) -> Plan:
+        normals, count = self.paths.normals, len(self.sites.group)
+        luck, others = salt_from(normals), _rows(self.paths.others, FEWEST_PATHS)
+        trial = fresh_normals(jnp.zeros((FEWEST_PATHS, normals.shape[1]), normals.dtype), luck)
+        linear = self.payoff.linear(self.shared, jax.tree.map(lambda x: x[0], others), Run("watch"))
+        fixed = Fixed(self.payoff, self.shared, self.shares, linear)
+        tried = jax.vmap(lambda *x: fixed.linear_on(x[0]).sample(*x), out_axes=-1)(others, trial)
+        pilot = aim(fixed, trial, tried.changes)
+
+        def measured(normals: Array, sample: Sample, directions: Array) -> tuple:
+            coin = uniforms(normals[:, 0], luck + 5) < 0.5
+
+            def one_line(site: Array, direction: Array) -> tuple[Crossings, Array, Array]:
+                lines = Lines(fixed, normals, sample, direction)
+                return lines.crossings(site, coin), lines.own_places, lines.ends
+
+            numbers = np.minimum(np.arange(len(directions)), count - 1)
+            crossings, own_places, ends = lax.map(lambda x: one_line(*x), (numbers, directions))
+            return jax.tree.map(lambda x: x[:count], crossings), own_places[-1], ends[-1]
+
+        directions = or_evenly(pilot.directions[0])[None]
+        if count > 1:
+            terms = measured(trial, tried, pilot.directions)[0].terms.sum(axis=1).ravel()
+            every, candidate = jnp.ones(count, bool), jnp.arange(count).repeat(FEWEST_PATHS)
+            chosen = sharing(self.sites, pilot, every, candidate, terms, SLANT_OF_FEW)
+            directions = jnp.where(chosen.is_shared, chosen.directions, pilot.directions)
+            directions = jnp.concatenate([directions, or_evenly(chosen.direction)[None]])
+        return Plan(directions, *measured(normals, sample, directions))
+
+    def _overflows(self) -> Array:
+        """Whether a margin is finite on some path, and not where all normals are 0."""
+        normals, others = _rows(self.paths, FEWEST_PATHS + 1)
+        margins = jax.vmap(functools.partial(self.payoff.margins, self.shared), out_axes=1)
+        sizes = jnp.abs(margins(others, normals.at[0].set(0)))
+        return jnp.any(jnp.isinf(sizes[:, 0]) & jnp.isfinite(sizes.min(axis=1)))
+
+
+def _paths_last(arrays: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arrays)
+
+
+def _rows(by_path: Any, count: int) -> Any:
+    """The first paths of some arrays, with repeats if they have fewer."""
+    return jax.tree.map(lambda x: x[np.arange(count) % len(x)], by_path)
