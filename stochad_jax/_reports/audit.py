@@ -145,13 +145,14 @@ class _Auditor:
 
         near = far = np.empty((0, self.outputs))
         while suspects.any() and len(far) < self.batches:
-            count, is_first = min(count, self.batches), not len(near)
-            more = self._changes(moves, range(len(near), count), suspects)
-            changes = near = np.concatenate([near, more])
-            if not is_first:
+            count = min(count, self.batches)
+            if not len(near):
+                changes = near = self._changes(moves, [1], range(count), suspects)[0]
+            else:
                 # The gap may be the bump's own bias, which a longer bump shows and so removes.
-                longer = [BUMP_RATIO * move for move in moves]
-                far = np.concatenate([far, self._changes(longer, range(len(far), count), suspects)])
+                (old,) = self._changes(moves, [BUMP_RATIO], range(len(far), len(near)), suspects)
+                new = self._changes(moves, [1, BUMP_RATIO], range(len(near), count), suspects)
+                near, far = np.concatenate([near, new[0]]), np.concatenate([far, old, new[1]])
                 own_bias = (far / BUMP_RATIO**order - near) / (BUMP_RATIO**2 - 1)
                 changes = near - np.where(np.isfinite(own_bias).all(axis=0), own_bias, 0)
             gap, error = mean_and_error(changes - expected[:count])
@@ -173,15 +174,13 @@ class _Auditor:
         moves = [self._move((k,), self._sizes[k] / order) for k in parameters]
         lengths = np.prod(self._sizes[list(parameters)]) * (BUMPS / order) ** order
         if order == 1:
-            sides = [self._prices.around(bump * moves[0], every_batch, suspects) for bump in BUMPS]
-            up, down = np.stack(sides, axis=-1) - self._by_order[0].by_batch[..., None]
+            sides = self._prices.around([bump * moves[0] for bump in BUMPS], every_batch, suspects)
+            up, down = np.moveaxis(sides, 1, -1) - self._by_order[0].by_batch[..., None]
             right, left = up / lengths, -down / lengths
             differences = (right + left) / 2
         else:
-            changes = [
-                self._changes([bump * x for x in moves], every_batch, suspects) for bump in BUMPS
-            ]
-            differences = right = left = np.stack(changes, axis=-1) / lengths
+            changes = self._changes(moves, BUMPS.tolist(), every_batch, suspects)
+            differences = right = left = np.moveaxis(changes, 0, -1) / lengths
 
         for output in np.flatnonzero(suspects).tolist():
             index, own = (output, *parameters), differences[:, output]
@@ -219,18 +218,23 @@ class _Auditor:
         rounding = self._rounding[output] / lengths
         return np.sqrt(np.fmax(expected**2 - scatter**2, 0) + rounding**2)
 
-    def _changes(self, moves: list[np.ndarray], batches: range, wanted: np.ndarray) -> np.ndarray:
-        """By (batch, output), the central difference along one move, or the second along two."""
+    def _changes(
+        self, moves: list[np.ndarray], sizes: list[float], batches: range, wanted: np.ndarray
+    ) -> np.ndarray:
+        """By (size, batch, output), the difference along one move, or the second along two."""
         if not batches:
-            return np.empty((0, self.outputs))
-        around = functools.partial(self._prices.around, batches=batches, wanted=wanted)
+            return np.empty((len(sizes), 0, self.outputs))
+
+        def around(*lines: np.ndarray) -> np.ndarray:
+            return self._prices.around([x * line for line in lines for x in sizes], batches, wanted)
+
         if len(moves) == 1:
             up, down = around(moves[0])
             return (up - down) / 2
-        together = around(moves[0] + moves[1])
         if np.array_equal(moves[0], moves[1]):
-            return (together.sum(axis=0) - 2 * self._by_order[0].by_batch[batches]) / 4
-        return (together - around(moves[0] - moves[1])).sum(axis=0) / 4
+            return (around(2 * moves[0]).sum(axis=0) - 2 * self._by_order[0].by_batch[batches]) / 4
+        together, apart = np.split(around(moves[0] + moves[1], moves[0] - moves[1]).sum(axis=0), 2)
+        return (together - apart) / 4
 
     def _move(self, group: tuple[int, ...], steps: np.ndarray) -> np.ndarray:
         move = np.zeros_like(self._prices.at)

@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from stochad_jax._expectation.program.sharing import for_each
 from stochad_jax._operators.options import changed_settings
 from stochad_jax._reports.batches import batch_keys, key_from
 from stochad_jax._reports.book import CHUNK, Book, in_chunks
+from stochad_jax._reports.differences import BUMPS
 from stochad_jax._reports.inputs import Inputs, Pricer
 from stochad_jax._reports.programs import jitted_for
 from stochad_jax._reports.tracing import Facts, Flat, flattened, traced
+
+# One run prices up to this many trades, at up to this many values of the parameters.
+TRADES_AT_ONCE, MOST_POINTS = 4 * CHUNK, 4 * len(BUMPS)
 
 
 class Job(NamedTuple):
@@ -43,34 +47,37 @@ class Revaluer:
         self.at, self._run, self._keys, self._book = at, run, keys, book
         self.failure = ""  # The last error that the price raised.
 
-    def around(self, move: np.ndarray, batches: range, wanted: np.ndarray) -> np.ndarray:
-        """The prices at `at + move` and `at - move`, by (side, batch, output).
+    def around(self, moves: Sequence[np.ndarray], batches: range, wanted: np.ndarray) -> np.ndarray:
+        """The prices at `at + move` and `at - move`, by (side, move, batch, output).
 
         The trades of a book that have no `wanted` output are not priced, and get NaN.
         """
         by_trade = wanted.reshape(len(self._book.labels) if self._book else 1, -1)
-        points = np.stack([self.at + move, self.at - move])
-        prices = np.full((2, len(batches), *by_trade.shape), np.nan)
-        for trades in in_chunks(np.flatnonzero(by_trade.any(axis=1))):
+        points = self.at + np.concatenate([moves, np.negative(moves)])
+        prices = np.full((len(points), len(batches), *by_trade.shape), np.nan)
+        for trades in in_chunks(np.flatnonzero(by_trade.any(axis=1)), TRADES_AT_ONCE):
             if (found := self._at(points, batches, trades)) is not None:
                 prices[:, :, trades] = found
                 continue
-            for side, point in enumerate(points):
-                if (found := self._at(np.stack([point, point]), batches, trades)) is not None:
-                    prices[side][:, trades] = found[0]
-        return prices.reshape(2, len(batches), -1)
+            for k, point in enumerate(points):
+                if (found := self._at(point[None], batches, trades)) is not None:
+                    prices[k][:, trades] = found[0]
+        return prices.reshape(2, len(moves), len(batches), -1)
 
     def _at(self, points: np.ndarray, batches: range, trades: np.ndarray) -> np.ndarray | None:
         """By (point, batch, trade, output)."""
-        chunk = self._book.chunk(trades) if self._book else None
-        try:
-            # Each result is fetched at once, so that memory is that of a single batch.
-            found = [np.asarray(self._run(points, self._keys[k], chunk), float) for k in batches]
+        chunk = self._book.chunk(trades, TRADES_AT_ONCE) if self._book else None
+        filled = np.resize(points, (MOST_POINTS, len(self.at))), np.asarray(len(points), np.int32)
+
+        def on_batch(k: int) -> np.ndarray:
+            found = np.asarray(self._run(filled, self._keys[k], chunk))[: len(points)]
+            return (found[:, : len(trades)] if chunk else found[:, None]).astype(float)
+
+        try:  # Each result is fetched at once, so that memory is that of a single batch.
+            return np.stack([on_batch(k) for k in batches], axis=1)
         except Exception as error:  # An assertion or a callback may raise anything.
             self.failure = type(error).__name__
             return None
-        by_trade = np.stack(found)[:, : len(trades)] if chunk else np.stack(found)[:, None]
-        return np.moveaxis(by_trade, 2, 0)
 
 
 @contextlib.contextmanager
@@ -108,14 +115,17 @@ def revaluer(
         yield Revaluer(run, at, keys, inputs.book)
 
 
-def _at_points(job: Job, arrays: list[Array], points: Array, key_data: Array, chunk: Any) -> Array:
-    """The price by (point, output), or for a chunk of a book by (trade, point, output)."""
+def _at_points(job: Job, arrays: list[Array], points: Any, key_data: Array, chunk: Any) -> Array:
+    """The price by (point, output), or for a chunk of a book by (point, trade, output).
 
-    def of_trade(terms: list[Array]) -> Array:
-        price, at = job.price(arrays + terms, key_data)
-        try:  # Under a vmap the points share one draw of the noise.
-            return jax.vmap(price)(points.astype(at.dtype))
-        except (NotImplementedError, ValueError):  # JAX cannot map callbacks and the like.
-            return lax.map(price, points.astype(at.dtype))
+    The points come with their number. They share all work that no parameter changes.
+    """
 
-    return for_each(of_trade, CHUNK, *chunk) if chunk else of_trade([])
+    def at_point(point: list[Array]) -> Array:
+        def of_trade(terms: list[Array]) -> Array:
+            price, at = job.price(arrays + terms, key_data)
+            return price(point[0].astype(at.dtype))
+
+        return for_each(of_trade, TRADES_AT_ONCE, *chunk) if chunk else of_trade([])
+
+    return for_each(at_point, MOST_POINTS, [points[0]], points[1])
