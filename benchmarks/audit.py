@@ -6,7 +6,6 @@ To plant an error, one parameter passes through a function whose derivative is t
 """
 
 import functools
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from timing import print_setting, print_table, race
+from timing import print_chosen, race
 
 import stochad_jax as sj
 
@@ -162,8 +161,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(TABLES):
-        sys.exit(f"Unknown table {unknown.pop()!r}. Choose from: {', '.join(TABLES)}.")
-    print_setting()
-    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
-        print_table(header, rows())
+    print_chosen(TABLES)

@@ -3,7 +3,6 @@
 Run: python benchmarks/busy.py [reference] [others] [steps] [parameters]
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from busy_payoffs import Case
 from jax import Array
-from timing import print_setting, print_table, race
+from timing import print_chosen, race
 
 import stochad_jax as sj
 
@@ -92,6 +91,4 @@ TABLES: dict[str, tuple[list[str], Callable[[], Iterator[list[str]]]]] = {
 }
 
 if __name__ == "__main__":
-    print_setting()
-    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
-        print_table(header, rows())
+    print_chosen(TABLES)

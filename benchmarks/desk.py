@@ -1,14 +1,18 @@
 """A desk's daily work beside its bumps: books, Jacobians, and ordinary spellings.
 
-Run: python benchmarks/desk.py [books] [laws] [jacobians] [spellings]
+Run: python benchmarks/desk.py [books] [laws] [lengths] [jacobians] [spellings]
 
 `greeks` has 8 batches. The bumps are central, and all trades share their simulations.
 """
 
 import functools
+import itertools
+import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from timing import print_setting, print_table, race
+from timing import print_chosen, race
 
 import stochad_jax as sj
 from stochad_jax import finance
@@ -128,7 +132,8 @@ def book_row(name: str, count: int, law: str | None) -> list[str]:
     ours, report = timed(lambda: greeks(trades=trades, audit=False))
     audited = timed(lambda: greeks(trades=trades))[0]
     errors = np.array([row.error for row in report.rows if row.name != "value"])
-    gain = np.median(bump_errors[errors > 0] / errors[errors > 0])
+    moves = (errors > 0) & (bump_errors > 0)
+    gain = np.median(bump_errors[moves] / errors[moves])
     times = [f"{ours:.3g} s", f"{theirs:.2g} s", f"{ours / theirs:.1f}"]
     gains = [f"{gain:.2f}", f"{gain * (theirs / ours) ** 0.5:.2f}"]
     return [name, f"{count:,}", *times, *gains, f"{audited / ours - 1:+.0%}"]
@@ -142,7 +147,25 @@ def books() -> Iterator[list[str]]:
 
 
 def laws() -> Iterator[list[str]]:
-    yield from (book_row(name, 200, "normal") for name in ("digitals", "barriers"))
+    for name, count in [("digitals", 1000), ("barriers", 200), ("barriers", 1000), ("mixed", 200)]:
+        yield book_row(name, count, "normal")
+
+
+def lengths() -> Iterator[list[str]]:
+    """Each book runs in a new process, so that the memory is its own."""
+    for law, count in itertools.product(("", "normal"), (100, 1000, 10_000)):
+        command = [sys.executable, "-c", f"import desk; desk.one_length({count}, {law!r} or None)"]
+        run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, check=True)
+        seconds, memory = map(float, run.stdout.split())
+        yield [law or "none", f"{count:,}", f"{1e3 * seconds / count:.1f} ms", f"{memory:,.0f} MB"]
+
+
+def one_length(count: int, law: str | None) -> None:
+    book = BOOKS["barriers"]._replace(shape=(1024, 252))
+    greeks = functools.partial(sj.greeks, book.price(law), book.market, KEY, batches=BATCHES)
+    greeks(trades=book.trades(2))
+    seconds = timed(lambda: greeks(trades=book.trades(count)))[0]
+    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 
 
 def surface(volatilities: Array, z: Array) -> Array:
@@ -236,13 +259,10 @@ BESIDE_BUMPS = ["bumps", "ratio", "gain", "at equal time"]
 TABLES = {
     "books": (["book", "trades", "`greeks`", *BESIDE_BUMPS, "the audit"], books),
     "laws": (["with a law", "trades", "`greeks`", *BESIDE_BUMPS, "the audit"], laws),
+    "lengths": (["law", "barriers", "time for each", "memory"], lengths),
     "jacobians": (["40 digitals", "ours", *BESIDE_BUMPS, "memory"], jacobians),
     "spellings": (["spelling", "time", "over the first", "deviation over the first"], spellings),
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(TABLES):
-        sys.exit(f"Unknown table {unknown.pop()!r}. Choose from: {', '.join(TABLES)}.")
-    print_setting()
-    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
-        print_table(header, rows())
+    print_chosen(TABLES)

@@ -3,7 +3,6 @@
 Run: python benchmarks/expectation.py [spellings] [dates] [others]
 """
 
-import sys
 from collections.abc import Callable, Iterator
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 import spellings
 from jax import Array
 from plain_payoffs import DELTAS, floored_accrual
-from timing import print_setting, print_table, race
+from timing import print_chosen, race
 
 import stochad_jax as sj
 
@@ -102,6 +101,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    print_setting()
-    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
-        print_table(header, rows())
+    print_chosen(TABLES)

@@ -4,7 +4,6 @@ Run: python benchmarks/intervals.py [bumps] [triggers] [dates] [gamma] [expectat
 """
 
 import functools
-import sys
 from collections.abc import Callable, Iterator, Sequence
 
 import contracts
@@ -15,7 +14,7 @@ import numpy as np
 import spellings
 import triggers
 from jax import Array
-from timing import print_setting, print_table
+from timing import print_chosen
 
 import stochad_jax as sj
 
@@ -152,8 +151,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(TABLES):
-        sys.exit(f"Unknown table {unknown.pop()!r}. Choose from: {', '.join(TABLES)}.")
-    print_setting()
-    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
-        print_table(header, rows())
+    print_chosen(TABLES)

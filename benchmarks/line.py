@@ -3,7 +3,6 @@
 Run: python benchmarks/line.py [contracts] [others] [hard] [sizes]
 """
 
-import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,7 +16,7 @@ from bumps import BUMPS
 from busy import listed
 from jax import Array, lax
 from line_payoffs import Case
-from timing import print_setting, print_table, race
+from timing import print_chosen, race
 
 import stochad_jax as sj
 
@@ -162,6 +161,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    print_setting()
-    for header, rows in map(TABLES.__getitem__, sys.argv[1:] or TABLES):
-        print_table(header, rows())
+    print_chosen(TABLES)

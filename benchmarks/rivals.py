@@ -23,6 +23,7 @@ import stochad_jax as sj
 PATHS, SEEDS, PLOTTED_PATHS, VOLATILITY = 10_000, 48, (2500, 10_000, 40_000), 0.2
 # Each rival gets the best of these for each parameter, chosen with hindsight.
 BUMPS, WIDTHS = 0.0025 * 2.0 ** np.arange(6), 0.0005 * 2.0 ** np.arange(8)
+OURS = {"with a law": "normal", "without a law": None}
 Step = Callable[[Array], Array]
 
 
@@ -74,7 +75,7 @@ CONTRACTS = {
     ),
 }
 ROWS = [*((name, 1) for name in CONTRACTS), ("barrier", 24), ("accumulator", 24)]
-PLOTTED = [("digital", 1), ("barrier", 1), ("barrier", 24), ("accumulator", 24)]
+PLOTTED = [("autocallable", 1), ("barrier", 1), ("barrier", 24), ("accumulator", 24)]
 
 
 def moves(params: Array, dates: int) -> tuple[Array, Array]:
@@ -111,6 +112,9 @@ def methods(contract: Contract) -> dict[str, tuple[Callable[..., Array], np.ndar
     def by_path(params: Array, z: Array, *step: Step) -> Array:
         return jax.vmap(lambda z: paid(params, z, *step))(z)
 
+    def ours(law: str | None, _: Array, params: Array, z: Array) -> Array:
+        return jax.grad(sj.expectation(paid, law=law))(params, z)
+
     def bump(size: Array, params: Array, z: Array) -> Array:
         steps = size * jnp.concatenate([jnp.eye(len(params)), -jnp.eye(len(params))])
         up, down = lax.map(lambda step: by_path(params + step, z).mean(), steps).reshape(2, -1)
@@ -126,7 +130,7 @@ def methods(contract: Contract) -> dict[str, tuple[Callable[..., Array], np.ndar
         return jax.grad(lambda p: by_path(p, z, lambda x: jax.nn.sigmoid(x / width)).mean())(params)
 
     return {
-        "expectation": (lambda _, *inputs: jax.grad(sj.expectation(paid))(*inputs), np.zeros(1)),
+        **{name: (partial(ours, law), np.zeros(1)) for name, law in OURS.items()},
         "bump": (bump, BUMPS),
         "likelihood ratio": (ratio, np.zeros(1)),
         "smoothing": (smoothed, WIDTHS),
@@ -141,6 +145,7 @@ class Race:
         self.exact = exact_gradient(self.contract, self.params)
         self.methods = {k: (jax.jit(f), sizes) for k, (f, sizes) in methods(self.contract).items()}
         self.errors = {name: self.by_seed(name, PATHS) for name in self.methods}
+        self.own_times = self.times(PATHS)
 
     def normals(self, seed: int, paths: int) -> Array:
         return jax.random.normal(jax.random.key(seed), (paths, self.contract.dates))
@@ -155,7 +160,7 @@ class Race:
     def error(self, method: str, paths: float) -> float:
         """A rival is a plain mean, so more paths leave its bias and divide its variance."""
         errors = self.errors[method]
-        if method == "expectation":
+        if method in OURS:
             errors = errors if paths == PATHS else self.by_seed(method, int(paths))
             squares = np.mean(errors**2, axis=0)
         else:
@@ -169,19 +174,21 @@ class Race:
         runs = [partial(f, sizes[-1], self.params, z) for f, sizes in self.methods.values()]
         return dict(zip(self.methods, race(*runs, seconds=1.5), strict=True))
 
-    def cells(self) -> list[str]:
-        times, ours = self.times(PATHS), self.error("expectation", PATHS)
-        own_time = times.pop("expectation")
-        return [f"{ours:.1%} in {1e3 * own_time:.1f} ms"] + [
-            ", ".join(f"{self.error(name, n) / ours:.2f}" for n in (PATHS, PATHS * own_time / time))
+    def cells(self, method: str) -> list[str]:
+        times, ours = self.own_times, self.error(method, PATHS)
+        return [f"{100 * ours:.2g}% in {1e3 * times[method]:.1f} ms"] + [
+            ", ".join(
+                f"{self.error(name, n) / ours:.3g}" for n in (PATHS, PATHS * times[method] / time)
+            )
             for name, time in times.items()
+            if name not in OURS
         ]
 
     def draw(self, ax: pyplot.Axes) -> None:
         times = [self.times(paths) for paths in PLOTTED_PATHS]
         for name in self.methods:
             errors = [100 * self.error(name, paths) for paths in PLOTTED_PATHS]
-            line = {"linewidth": 3, "zorder": 3} if name == "expectation" else {}
+            line = {"linewidth": 3, "zorder": 3} if name in OURS else {}
             ax.loglog([1e3 * one[name] for one in times], errors, "o-", label=name, **line)
         ax.set(xlabel="time in ms", ylabel="error in %")
         ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
@@ -192,14 +199,16 @@ class Race:
 def main(picture: str | None = None) -> None:
     print_setting()
     races = {row: Race(*row) for row in ROWS}
-    header = ["payoff", "parameters", *races[ROWS[0]].methods]
-    print_table(header, ([name, f"{1 + n}", *one.cells()] for (name, n), one in races.items()))
+    rivals = [name for name in races[ROWS[0]].methods if name not in OURS]
+    for ours in OURS:
+        rows = ([name, f"{1 + n}", *one.cells(ours)] for (name, n), one in races.items())
+        print_table(["payoff", "parameters", ours, *rivals], rows)
     if picture:
         figure, axes = pyplot.subplots(1, len(PLOTTED), figsize=(11, 3.2), layout="constrained")
         for ax, (name, buckets) in zip(axes, PLOTTED, strict=True):
             races[name, buckets].draw(ax)
             ax.set_title(f"{name}, {1 + buckets} parameters", fontsize="medium")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
         figure.savefig(picture, dpi=100)
 
 

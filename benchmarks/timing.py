@@ -3,8 +3,9 @@
 import os
 import platform
 import statistics
+import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 
@@ -39,3 +40,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
         print("| " + " | ".join(row) + " |", flush=True)
+
+
+def print_chosen(tables: Mapping[str, tuple[Sequence[str], Callable[[], Iterable]]]) -> None:
+    """Print the tables that the command line names, or else all. Each is a header and its rows."""
+    if unknown := set(sys.argv[1:]) - set(tables):
+        sys.exit(f"Unknown table {unknown.pop()!r}. Choose from: {', '.join(tables)}.")
+    print_setting()
+    for header, rows in map(tables.__getitem__, sys.argv[1:] or tables):
+        print_table(header, rows())

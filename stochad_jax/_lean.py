@@ -14,14 +14,22 @@ from jax import Array, lax
 
 
 def once(values: Array) -> Array:
-    """`values` exactly, computed once.
+    """`values` exactly, computed once on a CPU.
 
-    XLA copies cheap arithmetic into every kernel that uses its result, but never a division. This
-    does what `lax.optimization_barrier` should, which JAX 0.10 drops before it forms kernels.
+    XLA copies cheap arithmetic into every kernel that uses its result, but on a CPU never a
+    division. Use this only to save time, and `one_copy` where a result depends on it.
     """
     return values / lax.stop_gradient(
         lax.select(values != values, values, lax.full_like(values, 1))
     )
+
+
+def one_copy(values: Array) -> Array:
+    """`values`, rounded alike for all who read them, so that they equal themselves.
+
+    A GPU respects only the barrier. On a CPU, JAX 0.10 drops that before it forms kernels.
+    """
+    return lax.optimization_barrier(once(values))
 
 
 def like(values: Array, constant: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ matplotlib.use("agg")
 # Compiling is over half of the tests' time. This spares the last steps in making machine code, and
 # leaves XLA's own rewriting of the program as users get it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# On a GPU, each worker would otherwise claim three quarters of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes many small objects. Searching them for cycles less often saves a few percent more.
 gc.set_threshold(50_000)
 # So does giving XLA one line of source for each operation, in place of a whole traceback.

@@ -5,6 +5,10 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
 from stochad_jax._expectation.line.laws import WITH_LAW
 from stochad_jax._expectation.program.events.finder import Finding, find_sites, is_surveyed
@@ -21,6 +25,8 @@ from stochad_jax._operators.rule import OWN_WINDOWS
 # A shorter axis of the random draws is taken to hold assets or dates, and not paths.
 FEWEST_PATHS = 8
 
+_LOW_PRECISIONS = lax.Precision.DEFAULT, lax.Precision.HIGH
+
 
 class Survey(NamedTuple):
     """What a price is made of. Lines are the user's, outside `expectation` and the operators."""
@@ -33,6 +39,7 @@ class Survey(NamedTuple):
     uses_operators: bool = False
     uses_sobol: bool = False
     stops: tuple[str, ...] = ()  # Where the user stops a derivative, under `expectation` too.
+    products: tuple[str, ...] = ()  # Where a GPU would multiply matrices in TF32.
     has_own_windows: bool = False  # Some jump has another estimator than `Adaptive()`.
     has_law: bool = False  # Some call of `expectation` has one.
     draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
@@ -84,6 +91,7 @@ def _surveyed(graph: Graph, scopes: str) -> Survey:
         uses_operators="_operators" in packages,
         uses_sobol="_sobol" in packages,
         stops=tuple(node.origin.line for node in graph.everything() if authors.is_users_stop(node)),
+        products=tuple(node.origin.line for node in graph.everything() if _may_use_tf32(node)),
         has_own_windows=OWN_WINDOWS in scopes,
         has_law=WITH_LAW in scopes,
         draws=draws,
@@ -112,6 +120,23 @@ def _suspects(payoff: Graph) -> Iterator[Finding]:
     for site in payoff.sites:
         if site.is_nan_test or site.is_unbounded:
             yield Finding(doubts.NAN_REPLACED if site.is_nan_test else doubts.UNBOUNDED, site.line)
+
+
+def _may_use_tf32(node: Node) -> bool:
+    """Whether a node multiplies two matrices of float32, and does not ask for all their digits."""
+    if node.name not in ("dot_general", "conv_general_dilated") or node.origin.vouched_for:
+        return False
+    params = node.equation.params
+    is_default = params["precision"] in (None, *[(x, x) for x in _LOW_PRECISIONS])
+    if not is_default or any(value.aval.dtype != jnp.float32 for value in node.inputs):
+        return False
+    if node.name != "dot_general":
+        return True
+    # A product with a vector, or one that sums over nothing, is plain arithmetic.
+    summed, batched = params["dimension_numbers"]
+    sides = zip(node.inputs, summed, batched, strict=True)
+    free = [np.prod(np.delete(x.aval.shape, [*one, *other])) for x, one, other in sides]
+    return min(*free, math.prod(node.inputs[0].aval.shape[k] for k in summed[0])) > 1
 
 
 def _is_draw(node: Node) -> bool:

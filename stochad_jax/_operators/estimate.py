@@ -41,8 +41,9 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
             purpose = np.int32(Purpose[method])
             method, adjoint = "any", x if adjoint is None else adjoint
     uncrossed = dataclasses.replace(rule, crossed=False)
-    # JAX 0.12.1 fails on sharded paths in a function that is kept apart.
-    jitted = _apart if x.size <= SHORT_SAMPLE and jax.device_count() == 1 else _inlined
+    # JAX 0.12.1 fails on sharded paths in a function that is kept apart, and a GPU may not fuse it.
+    is_one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    jitted = _apart if x.size <= SHORT_SAMPLE and is_one_cpu else _inlined
     run: Callable[..., Array] = functools.partial(jitted, method, uncrossed, axis, skips_zeros)
     if rule.axes.axis_name is None:
         run = _with_lean_vmap(run, skips_zeros)

@@ -20,7 +20,12 @@ from stochad_jax._reports.layout import Outputs
 from stochad_jax._reports.report import Greeks, report_of
 from stochad_jax._reports.thin_levels import warn_of_thin_levels
 from stochad_jax._reports.tracing import Facts
-from stochad_jax._reports.trouble import warn_of_constants, warn_of_misses, warn_of_numbers
+from stochad_jax._reports.trouble import (
+    notes_on_precision,
+    warn_of_constants,
+    warn_of_misses,
+    warn_of_numbers,
+)
 from stochad_jax._reports.verdict import Audit, run_audit
 
 
@@ -55,7 +60,8 @@ def greeks(
             payoff. It may return any pytree of such means, such as one for each leg.
         params: Any pytree. Its numbers are differentiated, whole ones too. Its other leaves, such
             as strings, flags and functions, are held fixed. A pandas Series may be read by label.
-        key: The same key gives the same result on any number of devices.
+        key: The same key gives the same result on any number of devices. On a GPU that holds up
+            to rounding, because it adds floats in an order that changes from run to run.
         args: Data that is not differentiated. New floats, and new arrays of the same shape, need no
             new compilation. Python's whole numbers and all else are compiled in, and can set a
             shape. So is a Series or a DataFrame that `price` reads by label.
@@ -130,7 +136,7 @@ def _judged(
     inputs: Inputs, found: Sequence[np.ndarray], facts: Facts, key: Array, devices: Sequence | None
 ) -> _Part:
     survey, batches = facts.survey, len(found[0])
-    notes = warn_of_misses(survey, len(found) > 2)
+    notes = warn_of_misses(survey, len(found) > 2) + notes_on_precision(survey)
     with inspector(inputs, facts, key, batches, devices) as inspect:
         if complaint := false_law(inspect, facts, batches):
             found = (found[0], *(np.full_like(x, np.nan) for x in found[1:]))

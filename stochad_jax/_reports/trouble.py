@@ -63,6 +63,15 @@ def warn_of_misses(found: Survey, second_order: bool) -> list[str]:
     return notes + [f"Warning: these figures miss the kink at {line}." for line in kinks[:1]]
 
 
+def notes_on_precision(found: Survey) -> list[str]:
+    """A note if a GPU would round the price's products, which no error bar and no bump shows."""
+    return [
+        f"On a GPU, the matrix product at {line} would use TF32, which keeps three digits. "
+        'Pass precision="highest" there.'
+        for line in found.products[:1]
+    ]
+
+
 def warn_of_numbers(
     by_order: Sequence[np.ndarray],
     found: Survey,

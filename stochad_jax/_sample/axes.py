@@ -17,8 +17,10 @@ from stochad_jax._sample.sample import Sample
 
 # A shorter axis may well hold dates or assets, so it is never taken for the paths unasked.
 FEWEST_IMPLICIT_PATHS = 1000
-# The most triggers that are treated at once, and the most values: these bound the working memory.
+# The most triggers that a CPU treats at once, and the most values: these keep it within its cache.
 TRIGGERS_AT_ONCE, VALUES_AT_ONCE = 64, 2**16
+# Each turn of a loop costs an accelerator hundreds of launches, so only memory limits it.
+TRIGGERS_ON_ACCELERATOR = 1024
 
 _CURES = """The derivative needs the whole sample, so say where the paths are:
   along an axis of the array:  pass {keyword}=0
@@ -128,6 +130,7 @@ def map_triggers(
     With `skips_zeros` the triggers take turns, and one whose adjoint is all 0 just gets zeros.
     """
 
+    @jax.jit  # So that it is traced once for all platforms.
     def one(rows: tuple[Array, Array | None]) -> Array:
         apply = functools.partial(rule, Sample(rows[0], axis_name, batches), rows[1])
         if not skips_zeros:
@@ -143,12 +146,21 @@ def map_triggers(
         flat = (-1,) if triggers == 1 else (triggers, shape[-1])
         rows = jax.tree.map(lambda array: paths_last(array).reshape(flat), (x, adjoint))
         at_once = 1 if skips_zeros else min(TRIGGERS_AT_ONCE, VALUES_AT_ONCE // shape[-1])
+
+        def in_turns(at_once: int, rows: tuple[Array, Array | None]) -> Array:
+            if triggers <= at_once:
+                return jax.vmap(one)(rows)
+            return lax.map(one, rows, batch_size=at_once if at_once >= 8 else None)
+
+        on_cpu, elsewhere = (
+            functools.partial(in_turns, n) for n in (at_once, TRIGGERS_ON_ACCELERATOR)
+        )
         if triggers == 1:
             result = one(rows)
         elif triggers <= at_once:
-            result = jax.vmap(one)(rows)
+            result = on_cpu(rows)
         else:
-            result = lax.map(one, rows, batch_size=at_once if at_once >= 8 else None)
+            result = lax.platform_dependent(rows, cpu=on_cpu, default=elsewhere)
         result = result.reshape(shape)
         return result[..., 0] if axis is None else jnp.moveaxis(result, -1, axis)
 

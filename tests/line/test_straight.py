@@ -158,6 +158,21 @@ def test_a_barrier_that_no_path_can_cross_has_no_jump(level, is_alive):
 
 
 @pytest.mark.slow
+def test_a_date_that_always_lies_on_the_level_keeps_its_outcome():
+    def never_below_the_first(params, z):
+        returns = prices(params, z + params[0] / 1000) / prices(params, z + params[0] / 1000)[0]
+        return (returns.min() >= 1) * returns[0]
+
+    def chance(params):
+        later = TIMES[:-1]
+        return chance_of_box(np.minimum.outer(later, later), -later * params[0] / 1000, 50 * later)
+
+    found = over_seeds(partial(with_law(never_below_the_first), AT), 4000, DATES)
+    assert_unbiased(found[:, 0], slopes_of(chance)[0], 1e-5)
+    np.testing.assert_allclose(found[:, 1], 0, atol=1e-4)
+
+
+@pytest.mark.slow
 def test_noise_with_no_law_may_scale_the_amount():
     def payoff(params, noise):
         return NO_TOUCH["all"](params, noise[0]) * (1 + noise[1] * noise[0][0]) * 2 * noise[1] ** 2

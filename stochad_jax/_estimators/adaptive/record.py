@@ -5,6 +5,7 @@ bits of its float, and each octave has the same number of bins. So bins widen ge
 from 0, and neither outliers nor units matter.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -23,8 +24,8 @@ BINS_PER_OCTAVE = 2**BIN_BITS
 # are enough to resolve triggers of ordinary size, even if one path is near the largest float32.
 OCTAVES, HEADROOM = 168, 15
 # A CPU reads a long sample in chunks that stay in its cache, and are just long enough to be shared
-# among its cores. Accelerators prefer long chunks.
-CPU_CHUNK, ACCELERATOR_CHUNK, FEWEST_CHUNKS = 2**17, 2**21, 2
+# among its cores. An accelerator reads it whole.
+CPU_CHUNK, FEWEST_CHUNKS = 2**17, 2
 # Adjoints are scaled to this largest size. Squares of far smaller ones then do not underflow, even
 # beside a jump that explodes far from 0, and sums of squares do not overflow.
 LARGEST_ADJOINT = 2.0**32
@@ -105,12 +106,22 @@ def _fold(
     adjoint: Array | None,
 ) -> Total:
     """Fold `step(total, x, adjoint)` over chunks of the paths."""
-    chunk = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-    if x.size <= FEWEST_CHUNKS * chunk:
-        return step(start, x, adjoint)
+    whole = functools.partial(step, start, x, adjoint)
+    if x.size <= FEWEST_CHUNKS * CPU_CHUNK:
+        return whole()
+    in_chunks = functools.partial(_in_chunks, step, start, x, adjoint)
+    return lax.platform_dependent(cpu=in_chunks, default=whole)
+
+
+def _in_chunks(
+    step: Callable[[Total, Array, Array | None], Total],
+    start: Total,
+    x: Array,
+    adjoint: Array | None,
+) -> Total:
     # Each chunk takes a run from every device's share, so that sharded paths stay where they are.
     rows = math.gcd(x.size, jax.device_count())
-    length, run = x.size // rows, chunk // rows
+    length, run = x.size // rows, CPU_CHUNK // rows
     whole, rest = divmod(length, run)
 
     def visit(total: Total, first: Array | int, size: int) -> Total:

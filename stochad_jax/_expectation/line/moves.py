@@ -1,11 +1,12 @@
 """A *move* takes every path to the boundary of one site. This file gives each site its own line."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from stochad_jax._expectation.line.roots import FARTHEST
 
@@ -37,7 +38,8 @@ def dealt(directions: Array, needs: Array, is_served: Array, ranks: Array, luck:
     ends = jnp.cumsum(shares.astype(directions.dtype)) * paths
     if EVEN_SHARE * paths >= 2 * len(needs):  # Each gets a whole number, which then adds no noise.
         ends = jnp.round(ends)
-    candidate = jnp.searchsorted(ends, ranks.astype(ends.dtype) + luck, side="right")
+    search = functools.partial(jnp.searchsorted, ends, ranks.astype(ends.dtype) + luck, "right")
+    candidate = lax.platform_dependent(cpu=search, default=lambda: search(method="compare_all"))
     candidate = jnp.minimum(candidate, len(needs) - 1).astype(jnp.int32)
     count = jnp.diff(ends, prepend=0)[candidate]
     weight = jnp.where(is_served[candidate] & (count > 0), paths / count, 0)

@@ -113,4 +113,11 @@ def _position(flags: Array, skipped: Array) -> Array:
         seen = state[0] + flags[k].astype(jnp.int32)
         return seen, state[1] + (seen <= skipped).astype(jnp.int32)
 
-    return lax.fori_loop(0, len(flags) - 1, counted, (jnp.zeros_like(skipped),) * 2)[1]
+    def by_rows() -> Array:
+        return lax.fori_loop(0, len(flags) - 1, counted, (jnp.zeros_like(skipped),) * 2)[1]
+
+    def whole() -> Array:
+        seen = jnp.cumsum(flags[:-1], axis=0, dtype=skipped.dtype)
+        return jnp.sum(seen <= skipped[None], axis=0, dtype=skipped.dtype)
+
+    return lax.platform_dependent(cpu=by_rows, default=whole)

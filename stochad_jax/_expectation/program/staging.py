@@ -95,13 +95,28 @@ def _results(equation: jaxprs.Equation, totals: dict) -> list[Any]:
     return [totals[v].outvars[0] if v in totals else v for v in equation.outvars]
 
 
-def reduced(
+def reduced(join: Any, rows: Any, term: Callable[[Any], Array] = lambda row: row) -> Array:
+    """The terms of the rows of some arrays, joined by a ufunc such as `jnp.add`."""
+
+    def whole(rows: Any) -> Array:
+        terms = jax.vmap(term)(rows)
+        return join.reduce(terms, axis=0).astype(terms.dtype)
+
+    by_rows = functools.partial(_row_by_row, join, term=term)
+    return _for_platform(len(jax.tree.leaves(rows)[0]), rows, by_rows, whole)
+
+
+def _for_platform(length: int, rows: Any, by_rows: Callable, whole: Callable) -> Array:
+    """A CPU runs a loop over many rows faster. On a GPU each of its turns would be a launch."""
+    if length <= LONGEST_FOLD:
+        return by_rows(rows)
+    return lax.platform_dependent(rows, cpu=by_rows, default=whole)
+
+
+def _row_by_row(
     join: Callable[[Any, Any], Any], rows: Any, term: Callable[[Any], Any] = lambda row: row
 ) -> Any:
-    """The terms of the rows of some arrays, joined one after another.
-
-    A CPU would not vectorise a reduction over them, and would store all the terms first.
-    """
+    """A CPU would not vectorise a reduction over the rows, and would store all the terms first."""
     length = len(jax.tree.leaves(rows)[0])
 
     def row(k: Any) -> Any:
@@ -140,8 +155,12 @@ def _evaluate(
         outputs = _scanned(equation, values, by_path, paths, totals)
     elif name == "reshape" and equation.params["dimensions"] is None:
         outputs = [inputs[0].reshape(*equation.outvars[0].aval.shape, paths)]
-    elif (along_rows := _along_rows(equation, inputs[0])) is not None:
-        outputs = [along_rows]
+    elif (name in _JOINS or name in _SEARCHES) and inputs[0].size:
+        length = math.prod(inputs[0].shape[axis] for axis in _axes_of(equation))
+        whole = jax.vmap(lambda x: jaxprs.bind(equation, [x])[0], -1, -1)
+        outputs = [
+            _for_platform(length, inputs[0], functools.partial(_along_rows, equation), whole)
+        ]
     else:
         bind = functools.partial(jaxprs.bind, equation)
         outputs = jax.vmap(bind, (axes,), None if is_shared else -1)(inputs)
@@ -190,15 +209,15 @@ def _scanned(
     return [*carry, *last]
 
 
-def _along_rows(equation: jaxprs.Equation, x: Array) -> Array | None:
-    """A reduction, a search or a running total, taken row by row. None for anything else."""
-    name, params = equation.primitive.name, equation.params
-    if name not in _JOINS and name not in _SEARCHES:
-        return None
-    axes = params["axes"] if "axes" in params else (params["axis"],)
+def _axes_of(equation: jaxprs.Equation) -> tuple[int, ...]:
+    params = equation.params
+    return params["axes"] if "axes" in params else (params["axis"],)
+
+
+def _along_rows(equation: jaxprs.Equation, x: Array) -> Array:
+    """A reduction, a search or a running total, taken row by row."""
+    name, params, axes = equation.primitive.name, equation.params, _axes_of(equation)
     length = math.prod(x.shape[axis] for axis in axes)
-    if x.size == 0 or (length > LONGEST_FOLD and jax.default_backend() != "cpu"):
-        return None
     rows = jnp.moveaxis(x, axes, range(len(axes)))
     rows = rows.reshape(length, *rows.shape[len(axes) :])
     if name in _SEARCHES:
@@ -207,11 +226,10 @@ def _along_rows(equation: jaxprs.Equation, x: Array) -> Array | None:
             wins = _SEARCHES[name](new[0], best[0])
             return lax.select(wins, new[0], best[0]), lax.select(wins, new[1], best[1])
 
-        return reduced(better, (rows, lax.broadcasted_iota(params["index_dtype"], rows.shape, 0)))[
-            1
-        ]
+        positions = lax.broadcasted_iota(params["index_dtype"], rows.shape, 0)
+        return _row_by_row(better, (rows, positions))[1]
     if "axes" in params:
-        return reduced(_JOINS[name], rows)
+        return _row_by_row(_JOINS[name], rows)
 
     def running(total: Array, row: Array) -> tuple[Array, Array]:
         return (_JOINS[name](total, row),) * 2

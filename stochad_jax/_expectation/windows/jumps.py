@@ -20,7 +20,7 @@ from stochad_jax._expectation.windows.replays import Payoff
 from stochad_jax._expectation.windows.sampled import finest_interval, noise_left, sample_steps
 from stochad_jax._expectation.windows.shifts import Rulers, Shift
 from stochad_jax._expectation.windows.sites import ShiftedSite, has_few_sites, sites_of
-from stochad_jax._lean import once
+from stochad_jax._lean import one_copy
 from stochad_jax._operators.rule import Rule
 
 # A replay with nothing flipped may miss the recorded payoffs by this share of their scatter, as
@@ -49,7 +49,7 @@ def weighted_triggers(
     Only the last factor of the sum has a derivative, and its value means nothing.
     The real `triggers` are by (site, path). `record` is None if no outcome can change them.
     """
-    fixed, sites = once(lax.stop_gradient(triggers)), sites_of(payoff.decisions)
+    fixed, sites = one_copy(lax.stop_gradient(triggers)), sites_of(payoff.decisions)
     is_sampled = not has_few_sites(payoff.decisions)
     census = take_census(fixed, sites, is_sampled, is_wanted)
     is_wrong = _has_unknown_jump(sites, census)

@@ -15,7 +15,7 @@ from stochad_jax._expectation.line.pilot import FEWEST_PATHS, or_evenly
 from stochad_jax._expectation.line.sharing import SLANT_OF_FEW, fresh_normals, sharing
 from stochad_jax._expectation.line.sites import Sites
 from stochad_jax._expectation.line.straight.ends import Crossings, Fixed, Lines, outcomes_at
-from stochad_jax._expectation.line.straight.payoff import Payoff, Sample
+from stochad_jax._expectation.line.straight.payoff import Linear, Payoff, Sample
 from stochad_jax._expectation.line.straight.pilot import aim
 from stochad_jax._expectation.line.strata import mean_along_line
 from stochad_jax._expectation.program.graph.nodes import Run
@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     crossings: Crossings  # By (site, end, path).
     own_places: Array  # These two are as in `Lines`, for the last direction.
     ends: Array
+    overflows: Array  # A margin is finite on some path, and not where all normals are 0.
 
 
 class Straight(NamedTuple):
@@ -79,15 +80,16 @@ class Straight(NamedTuple):
         undefined = jnp.sum(crossings.density * crossings.is_undefined, axis=1)
         doubts = flags_for(
             undefined=jnp.any(undefined > LIMITS.undefined * crossings.density.sum(axis=1)),
-            leaping=self._overflows(),
+            leaping=plan.overflows,
         )
         return worths.sum() + weighted(crossings.weight, margins), (doubts, plan.directions[-1])
 
     def _plan(self, sample: Sample) -> Plan:
         normals, count = self.paths.normals, len(self.sites.group)
-        luck, others = salt_from(normals), _rows(self.paths.others, FEWEST_PATHS)
+        luck, rows = salt_from(normals), np.arange(FEWEST_PATHS) % len(normals)
+        others = jax.tree.map(lambda x: x[rows], self.paths.others)
         trial = fresh_normals(jnp.zeros((FEWEST_PATHS, normals.shape[1]), normals.dtype), luck)
-        linear = self.payoff.linear(self.shared, jax.tree.map(lambda x: x[0], others), Run("watch"))
+        linear, overflows = self._checked(jax.tree.map(lambda x: x[0], others), trial)
         fixed = Fixed(self.payoff, self.shared, self.shares, linear)
         tried = jax.vmap(lambda *x: fixed.linear_on(x[0]).sample(*x), out_axes=-1)(others, trial)
         pilot = aim(fixed, trial, tried.changes)
@@ -110,20 +112,20 @@ class Straight(NamedTuple):
             chosen = sharing(self.sites, pilot, every, candidate, terms, SLANT_OF_FEW)
             directions = jnp.where(chosen.is_shared, chosen.directions, pilot.directions)
             directions = jnp.concatenate([directions, or_evenly(chosen.direction)[None]])
-        return Plan(directions, *measured(normals, sample, directions))
+        return Plan(directions, *measured(normals, sample, directions), overflows)
 
-    def _overflows(self) -> Array:
-        """Whether a margin is finite on some path, and not where all normals are 0."""
-        normals, others = _rows(self.paths, FEWEST_PATHS + 1)
-        margins = jax.vmap(functools.partial(self.payoff.margins, self.shared), out_axes=1)
-        sizes = jnp.abs(margins(others, normals.at[0].set(0)))
-        return jnp.any(jnp.isinf(sizes[:, 0]) & jnp.isfinite(sizes.min(axis=1)))
+    def _checked(self, others: list[Any], trial: Array) -> tuple[Linear, Array]:
+        """The first stage, as the prices of trial paths confirm it, and whether it overflows."""
+        linear = self.payoff.linear(self.shared, others, Run("watch"))
+        *handed, origins = linear.origins
+        margins = jax.vmap(functools.partial(self.payoff.margins, self.shared, others), out_axes=1)
+        real = margins(trial)
+        overflows = jnp.any(jnp.isinf(origins) & jnp.isfinite(jnp.abs(real).min(axis=1)))
+        # A member such as the first of S / S[0] never moves, but rounding may give it a slope.
+        least = real.min(axis=1)
+        origins = jnp.where(least >= real.max(axis=1), jnp.sign(least) * jnp.inf, origins)
+        return linear._replace(origins=[*handed, origins]), overflows
 
 
 def _paths_last(arrays: Any) -> Any:
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arrays)
-
-
-def _rows(by_path: Any, count: int) -> Any:
-    """The first paths of some arrays, with repeats if they have fewer."""
-    return jax.tree.map(lambda x: x[np.arange(count) % len(x)], by_path)

@@ -56,7 +56,8 @@ def narrow(graph: Graph, known: Known) -> None:
 
 
 def _applied(cuts: Sequence[Node], x: Array, *indices: Any) -> Array:
-    x, given = jnp.broadcast_to(x, cuts[0].inputs[0].aval.shape), iter(indices)
+    given = iter(indices)
     for cut in cuts:
+        x = jnp.broadcast_to(x, cut.inputs[0].aval.shape)
         (x,) = jaxprs.bind(cut.equation, [x, *(next(given) for _ in cut.inputs[1:])])
     return x

@@ -90,11 +90,16 @@ class _Rewriter:
                 found = self._for_margin(node)
             elif type(node) is Comparison and node.site:
                 found = self._for_site(node)
+            elif type(node) is Comparison and self._is_merged(node):
+                found = None  # Only a site may read a margin.
             if found is None:
                 return None
             nodes += found
         self.members = sum(n.outputs[0].aval.size for n in nodes if isinstance(n, StraightMargin))
         return nodes
+
+    def _is_merged(self, test: Node) -> bool:
+        return isinstance(self._producers.get(test.inputs[0]), Least)
 
     def _for_margin(self, node: Margin) -> list[Node] | None:
         condition = _Below.of(node.equation.primitive.name, node.inputs[:2])
@@ -106,7 +111,7 @@ class _Rewriter:
 
     def _for_site(self, node: Comparison) -> list[Node] | None:
         dtype = jnp.promote_types(node.inputs[0].aval.dtype, jnp.float32)
-        is_merged = isinstance(self._producers.get(node.inputs[0]), Least)
+        is_merged = self._is_merged(node)
         self.has_barrier |= is_merged
         condition = _Below.of(node.name, operands_of(node, self._producers))
         for holds, form in ((True, condition), (False, condition.opposite())):

@@ -22,7 +22,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._lean import once
+from stochad_jax._lean import one_copy
 
 # Elementwise operations whose derivative can be 0, or not finite, on a path.
 GUARDED = {
@@ -55,7 +55,9 @@ def differentiable(
     if name in GUARDED:
         return _guarded(function, inputs, varies, is_forward)
     if name.startswith("scatter"):  # Values that are computed only once do equal themselves.
-        return function(once(jnp.asarray(inputs[0])), inputs[1], once(jnp.asarray(inputs[2])))
+        return function(
+            one_copy(jnp.asarray(inputs[0])), inputs[1], one_copy(jnp.asarray(inputs[2]))
+        )
     if jnp.size(inputs[0]) == 0:
         return function(inputs[0])
     if name.startswith("cum"):
@@ -128,10 +130,24 @@ def _running_extreme(sign: int, axis: int, reverse: bool) -> tuple[_Rule, _Rule]
         leads, owed = entry[0], owed + entry[1]
         return jnp.where(leads, 0, owed), jnp.where(leads, owed, 0)
 
-    return (
-        functools.partial(along, forwards, is_reversed=reverse),
-        functools.partial(along, backwards, is_reversed=not reverse),
-    )
+    def at_leaders(x: Array, tangent: Array) -> Array:
+        values = jnp.moveaxis(jnp.where(jnp.isnan(x), -jnp.inf, sign * x), axis, 0)
+        order = slice(None, None, -1 if reverse else 1)
+        values, tangent = values[order], jnp.moveaxis(tangent, axis, 0)[order]
+        before = jnp.concatenate([jnp.full_like(values[:1], -jnp.inf), lax.cummax(values)[:-1]])
+        dates = lax.broadcasted_iota(jnp.int32, values.shape, 0)
+        leaders = lax.cummax(jnp.where(values > before, dates, -1))
+        found = jnp.take_along_axis(tangent, jnp.maximum(leaders, 0), 0)
+        return jnp.moveaxis(jnp.where(leaders < 0, 0, found)[order], 0, axis)
+
+    def to_leaders(x: Array, cotangent: Array) -> Array:
+        return jax.vjp(functools.partial(at_leaders, x), cotangent)[1](cotangent)[0]
+
+    def rule(turn: Callable, is_reversed: bool, whole: _Rule) -> _Rule:
+        by_rows = functools.partial(along, turn, is_reversed=is_reversed)
+        return functools.partial(lax.platform_dependent, cpu=by_rows, default=whole)
+
+    return rule(forwards, reverse, at_leaders), rule(backwards, not reverse, to_leaders)
 
 
 def _takes_the_lead(leader: Array, new: Array) -> tuple[Array, Array]:

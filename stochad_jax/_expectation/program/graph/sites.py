@@ -19,7 +19,7 @@ from stochad_jax._expectation.program.graph.nodes import (
     Site,
     Value,
 )
-from stochad_jax._lean import once
+from stochad_jax._lean import one_copy
 from stochad_jax._operators.delta import widened
 
 # For each comparison of a and b: its trigger X, and whether it is true where X > 0 or where not.
@@ -135,11 +135,11 @@ class Ranking(Decision):
         last = range(values.ndim - len(self.axes), values.ndim)
         by_row = jnp.moveaxis(self.sign * widened(values), self.axes, last)
         # Values that are computed only once do equal themselves, and their own maximum.
-        keys = once(by_row.reshape(-1, self.entries))
+        keys = one_copy(by_row.reshape(-1, self.entries))
         slope = jnp.linspace(-0.5, 0.5, self.entries, dtype=keys.dtype)[None]
         untilted: tuple = jnp.zeros_like(keys[:, :1]), jnp.array(False), []
         tilt, has_ties, reports = run.by_node[0].tilt(run) if run.by_node else untilted
-        tilted = once(lax.stop_gradient(keys + tilt * slope))
+        tilted = one_copy(lax.stop_gradient(keys + tilt * slope))
         if run.purpose != "replay":
             reports = [self._triggers(keys, tilted, tilt)]
         tilted = jnp.moveaxis(self.sign * tilted.reshape(by_row.shape), last, self.axes)
