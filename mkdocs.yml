@@ -21,15 +21,17 @@ nav:
       - recipes/correlation.md
       - recipes/local-volatility.md
       - recipes/sobol.md
-      - recipes/accumulator.md
+      - recipes/snowball.md
       - recipes/continuous-barrier.md
+      - recipes/credit-basket.md
       - recipes/heston.md
       - recipes/bermudan.md
-      - recipes/snowball.md
       - recipes/jump-intensity.md
+      - recipes/rare-event.md
       - recipes/value-at-risk.md
       - recipes/calibration.md
       - recipes/delta-labels.md
+      - recipes/reliability.md
       - recipes/inventory.md
       - recipes/queue.md
       - recipes/epidemic.md

@@ -58,7 +58,7 @@ def launches(text):
 # The most loops, conditionals and scatters.
 MOST = {
     (digital, None): (6, 2, 1),
-    (digital, "normal"): (2, 0, 3),
+    (digital, "normal"): (2, 0, 4),
     (barrier, None): (6, 2, 1),
     (barrier, "normal"): (6, 1, 3),
     (accrual, None): (4, 4, 2),

@@ -16,7 +16,7 @@ from stochad_jax._reports.placeholders import NoNumber, UnusableColumnError, unr
 from stochad_jax._reports.table import listed
 
 # Trades are priced in *chunks* of up to this many, which share the work that no term changes.
-CHUNK = 256
+CHUNK = 512
 
 
 class Row(dict):
@@ -103,16 +103,14 @@ class Book:
         """The numbers of one trade."""
         return [column[position, ...] for column in self.columns]
 
-    def chunk(
-        self, positions: np.ndarray, size: int = CHUNK
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The columns of up to `size` trades, filled up with repeats, and the number of trades."""
-        filled = np.resize(positions, size)
+    def chunk(self, positions: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """The columns of up to `CHUNK` trades, filled up with repeats, and the number of trades."""
+        filled = np.resize(positions, CHUNK)
         return [column[filled] for column in self.columns], np.asarray(len(positions), np.int32)
 
 
-def in_chunks(positions: np.ndarray, size: int = CHUNK) -> list[np.ndarray]:
-    return [positions[first : first + size] for first in range(0, len(positions), size)]
+def in_chunks(positions: np.ndarray) -> list[np.ndarray]:
+    return [positions[first : first + CHUNK] for first in range(0, len(positions), CHUNK)]
 
 
 def positions_by_label(labels: Iterable[Hashable]) -> dict[Any, list[int]]:

@@ -19,8 +19,8 @@ from stochad_jax._reports.inputs import Inputs, Pricer
 from stochad_jax._reports.programs import jitted_for
 from stochad_jax._reports.tracing import Facts, Flat, flattened, traced
 
-# One run prices up to this many trades, at up to this many values of the parameters.
-TRADES_AT_ONCE, MOST_POINTS = 4 * CHUNK, 4 * len(BUMPS)
+# One run prices at up to this many values of the parameters.
+MOST_POINTS = 4 * len(BUMPS)
 
 
 class Job(NamedTuple):
@@ -55,7 +55,7 @@ class Revaluer:
         by_trade = wanted.reshape(len(self._book.labels) if self._book else 1, -1)
         points = self.at + np.concatenate([moves, np.negative(moves)])
         prices = np.full((len(points), len(batches), *by_trade.shape), np.nan)
-        for trades in in_chunks(np.flatnonzero(by_trade.any(axis=1)), TRADES_AT_ONCE):
+        for trades in in_chunks(np.flatnonzero(by_trade.any(axis=1))):
             if (found := self._at(points, batches, trades)) is not None:
                 prices[:, :, trades] = found
                 continue
@@ -66,7 +66,7 @@ class Revaluer:
 
     def _at(self, points: np.ndarray, batches: range, trades: np.ndarray) -> np.ndarray | None:
         """By (point, batch, trade, output)."""
-        chunk = self._book.chunk(trades, TRADES_AT_ONCE) if self._book else None
+        chunk = self._book.chunk(trades) if self._book else None
         filled = np.resize(points, (MOST_POINTS, len(self.at))), np.asarray(len(points), np.int32)
 
         def on_batch(k: int) -> np.ndarray:
@@ -126,6 +126,6 @@ def _at_points(job: Job, arrays: list[Array], points: Any, key_data: Array, chun
             price, at = job.price(arrays + terms, key_data)
             return price(point[0].astype(at.dtype))
 
-        return for_each(of_trade, TRADES_AT_ONCE, *chunk) if chunk else of_trade([])
+        return for_each(of_trade, CHUNK, *chunk) if chunk else of_trade([])
 
     return for_each(at_point, MOST_POINTS, [points[0]], points[1])

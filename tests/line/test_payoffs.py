@@ -1,5 +1,6 @@
 """The line on hard payoffs and on models as people write them, against independent values."""
 
+import collections
 from functools import partial
 
 import equinox as eqx
@@ -15,6 +16,8 @@ from jax import lax, random
 from scipy import stats
 
 import stochad_jax as sj
+from stochad_jax._expectation.derivatives import fingerprints
+from stochad_jax._expectation.line import method
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -71,6 +74,19 @@ def test_delta_and_vega_of_a_contract(name):
     )
     assert_unbiased(found, exact, np.abs(exact) * (5e-3 if "Heston" in name else 5e-4))
     assert np.all(rmse(found, exact) < np.abs(exact) * MODELS[name])
+
+
+@pytest.fixture
+def by_search(monkeypatch):
+    """Take no payoff for straight."""
+    monkeypatch.setattr(method, "MOST_STRAIGHT", 0)
+    monkeypatch.setattr(fingerprints, "_kept", collections.OrderedDict())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["up-out-25", "autocallable-24"])
+def test_the_search_for_roots_is_as_good_as_their_closed_form(name, by_search):
+    test_delta_and_vega_of_a_contract(name)
 
 
 @pytest.mark.slow
@@ -173,7 +189,7 @@ def test_a_random_payoff_is_right_and_more_precise_than_without_a_law(seed):
 
 
 @pytest.mark.slow
-def test_fewer_paths_than_sites_add_noise_and_no_bias():
+def test_fewer_paths_than_sites_add_noise_and_no_bias(by_search):
     days_above = with_law(lambda t, z: jnp.sum(jnp.cumsum(z) + t > 0))
     found = over_seeds(partial(days_above, 0.0), 3, 12, seeds=400)
     assert_unbiased(found, NORMAL_DENSITY * np.sum(np.arange(1, 13) ** -0.5), precision=0.15)

@@ -16,7 +16,6 @@ from stochad_jax._expectation.line.measuring import Task
 from stochad_jax._expectation.line.paths import Movable, Path
 from stochad_jax._expectation.line.pilot import are_usable, or_evenly, run_pilot
 from stochad_jax._expectation.line.sites import (
-    FEW_SITES,
     Role,
     Sites,
     add_bystanders,
@@ -31,6 +30,10 @@ from stochad_jax._expectation.program.graph.nodes import Graph
 from stochad_jax._expectation.program.paths import derivative_of
 from stochad_jax._expectation.staircase.chance import salt_from, uniforms
 from stochad_jax._expectation.subsets import merged
+
+# Each site of a straight payoff is measured on every path, in a time that grows with the square of
+# their number. With more than this it is better to search for the roots of a few on each path.
+MOST_STRAIGHT = 32
 
 REFUSED = (
     "No line crosses its boundary just once, and steeply enough. Write a band as two comparisons, "
@@ -68,7 +71,7 @@ class Line:
         self._is_singular, straight = may_be_singular(graph, known, roles), None
         is_simple = not (self._is_singular or any(role.obstacle for role in roles))
         layout = Layout(laws, graph.inputs[shared:])
-        if is_simple and len(graph.sites) <= FEW_SITES:
+        if is_simple and len(graph.sites) <= MOST_STRAIGHT:
             straight = straightened(graph, shared, known, after_other_noise(graph, laws))
         if straight:
             self.roles = roles = [Role("", is_proved=True)] * len(roles)

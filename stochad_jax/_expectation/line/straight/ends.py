@@ -15,6 +15,7 @@ from stochad_jax._expectation.line.straight.packing import BEYOND, member_of, pa
 from stochad_jax._expectation.line.straight.payoff import Linear, Payoff, Sample
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.staging import staged
+from stochad_jax._lean import once
 
 
 class Fixed(NamedTuple):
@@ -69,21 +70,19 @@ class Lines:
         Sites that share a root flip one after another, so that their jumps add up to the joint one.
         The `coin` of each path says whether that is in the order of their numbers, or the reverse.
         """
-        (lower, upper), count = self.ends[:, site], 1 + self._payoff.has_barrier
-        places, members = self.ends[:count, site], self._members[:count, site]
+        count = 1 + self._payoff.has_barrier
+        ends, members = (
+            lax.dynamic_index_in_dim(x, site, 1, False) for x in (self.ends, self._members)
+        )
+        (lower, upper), places, members = ends, ends[:count], members[:count]
         exists = (jnp.abs(places) < FARTHEST) & (lower < upper)[None]
-        places = jnp.where(exists, places, self.own_places[None])
+        places = once(jnp.where(exists, places, self.own_places[None]))
         numbers = jnp.arange(self.ends.shape[1])[:, None]
         # Whichever way each of two sites looks at their boundary, both agree on what lies after it.
-        onwards = (
-            jnp.sum(
-                self._direction
-                * np.sqrt(np.arange(2.0, len(self._direction) + 2)).astype(places.dtype)
-            )
-            > 0
-        )
+        uneven = np.sqrt(np.arange(2, len(self._direction) + 2), dtype=places.dtype)
+        onwards = jnp.sum(self._direction * uneven) > 0
         is_after = ((numbers < site) == coin[None]) == onwards
-        beside = jnp.where(is_after, 1, -1).astype(places.dtype) * resolution(places)
+        beside = once(jnp.where(is_after, 1, -1).astype(places.dtype) * resolution(places))
         worths = self._replayer()
 
         def jump(place: Array) -> Array:
@@ -99,6 +98,7 @@ class Lines:
         terms = jnp.where(exists & jnp.isfinite(sizes), density * sizes, 0)
         weight = jnp.where(terms != 0, terms / jnp.abs(self._slopes[members]), 0)
         distance = places - self.own_places[None]
+        members = jnp.broadcast_to(members, places.shape)
         return Crossings(members, distance, terms, weight, density, ~jnp.isfinite(sizes))
 
     def _end(self, sense: Array) -> tuple[Array, Array]:
@@ -130,11 +130,15 @@ class Lines:
             return [self._payoff.least(self._shared, self._origins[:-1], by_member)]
 
         changes, own = self._sample.changes, self.own_places
-        (least,) = staged(one_path, [], (changes, own))(changes, own)
-        member = member_of(least, len(slopes))
-        reach = reaches(
-            jnp.take_along_axis(changes, member, 0, mode="promise_in_bounds"), own[None], member
-        )
+        if self._payoff.has_barrier:
+            (least,) = staged(one_path, [], (changes, own))(changes, own)
+            member = member_of(least, len(slopes))
+            changes = jnp.take_along_axis(changes, member, 0, mode="promise_in_bounds")
+        else:  # Each site has the same member on all paths.
+            least = one_path(changes[:, 0], own[0])[0][:, None]
+            member = member_of(least, len(slopes))
+            changes = changes[member[:, 0]]
+        reach = reaches(changes, own[None], member)
         # The least is infinite if a mask or a fixed comparison has set it.
         reach = jnp.clip(jnp.where(jnp.isinf(least), least, reach), -BEYOND, BEYOND)
         return -sense * reach.astype(own.dtype), member

@@ -97,13 +97,17 @@ class Straight(NamedTuple):
         def measured(normals: Array, sample: Sample, directions: Array) -> tuple:
             coin = uniforms(normals[:, 0], luck + 5) < 0.5
 
-            def one_line(site: Array, direction: Array) -> tuple[Crossings, Array, Array]:
-                lines = Lines(fixed, normals, sample, direction)
-                return lines.crossings(site, coin), lines.own_places, lines.ends
+            def one_line(_: Any, line: tuple[Array, Array]) -> tuple[tuple, Crossings]:
+                lines = Lines(fixed, normals, sample, line[1])
+                return (lines.own_places, lines.ends), lines.crossings(line[0], coin)
 
-            numbers = np.minimum(np.arange(len(directions)), count - 1)
-            crossings, own_places, ends = lax.map(lambda x: one_line(*x), (numbers, directions))
-            return jax.tree.map(lambda x: x[:count], crossings), own_places[-1], ends[-1]
+            numbers = jnp.minimum(jnp.arange(len(directions)), count - 1)
+            start = (
+                jnp.zeros_like(normals[:, 0]),
+                jnp.zeros((2, count, len(normals)), normals.dtype),
+            )
+            last, crossings = lax.scan(one_line, start, (numbers, directions))
+            return jax.tree.map(lambda x: x[:count], crossings), *last
 
         directions = or_evenly(pilot.directions[0])[None]
         if count > 1:
