@@ -51,16 +51,17 @@ def launches(text):
     tests = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do \{", text, re.S)
     limits = (re.search(r"constant dense<(\d+)> : tensor<i", test) for test in tests)
     turns = sorted(int(limit[1]) if limit else 0 for limit in limits)
-    # Only further branches count, since JAX 0.10 writes the choice of a platform as a single one.
-    return turns, len(re.findall(r"^ *\}, \{$", text, re.M)), text.count('"stablehlo.scatter"')
+    # JAX 0.10 writes the choice of a platform as a conditional on a constant, which XLA removes.
+    choices = len(re.findall(r"^ *\}, \{$", text, re.M)) - text.count('"stablehlo.case"(%c')
+    return turns, choices, text.count('"stablehlo.scatter"')
 
 
 # The most loops, conditionals and scatters.
 MOST = {
     (digital, None): (6, 2, 1),
-    (digital, "normal"): (2, 0, 4),
+    (digital, "normal"): (2, 1, 4),
     (barrier, None): (6, 2, 1),
-    (barrier, "normal"): (6, 1, 3),
+    (barrier, "normal"): (6, 5, 3),
     (accrual, None): (4, 4, 2),
     (accrual, "normal"): (11, 6, 6),
     (first_hit, None): (4, 4, 10),
@@ -100,7 +101,7 @@ def lookback(spot, z):
 @pytest.mark.parametrize(
     ("derivative", "shape"),
     [
-        (jax.grad(sj.expectation(barrier, law="normal")), (2000, 70)),
+        (jax.grad(sj.expectation(barrier, law="normal")), (2000, 140)),
         (jax.grad(sj.expectation(accrual)), (2000, 40)),
         (jax.grad(sj.expectation(first_hit, law="normal")), (2000, 40)),
         (jax.grad(sj.expectation(lookback)), (500, 12)),

@@ -204,9 +204,9 @@ def knock_out(params, z, level=120.0):
 def test_a_book_in_forward_mode_gets_the_gradients_of_reverse_mode():
     def price(params, key, trade):
         mean = sj.expectation(partial(knock_out, level=trade), law="normal")
-        return mean(params, jax.random.normal(key, (2000, 70)))
+        return mean(params, jax.random.normal(key, (2000, 140)))
 
-    at, levels, key = jnp.array([100.0, 0.02]), np.float32([110, 125]), jax.random.key(0)
+    at, levels, key = jnp.array([100.0, 0.015]), np.float32([110, 125]), jax.random.key(0)
     report = sj.greeks(price, at, key, trades=levels, batches=2, audit=False)
     gradient = jax.jit(jax.grad(price))
     wanted = [[gradient(at, own, x) for own in jax.random.split(key)] for x in levels]
@@ -229,11 +229,11 @@ def test_a_jacobian_is_the_same_in_both_modes():
 
 @pytest.mark.slow
 def test_the_last_price_is_cut_out_before_its_exponential_and_nothing_changes(monkeypatch):
-    z = normals(2000, 70)
-    found = jax.jit(with_law(knock_out))(AT / jnp.array([1, 5]), z)
+    z = normals(2000, 140)
+    found = jax.jit(with_law(knock_out))(AT / jnp.array([1, 7]), z)
     monkeypatch.setattr(narrowing, "MOST_CUTS", 0)
     monkeypatch.setattr(fingerprints, "_kept", collections.OrderedDict())
-    whole = jax.jit(with_law(partial(knock_out)))(AT / jnp.array([1, 5]), z)
+    whole = jax.jit(with_law(partial(knock_out)))(AT / jnp.array([1, 7]), z)
     np.testing.assert_allclose(found, whole, rtol=1e-3)
 
 
@@ -243,3 +243,11 @@ def test_the_least_packed_distance_names_the_nearest_member(members):
     least = jax.vmap(packing.packed)(distances).min(axis=1)
     found = distances[np.arange(20), packing.member_of(least, members)]
     assert np.all(found <= np.maximum(distances.min(axis=1), -packing.BEYOND) + 1e-3)
+
+
+@pytest.mark.slow
+def test_many_paths_lose_no_digits():
+    mean, z = sj.expectation(lambda t, z: z + t > 0.5, law="normal"), normals(2_000_000)
+    assert jax.jit(jax.grad(mean))(0.0, z) == pytest.approx(stats.norm.pdf(0.5), rel=3e-5)
+    gamma = jax.jit(jax.hessian(mean))(0.0, z[:200_000])
+    assert gamma == pytest.approx(0.5 * stats.norm.pdf(0.5), rel=3e-3)

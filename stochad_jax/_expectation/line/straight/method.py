@@ -22,6 +22,10 @@ from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import weighted
 from stochad_jax._expectation.staircase.chance import salt_from, uniforms
 
+# The backward pass of a look-up adds its terms one by one, which over many paths would lose
+# digits. So each block of this many paths looks into a copy of its own.
+BLOCK = 256
+
 
 class Plan(NamedTuple):
     """All that has no derivative."""
@@ -57,10 +61,12 @@ class Straight(NamedTuple):
             lax.stop_gradient(Sample(_paths_last(others), _paths_last(handed), changes))
         )
         crossings = jax.tree.map(lambda x: lax.collapse(x, 0, 2), plan.crossings)
+        paths = len(plan.own_places)
+        blocks = -(-paths // BLOCK)
         sites = np.indices(plan.crossings.member.shape[:2])[0].ravel()
 
         def one_path(shared: list[Array], own: tuple) -> tuple[Array, list[Array], tuple]:
-            path, own_place, ends, members, distances = own
+            path, own_place, ends, members, distances, block = own
             linear = payoff.linear(shared, path.others, run)
             slopes = jax.vmap(linear.changes)(plan.directions)
             track = linear.track(path, jax.tree.map(lambda x: x[-1], slopes), own_place)
@@ -70,11 +76,11 @@ class Straight(NamedTuple):
                 return payoff.worth(shared, self.shares, track.at(place), outcomes, run)
 
             table = jnp.stack(jnp.broadcast_arrays(linear.origins[-1][None], slopes[-1]), axis=-1)
-            origin, slope = table[sites, members].T
+            origin, slope = jnp.broadcast_to(table, (blocks, *table.shape))[block, sites, members].T
             return mean_along_line(worth_at, own_place), [origin + distances * slope], ()
 
         by_path = jnp.moveaxis(plan.ends, -1, 0), crossings.member.T, crossings.distance.T
-        own = Sample(others, handed, None), plan.own_places, *by_path
+        own = Sample(others, handed, None), plan.own_places, *by_path, jnp.arange(paths) // BLOCK
         worths, (margins,), _ = over_paths(one_path, shared, own)
         margins += jnp.take_along_axis(changes, crossings.member, 0, mode="promise_in_bounds")
         undefined = jnp.sum(crossings.density * crossings.is_undefined, axis=1)

@@ -21,8 +21,8 @@ from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.subsets import merged, split
 
 # The first stage is turned into a matrix if a path has at most this many normals, or no more than
-# the stage has operations, as in a Python loop. A product with that compiles much faster.
-FEW_ENTRIES = 64
+# the stage has operations, as in a Python loop. A product with that takes less code.
+FEW_ENTRIES = 128
 
 
 class Given(NamedTuple):
