@@ -122,7 +122,8 @@ class Straight(NamedTuple):
             chosen = sharing(self.sites, pilot, every, candidate, terms, SLANT_OF_FEW)
             directions = jnp.where(chosen.is_shared, chosen.directions, pilot.directions)
             directions = jnp.concatenate([directions, or_evenly(chosen.direction)[None]])
-        return Plan(directions, *measured(normals, sample, directions), overflows)
+        crossings, own_places, ends = measured(normals, sample, directions)
+        return Plan(directions, crossings, own_places, ends, overflows)
 
     def _checked(self, others: list[Any], trial: Array) -> tuple[Linear, Array]:
         """The first stage, as the prices of trial paths confirm it, and whether it overflows."""

@@ -116,7 +116,8 @@ class _Rewriter:
         condition = _Below.of(node.name, operands_of(node, self._producers))
         for holds, form in ((True, condition), (False, condition.opposite())):
             writer = Writer(Graph([], [], []), dtype)
-            if margin := node.inputs[0] if is_merged else self._margin(form, writer, node):
+            margin = node.inputs[0] if is_merged else self._margin(form, writer, node)
+            if margin and margin.aval.shape == node.outputs[0].aval.shape:
                 outcome = writer.apply(lambda x: x > 0, [margin], node)
                 test = writer.graph.nodes[-1]
                 assert isinstance(test, Comparison)
