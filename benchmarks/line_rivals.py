@@ -65,7 +65,7 @@ def by_survival(params: Array, z: Array) -> Array:
 
 
 def barrier_methods() -> Methods:
-    others = {k: x for k, x in rivals.methods(BARRIER).items() if k != "expectation"}
+    others = {k: x for k, x in rivals.methods(BARRIER).items() if k not in rivals.OURS}
     survival = (lambda _, params, z: jax.grad(by_survival)(params, z)), NO_SIZE
     return ours(barrier) | others | {"one-step survival": survival}
 
