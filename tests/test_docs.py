@@ -39,7 +39,8 @@ def test_a_pages_examples_run_and_print_what_they_say(page, capsys):
     source = "\n".join(EXAMPLES[page])
     with jax.numpy_rank_promotion("allow"):
         exec(compile(source, page, "exec"), {})
-    printed = capsys.readouterr().out.splitlines()
+    # Each search goes on where the last one ended, so that no example passes on another's output.
+    printed = iter(capsys.readouterr().out.splitlines())
     promised = re.findall(r"^ *print\(.*\)  # prints (.*)$", source, re.M)
     assert [line for line in promised if line not in printed] == []
 
