@@ -193,7 +193,9 @@ def test_the_cure_for_an_event_works():
 
 
 # The later seeds have ties in other units, or on some paths only.
-@pytest.mark.parametrize("seed", [0, 1, 2, 31, 38, 39, 187, 230, 89, 151, 262, 280, 320, 1113])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 31, 38, 39, 187, 230, 89, 151, 262, 280, 320, 1113, 5291]
+)
 @pytest.mark.slow
 def test_a_random_payoff_against_the_likelihood_ratio(seed):
     assert random_payoffs.trial(seed).gap < random_payoffs.LIMIT, random_payoffs.source(seed)
@@ -208,7 +210,7 @@ def known_limit(seed, limit):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
-    [known_limit(k, "a trigger whose density is 0 at the boundary") for k in (5008, 5291)]
+    [known_limit(5008, "a trigger whose density is 0 at the boundary")]
     + [known_limit(k, "a slight kink in the window") for k in (5029, 5106, 5123, 5160, 5271)],
 )
 def test_a_random_payoff_that_shows_a_limit_of_the_windows(seed):
