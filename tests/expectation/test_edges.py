@@ -96,6 +96,12 @@ def root(x):
     return 1 + jnp.sqrt(x)
 
 
+def by_quadrature(function, low, high=np.inf):
+    """The derivative of the mean of a function of x = z + 1, which is 0 outside these ends."""
+    return stats.norm.expect(lambda x: (x - 1) * function(x), loc=1, lb=low, ub=high)
+
+
+SHIFTED_ENTROPY = by_quadrature(lambda x: 1 + (1 + x) * np.log1p(x), -1)
 ROOT_OF_LOG = stats.norm.expect(lambda z: z * (1 + np.sqrt(np.log(1 + z))), lb=0)
 # Each with the derivative of its mean at x = z + 1, by quadrature.
 NAN_GUARDS = {
@@ -106,6 +112,20 @@ NAN_GUARDS = {
     "a root of a safe logarithm": (
         lambda x: jnp.nan_to_num(root(jnp.log(jnp.where(x > 0.5, x, 0.25)))),
         ROOT_OF_LOG,
+    ),
+    "log1p of a root": (
+        lambda x: jnp.nan_to_num(jnp.log1p(jnp.sqrt(x))),
+        by_quadrature(lambda x: np.log1p(np.sqrt(x)), 0),
+    ),
+    # In the next three, the pole of the logarithm lies at a level that is not 0.
+    "log1p": (lambda x: jnp.nan_to_num(1 + (1 + x) * jnp.log1p(x)), SHIFTED_ENTROPY),
+    "a comparison before log1p": (
+        lambda x: jnp.where(x > -1, 1 + (1 + x) * jnp.log1p(x), 0),
+        SHIFTED_ENTROPY,
+    ),
+    "a logarithm of a parabola": (
+        lambda x: jnp.nan_to_num(1 + (y := 1 - x * x / 2) * jnp.log(y)),
+        by_quadrature(lambda x: 1 + (y := 1 - x * x / 2) * np.log(y), -(2**0.5), 2**0.5),
     ),
     "fmax": (lambda x: jnp.fmax(root(x), 0), 0.7460),
     "a root of a sign": (lambda x: jnp.nan_to_num(root(jnp.sign(x))), 2 * stats.norm.pdf(1)),
@@ -118,7 +138,8 @@ NAN_GUARDS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "law"), [*((name, None) for name in NAN_GUARDS), ("isfinite", "normal")]
+    ("name", "law"),
+    [*((name, None) for name in NAN_GUARDS), ("isfinite", "normal"), ("log1p", "normal")],
 )
 def test_a_guard_against_nan_is_a_jump_at_the_end_of_a_domain(name, law):
     function, exact = NAN_GUARDS[name]

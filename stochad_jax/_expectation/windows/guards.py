@@ -110,4 +110,9 @@ class PinnedArgument(Node):
             is_free &= jnp.abs(pinned - point) > REACHED_SHARE * jnp.abs(free - point)
         mirrored = free + 2 * lax.stop_gradient(pinned - free)
         is_pinned = (pinning >= MEASURED) | ~jnp.isfinite(free)
-        return [jnp.where(is_free, free, jnp.where(is_pinned, pinned, mirrored))], []
+        argument = jnp.where(is_free, free, jnp.where(is_pinned, pinned, mirrored))
+        # Beside a level that is not 0, the kept share can round away, and leave a pin on a pole.
+        for end in filter(math.isfinite, DOMAINS[function]):
+            if end != round(end):
+                argument = jnp.where((pinning != 0) & (argument == round(end)), end, argument)
+        return [argument], []

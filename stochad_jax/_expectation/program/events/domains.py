@@ -32,10 +32,12 @@ _CLOSED = {
     **dict.fromkeys(("acos", "asin"), (-1.0, 1.0)),
     "acosh": (1.0, math.inf),
 }
-# These are −∞ at 0. What is made of one must have a limit there, as x·log(x) has, or else the jump
-# is infinite. That is tried at these two arguments, with this number for every other input.
-_LOGARITHMS, NEAR_ZERO, ANY_NUMBER = ("log", "log2"), (1e-15, 1e-30), 0.7
-SAME_LIMIT = 1e-3
+# Each logarithm has a pole, where it is −∞. What is made of one must have a limit there, as
+# x·log(x) has, or else the jump is infinite. That is tried at two arguments just above the pole,
+# which float32 can still tell from it, and with ANY_NUMBER for every other input.
+_POLES = {"log": 0.0, "log2": 0.0, "log1p": -1.0}
+_NEAR_POLE = {0.0: (1e-15, 1e-30), -1.0: (2**-20 - 1, 2**-24 - 1)}
+ANY_NUMBER, SAME_LIMIT = 0.7, 1e-3
 # A test is traced back through at most this many values.
 LONGEST_SEARCH = 64
 
@@ -90,7 +92,7 @@ def _may_leave_domain(node: Node, producers: dict[Value, Node]) -> bool:
         power = number_of(node.inputs[1], producers)
         if power is not None and power == round(power):
             return False
-    return node.name not in ("sqrt", "pow") or not _is_never_negative(argument, producers)
+    return node.name not in ("sqrt", "pow", "log1p") or not _is_never_negative(argument, producers)
 
 
 def _is_never_negative(value: Value, producers: dict[Value, Node], depth: int = 4) -> bool:
@@ -99,7 +101,8 @@ def _is_never_negative(value: Value, producers: dict[Value, Node], depth: int = 
     node = producers.get(value)
     if node is None or not depth:
         return False
-    if node.name in ("abs", "exp", "square") or (node.name == "mul" and len({*node.inputs}) == 1):
+    is_square = node.name == "mul" and len({*node.inputs}) == 1
+    if is_square or node.name in ("abs", "exp", "sqrt", "square"):
         return True
     inputs = (_is_never_negative(source, producers, depth - 1) for source in node.inputs)
     return any(inputs) if node.name == "max" else node.name in ("add", "mul") and all(inputs)
@@ -108,18 +111,18 @@ def _is_never_negative(value: Value, producers: dict[Value, Node], depth: int = 
 def _has_known_domain(function: Node, producers: dict[Value, Node]) -> bool:
     if function.name == "pow":
         return (number_of(function.inputs[1], producers) or 0) > 0
-    return function.name in _CLOSED or function.name in _LOGARITHMS
+    return function.name in _CLOSED or function.name in _POLES
 
 
 def _has_limit(
     function: Node, tested: Value, leaves: list[Value], producers: dict[Value, Node]
 ) -> bool:
     """Whether the tested value stays finite towards the end of a function's domain."""
-    if function.name not in _LOGARITHMS:
+    if function.name not in _POLES:
         return True
     argument, terms = function.inputs[0], []
     others: dict[Value, Any] = {leaf: ANY_NUMBER for leaf in leaves if leaf.constant is None}
-    for near in NEAR_ZERO:
+    for near in _NEAR_POLE[_POLES[function.name]]:
         level = Value(argument.aval.update(shape=()), constant=np.float32(near))
         given = Boundary(function.outputs[0], argument, level, producers).given
         terms.append(term_given(tested, others | given, producers))
@@ -141,8 +144,8 @@ def _compared(function: Node, has_limit: bool) -> list[Node]:
 
 
 def _inside_only(name: str, x: Any, result: Any) -> Any:
-    if name in _LOGARITHMS:
-        outside = jnp.where(lax.stop_gradient(x) == 0, -jnp.inf, jnp.nan).astype(result.dtype)
-        return jnp.where(x > 0, result, outside)
+    if (pole := _POLES.get(name)) is not None:
+        outside = jnp.where(lax.stop_gradient(x) == pole, -jnp.inf, jnp.nan).astype(result.dtype)
+        return jnp.where(x > pole, result, outside)
     low, high = _CLOSED[name]
     return jnp.where((x >= low) & (x <= high) if high < math.inf else x >= low, result, jnp.nan)
