@@ -15,9 +15,9 @@ from stochad_jax._expectation import arguments
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, choose_sites
 from stochad_jax._expectation.line import doubts, false_laws, laws
-from stochad_jax._expectation.line.dependence import dependences
-from stochad_jax._expectation.line.method import REFUSED, Outcome
-from stochad_jax._expectation.line.sites import Role, roles_in
+from stochad_jax._expectation.line.payoff.dependence import dependences
+from stochad_jax._expectation.line.method import Findings
+from stochad_jax._expectation.line.payoff.sites import Role, roles_in
 from stochad_jax._expectation.program import paths
 from stochad_jax._expectation.program.barriers.margins import Least, Margin
 from stochad_jax._expectation.program.events.messages import message
@@ -137,7 +137,7 @@ def _gradient(
     return seen[chosen], inputs
 
 
-def _outcome(gradient: Gradient, inputs: list[Array]) -> Outcome | None:
+def _outcome(gradient: Gradient, inputs: list[Array]) -> Findings | None:
     """What the line finds on these paths for the sum of all outputs, if it is tried at all."""
     line = gradient.line
     if not (line and line.has_sites):
@@ -145,27 +145,25 @@ def _outcome(gradient: Gradient, inputs: list[Array]) -> Outcome | None:
     avals = (value.aval for value in gradient.graph.outputs)
     shares = [jnp.ones(x.shape, jnp.promote_types(x.dtype, jnp.float32)) for x in avals]
 
-    def found(inputs: list[Array]) -> Outcome:
-        moving = split(inputs, gradient.varies)[0]
-        return line.derivative(inputs, shares, moving, paths.over_paths)[1]
+    def found(inputs: list[Array]) -> Findings:
+        return line.plan(gradient.job(inputs, shares, jnp.ones(())), None).findings
 
     with jax.numpy_dtype_promotion("standard"):
         return jax.tree.map(np.asarray, jax.jit(found)(inputs))
 
 
 def _treatments(
-    gradient: Gradient, graph: Graph, inputs: list[Array], outcome: Outcome | None
+    gradient: Gradient, graph: Graph, inputs: list[Array], outcome: Findings | None
 ) -> Iterator[_Treatment]:
     """That of each node with sites."""
     roles = gradient.line.roles if gradient.line else _roles_if_tried(gradient, graph, inputs)
     flipped = values_after_sites(graph)
     is_fatal = any(finding.doubt.fatal for finding in gradient.findings)
-    starts = itertools.accumulate((math.prod(shape) for _, shape in graph.groups), initial=0)
-    for node, role, start in zip(decisions_with_sites(graph), roles, starts, strict=False):
+    for k, (node, role) in enumerate(zip(decisions_with_sites(graph), roles, strict=True)):
         if role.obstacle or outcome is None:
             advice = role.obstacle or _GIVE_A_LAW
-        elif not outcome.is_accepted[start]:
-            advice = REFUSED
+        elif not outcome.is_accepted[k]:
+            advice = doubts.REFUSED
         else:
             advice = next(itertools.compress(doubts.REASONS, outcome.doubts), "")
         method: Method = "windows" if advice else "line"
@@ -181,7 +179,7 @@ def _roles_if_tried(gradient: Gradient, graph: Graph, inputs: list[Array]) -> li
     noise, known = inputs[gradient.shared :], gradient.laws
     if not any(known):
         known = tuple("normal" if jnp.issubdtype(x.dtype, jnp.floating) else None for x in noise)
-    return roles_in(graph, dependences(graph, known, True), known, len(noise[0]))
+    return roles_in(graph, dependences(graph, known, True), len(noise[0]))
 
 
 def _why_slow(node: Node, turns: int) -> str:

@@ -3,10 +3,11 @@
 import functools
 from collections.abc import Hashable
 
+import jax
 import numpy as np
 
 from stochad_jax._expectation.line import false_laws
-from stochad_jax._expectation.line.false_laws import Moments
+from stochad_jax._expectation.line.false_laws import Evidence
 from stochad_jax._operators.inspection import Topic
 from stochad_jax._reports.inspector import Inspector
 from stochad_jax._reports.tracing import Facts
@@ -16,21 +17,22 @@ def false_law(inspect: Inspector, facts: Facts, batches: int) -> str:
     """What is wrong with a law, or "" if nothing is. In a book it tests the first trade's noise."""
     if not facts.survey.has_law or facts.has_effects:
         return ""
-    by_call: dict[tuple[Hashable, int], dict[int, Moments]] = {}
+    by_call: dict[tuple[Hashable, int], dict[int, Evidence]] = {}
 
-    def read(batch: int, topic: Topic, place: Hashable, moments: Moments) -> None:
+    def read(batch: int, topic: Topic, place: Hashable, evidence: Evidence) -> None:
         if topic.kind == "moments":
             # A call in a loop or under a vmap may see the same noise each time, so one counts.
-            mapped = (0,) * (moments.shifts.ndim - 1)
-            own = Moments._make(np.array(x[mapped], float) for x in moments)
+            mapped = (0,) * np.ndim(evidence.paths)
+            own = jax.tree.map(lambda x: np.array(x[mapped], float), evidence)
             by_call.setdefault((place, topic.paths), {})[batch] = own
 
     for batch in range(batches):
         inspect.show(batch, np.arange(1), functools.partial(read, batch))
-    for (_, paths), by_batch in by_call.items():
+    for by_batch in by_call.values():
         # Batches that ignore their keys all have the same noise, which counts once.
-        found = {one.shifts.tobytes(): one for one in by_batch.values()}.values()
-        means = Moments._make(np.mean(x, axis=0) for x in zip(*found, strict=True))
-        if text := false_laws.complaint(false_laws.are_surprising(means, paths * len(found), np)):
+        found = {one.moments.shifts.tobytes(): one for one in by_batch.values()}.values()
+        means = jax.tree.map(lambda *x: np.mean(x, axis=0), *found)
+        together = means._replace(paths=means.paths * len(found))
+        if text := false_laws.complaint(false_laws.are_surprising(together, np)):
             return text
     return ""

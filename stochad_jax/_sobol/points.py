@@ -19,7 +19,7 @@ def normal_points(key: Array, dimensions: np.ndarray, paths: int) -> Array:
     seeds = jax.random.bits(key, (ROUNDS, 3, dimensions.size, 1, 1), jnp.uint32)
 
     def drawn() -> Array:
-        digits = _scrambled(seeds, reversed_points(dimensions.ravel(), paths))
+        digits = scrambled(seeds, reversed_points(dimensions.ravel(), paths))
         return normal_of(reversed_bits(digits))
 
     # This condition is always true. It makes XLA compile the work on its own. On a CPU the work
@@ -63,7 +63,7 @@ def _basis(dimensions: int, bits: int) -> np.ndarray:
     return np.array(rows).reshape(bits, dimensions).astype(np.uint32)
 
 
-def _scrambled(seeds: Array, digits: Array) -> Array:
+def scrambled(seeds: Array, digits: Array) -> Array:
     """Owen's scrambling: each digit is flipped by a random function of the digits before it.
 
     As Laine and Karras (2011) saw, sums and products do that, because they carry only upwards.

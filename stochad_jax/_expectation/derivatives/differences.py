@@ -50,7 +50,7 @@ class _Search(NamedTuple):
 def hessian_times(
     gradient: Gradient, inputs: list[Array], shares: list[Array], direction: list[Any]
 ) -> list[Any]:
-    """The change in `gradient.whole` along a direction, which is None for fixed inputs.
+    """The change in `gradient.of_sum` along a direction, which is None for fixed inputs.
 
     It has a new first axis for `Settings.rungs`. It is NaN if no step is small enough.
     """
@@ -70,7 +70,7 @@ def hessian_times(
     def evaluate(step: Array) -> tuple[list[Any], Array]:
         def at_rung(factor: Array) -> tuple[list[Any], Array]:
             at = moved(inputs, unit, step)
-            found = gradient.by_group(at, shares, factor, min(GROUPS, paths))
+            found = gradient.of_sum(at, shares, factor, groups=min(GROUPS, paths), anchor=inputs)
             shared = jax.tree.map(lambda x: x.sum(axis=0), found[: gradient.shared])
             return shared + found[gradient.shared :], _probes(gradient, found, unit, paths)
 

@@ -77,11 +77,11 @@ class Forms:
     @property
     def runs_forwards(self) -> bool:
         """Whether forward mode can share work. It cannot across the choice of a form."""
-        return self.is_single and self.usual.runs_forwards
+        return self.is_single and self.usual.shares_forwards
 
     def whole(self, inputs: list[Array], shares: list[Array], factor: Array) -> list[Any]:
-        """`Gradient.whole`."""
-        return self.apply(inputs, lambda gradient: gradient.whole(inputs, shares, factor))
+        """`Gradient.of_sum`."""
+        return self.apply(inputs, lambda gradient: gradient.of_sum(inputs, shares, factor))
 
     def factor(self, inputs: list[Array]) -> Array:
         """That on the windows, as the settings ask for it."""

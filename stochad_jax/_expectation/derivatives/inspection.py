@@ -38,8 +38,7 @@ def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
     is_sent = [gradient.rule.settings.uses_ladder and is_level(kinds[0]) for kinds, _ in groups]
     if gradient.line:
         unknown = false_laws.unknown_floats(gradient.laws, noise)
-        moments = false_laws.moments_of(in_normals(gradient.laws, noise), unknown, None)
-        send(topic("moments"), moments)
+        send(topic("moments"), false_laws.evidence_of(in_normals(gradient.laws, noise), unknown, None))
         roles = zip(is_sent, gradient.line.roles, strict=True)
         is_sent = [flag and bool(role.obstacle) for flag, role in roles]
     if not any(is_sent):

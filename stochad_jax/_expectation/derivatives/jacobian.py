@@ -35,7 +35,7 @@ class Jacobian:
         )
 
     def gradient(self, inputs: list[Array], shares: list[Array]) -> list[Any]:
-        """`Gradient.whole`, compiled, with the windows that the settings ask for."""
+        """`Gradient.of_sum`, compiled, with the windows that the settings ask for."""
         found = functools.partial(self._gradient, inputs, shares, self.forms.factor(inputs))
         if not in_book.value:
             return found()
@@ -87,7 +87,7 @@ class Jacobian:
     def _by_forward(self, inputs: list[Array], factor: Array, tangents: list[Any]) -> Array:
         def change(forms: Forms, inputs: list[Array], shares: list[Array], first: list) -> Array:
             return forms.apply(
-                inputs, lambda one: one.along(inputs, shares, factor, first + tangents)
+                inputs, lambda one: one.of_sum(inputs, shares, factor, directions=first + tangents)
             )
 
         return self._for_each_entry(change, inputs)

@@ -4,20 +4,27 @@ Each test is of a mean over paths. Its *surprise* is minus the logarithm of Cher
 chance of so large a deviation. The surprises of independent batches can be found from their means.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.laws import places_on, side_by_side
+from stochad_jax._expectation.line.laws import side_by_side
 
-# A true law is taken for false with at most this chance, even if the paths come in equal or
-# opposite pairs. The bound is loose by a further factor of ten or more.
+# A true law is taken for false with at most this chance, even if the paths come in opposite pairs.
+# The bound is loose by a further factor of ten or more.
 FALSE_ALARM, PATHS_ALIKE = 1e-6, 2
-# Up to this many entries, all pairs are tested. With more, only neighbours along each axis are.
+# Beyond this many draws, no test gets sharper. Rounding, in the draws and in their sums, then stays
+# well within its limit.
+MOST_DRAWS = 2**22
+# Paths that are repeated count once. That is judged from this many of them. Draws that take fewer
+# distinct values than the second number are not repeats, but have a law of their own.
+PROBES, FEWEST_DISTINCT = 4, 12
+# Up to this many entries, all pairs are tested.
 MOST_PAIRED = 16
 MEAN_SIZE = math.sqrt(2 / math.pi)
 
@@ -29,52 +36,72 @@ class Moments(NamedTuple):
     scales: Any  # Of the square of one entry or of a combination, less 1.
     shapes: Any  # Of the size of an entry, less its expectation.
     correlations: Any  # As `scales`, for the sum of two normals that should be independent.
+    # As `correlations`, but each is also the mean over the `_pairings` of many such pairs.
+    pooled: Any
 
 
-def moments_of(
-    normals: Sequence[Array], others: Sequence[Array], direction: Array | None
-) -> Moments:
-    """Those of the leaves with a law, and of their relation to the other leaves.
+class Evidence(NamedTuple):
+    moments: Moments
+    paths: Any  # How many independent ones they are worth.
+    pairs: Any  # The number of pairs in each pooled moment.
 
-    The line needs the place along its `direction` to be independent of all else. By default that
-    direction counts all entries alike.
+
+def evidence_of(normals: Sequence[Array], others: Sequence[Array], axes: Array | None) -> Evidence:
+    """That of the leaves with a law, and of their relation to the other leaves.
+
+    All pairs of the orthonormal columns of `axes` are tested. By default there is one, which counts
+    all entries alike.
     """
-    z = side_by_side(normals)
-    paths, size = z.shape
-    if direction is None:
-        direction = jnp.full(size, size**-0.5, z.dtype)
-    t = places_on(z, direction)
-    means, squares, of_t = z.mean(axis=0), jnp.mean(z * z, axis=0), jnp.mean(t * t)
-    # The part of each entry that is at right angles to the direction.
-    with_t, share = jnp.dot(t, z, precision="highest") / paths, 1 - direction**2
-    across = (squares - 2 * direction * with_t + direction**2 * of_t) / share
-    together = (with_t - direction * of_t) / jnp.sqrt(share)
-    pairs = [jnp.where(share > 0.01, (across + of_t) / 2 + together, 1), of_t[None]]
-    if size <= MOST_PAIRED:
-        first, second = np.triu_indices(size, 1)
-        products = jnp.dot(z.T, z, precision="highest") / paths
-        pairs.append((squares[first] + squares[second]) / 2 + products[first, second])
-    for leaf in normals if size > MOST_PAIRED else ():
-        for axis in (k for k in range(1, leaf.ndim) if leaf.shape[k] > 1):
-            later = lax.slice_in_dim(leaf, 1, None, axis=axis)
-            earlier = lax.slice_in_dim(leaf, 0, -1, axis=axis)
-            pairs.append(jnp.mean((later + earlier) ** 2, axis=0).ravel() / 2)
-    shifts = [means, t.mean()[None]]
+    z = side_by_side(normals).T
+    size, paths = z.shape
+    if size > MOST_PAIRED:
+        axes = jnp.full((size, 1), size**-0.5, z.dtype) if axes is None else axes
+    t = z if size <= MOST_PAIRED else jnp.dot(axes.T, z, precision="highest")
+    products = jnp.dot(t, t.T, precision="highest") / paths - np.eye(len(t), dtype=z.dtype)
+    squares = jnp.diagonal(products)
+    pairs = [jnp.ravel((squares[:, None] + squares[None]) / 2 + products * (1 - np.eye(len(t), dtype=z.dtype)))]
+    matched = [jnp.mean((a + b) ** 2 / 2 - 1, axis=0).ravel() for a, b in _pairings(normals)]
+    shifts = [z.mean(axis=1), t.mean(axis=1)]
     for leaf in others:  # Whatever their law, this is standard normal if they owe nothing to t.
         x = leaf.reshape(paths, -1).astype(z.dtype)
         x -= x.mean(axis=0, keepdims=True)
-        spread = jnp.sqrt(jnp.mean(x * x, axis=0))
-        shifts.append(
-            jnp.nan_to_num(
-                jnp.dot(t, x, precision="highest") / (paths * spread), posinf=0, neginf=0
-            )
-        )
-    sizes = jnp.abs(z).mean(axis=0) - MEAN_SIZE
-    return Moments(jnp.concatenate(shifts), squares - 1, sizes, jnp.concatenate(pairs) - 1)
+        spread = jnp.sqrt(jnp.mean(x * x, axis=0, keepdims=True))
+        together = jnp.dot(t, x, precision="highest") / (paths * spread)
+        shifts.append(jnp.nan_to_num(together, posinf=0, neginf=0).ravel())
+    moments = Moments(
+        jnp.concatenate(shifts),
+        jnp.mean(z * z - 1, axis=1),
+        jnp.mean(jnp.abs(z) - MEAN_SIZE, axis=1),
+        jnp.concatenate(pairs + matched),
+        jnp.array([x.mean() for x in matched], z.dtype),
+    )
+    return Evidence(moments, paths / _repeats(normals), np.array([x.size for x in matched], z.dtype))
 
 
-def are_surprising(moments: Moments, paths: int, xp: Any = jnp) -> Moments:
-    """For each kind of moment, whether this many paths refute the law. `xp` may be NumPy."""
+def _pairings(normals: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
+    """Entries that are often correlated by mistake: neighbours, and matching entries of leaves."""
+    if sum(leaf[0].size for leaf in normals) <= MOST_PAIRED:
+        return
+    for leaf in normals:
+        for axis in (k for k in range(1, leaf.ndim) if leaf.shape[k] > 1):
+            yield lax.slice_in_dim(leaf, 1, None, axis=axis), lax.slice_in_dim(leaf, 0, -1, axis=axis)
+    for one, other in itertools.combinations(normals, 2):
+        if one.size == other.size:
+            yield one, other.reshape(one.shape)
+
+
+def _repeats(normals: Sequence[Array]) -> Array:
+    """How often a path shares its draw of the first or last entry of some leaf, on average."""
+    rows = [leaf.reshape(len(leaf), -1)[:, k] for leaf in normals for k in (0, -1)]
+    draws = jnp.stack(rows)
+    probes = draws[:, np.linspace(0, draws.shape[1] - 1, PROBES + 2).astype(int)[1:-1]]
+    counts = jnp.sum(draws[:, None] == probes[..., None], axis=2, dtype=draws.dtype).mean(axis=1)
+    return jnp.max(counts, where=counts * FEWEST_DISTINCT <= draws.shape[1], initial=1)
+
+
+def are_surprising(evidence: Evidence, xp: Any = jnp) -> Moments:
+    """For each kind of moment, whether the paths refute the law. `xp` may be NumPy."""
+    moments, paths, pairs = evidence
     limit = PATHS_ALIKE * math.log(2 * sum(map(len, moments)) / FALSE_ALARM)
 
     def of_normal(x: Array) -> Array:
@@ -83,19 +110,22 @@ def are_surprising(moments: Moments, paths: int, xp: Any = jnp) -> Moments:
     def of_square(x: Array) -> Array:
         return (x - xp.log1p(x)) / 2
 
-    def refuted(surprise: Any, x: Array, are_independent: bool) -> Array:
-        holds = xp.all(paths * surprise(x) <= limit)
-        # All entries together show a smaller fault that they share. Rounding is no such fault.
-        pooled = min(paths * len(x), 2**30) * surprise(x.mean())
-        return ~(holds & (pooled <= limit)) if are_independent else ~holds
+    def refuted(surprise: Any, x: Array, draws: Any = 1) -> Array:
+        return ~xp.all(xp.minimum(paths * draws, MOST_DRAWS) * surprise(x) <= limit)
+
+    def alone_or_together(surprise: Any, x: Array) -> Array:
+        """All entries together show a smaller fault that they share."""
+        return refuted(surprise, x) | refuted(surprise, x.mean(), len(x))
 
     with np.errstate(all="ignore"):
         return Moments(
-            refuted(of_normal, moments.shifts, False)
-            | refuted(of_normal, moments.shifts[: len(moments.scales)], True),
-            refuted(of_square, moments.scales, True),
-            refuted(of_normal, moments.shapes, True),
-            refuted(of_square, moments.correlations, False),
+            refuted(of_normal, moments.shifts)
+            | refuted(of_normal, moments.shifts[: len(moments.scales)].mean(), len(moments.scales)),
+            alone_or_together(of_square, moments.scales),
+            alone_or_together(of_normal, moments.shapes),
+            refuted(of_square, moments.correlations),
+            # Each entry is in two pairs of neighbours, so half of those pairs are independent.
+            refuted(of_square, moments.pooled, pairs / 2),
         )
 
 
@@ -111,7 +141,7 @@ def complaint(surprising: Moments) -> str:
         "are shifted, out of the law's range, or tied to a leaf that has no law",
         "have the wrong variance",
         "have a distribution of another shape",
-        "are correlated within a path",
+        *["are correlated within a path"] * 2,
     )
     found = [fault for fault, flag in zip(faults, surprising, strict=True) if flag]
     return f"The law given to expectation is false: the draws {found[0]}. {CURE}" if found else ""

@@ -138,8 +138,3 @@ def in_normals(laws: Laws, noise: Sequence[Array]) -> list[Array]:
 def side_by_side(leaves: Sequence[Array]) -> Array:
     """By (path, entry), all the entries of some leaves."""
     return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
-
-
-def places_on(normals: Array, direction: Array) -> Array:
-    """Each path's own place on its line. A CPU takes three times as long for this by `jnp.dot`."""
-    return jnp.sum(normals * direction[None], axis=1)

@@ -1,163 +1,121 @@
-"""The *pilot*: choosing each site's direction, on paths of its own so that the choice adds no bias.
+"""The *pilot*: a look at each member on trial paths, so that no choice of a line adds a bias.
 
-Near a boundary, the gradient of the trigger in the noise is the boundary's *normal*. A line that
-crosses at the angle α to it gets the weight 1 / cos α, and misses a boundary that is parallel to
-it. So the *cost* of a direction is the mean of 1 / cos α over the boundary.
+Near a boundary, the gradient of a margin in the noise is the boundary's *normal*.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.paths import Movable, Path
-from stochad_jax._expectation.line.sites import FEW_SITES, Sites
+from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
+from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.staircase.chance import uniforms
 
-# Each round tries a site on this share of the number of paths, within these limits. Many sites
-# share what `FEW_SITES` would get.
-PATHS_SHARE, FEWEST_PATHS, MOST_PATHS = 1 / 32, 256, 4096
-# The first round has ordinary paths, and the second has them moved to where the boundary lies. The
-# third has ordinary paths again, which only test the direction that the others have given.
-ROUNDS = 3
-# A path counts as near the boundary within this many deviations, or if it is among this share.
-NEAR, NEAREST_SHARE = 0.4, 0.1
-# A direction is refused beyond this cost, at which the windows are more precise. A normal that is
-# parallel or opposed to it counts with this cosine, so that a tiny part of such boundary suffices.
-MOST_COST, LEAST_COSINE = 30.0, 1e-4
-# A direction is improved this many times. No normal pulls harder than one with this share of the
-# mean cosine.
-IMPROVEMENTS, STEEPEST_SHARE = 6, 0.25
+# A line is followed up to this many deviations. The density there is 2·10⁻³².
+FARTHEST = 12.0
+# The members share this many trial paths for each real one, within these limits.
+PATHS_SHARE, FEWEST_PATHS, MOST_PATHS = 1 / 16, 256, 4096
+# A trial path is moved towards its boundary by at most the first number of deviations. It then
+# counts as near within the second, or if it is the nearest of its member's.
+LONGEST_MOVE, NEAR = 5.0, 0.4
 
 
 class Pilot(NamedTuple):
-    """What the pilot has seen. The first axis runs over the candidates, except in `sizes`."""
+    """What the pilot has seen. The first four fields are by (trial, member), and the rest by member."""
 
-    directions: Array  # Along each, its site's trigger rises. 0 if that never moves.
-    distances: Array  # Where on its own line the boundary tends to lie.
-    normals: Array  # By (candidate, path, entry).
-    weights: Array  # By (candidate, path). They add up to 1, or to 0 if no normal was seen.
-    is_stuck: Array  # Its trigger varies, but no normal was seen.
-    sizes: Array  # By site, the typical size of its trigger.
-
-
-def are_usable(pilot: Pilot, sites: Sites, directions: Array) -> Array:
-    """By candidate, whether these directions serve it. A node's sites are judged together."""
-    cosines = _dot("spe,se->sp", pilot.normals, directions)
-    costs = jnp.sum(pilot.weights / jnp.maximum(cosines, LEAST_COSINE), axis=1)
-    groups = sites.group[sites.candidates]
-    columns = jnp.stack([jnp.where(pilot.is_stuck, jnp.inf, costs), pilot.weights.sum(axis=1)], 1)
-    sums, seen = jax.ops.segment_sum(columns, groups, groups.max() + 1)[groups].T
-    return (sums <= MOST_COST * np.bincount(groups)[groups]) & ((seen > 0) | sites.is_proved)
+    normals: Array  # Unit vectors along a last axis, or 0.
+    lengths: Array  # Those of the gradients.
+    weights: Array  # For each member they add up to 1, or to 0 if no normal was seen.
+    own_cosines: Array  # With the normal that the same path has where all normal noise is 0.
+    mean_normals: Array
+    distances: Array  # From the origin of the noise to the boundary, negative where the member fails.
+    densities: Array  # The normal density at those distances, on average.
+    is_seen: Array  # Some normal is not 0.
+    may_cross: Array  # The boundary is not known to lie out of reach.
+    still: Array  # The margins that were the same on all trial paths, and otherwise NaN.
 
 
-def run_pilot(
-    payoff: Movable, sites: Sites, shared: list[Array], paths: Path, luck: Array
-) -> Pilot:
-    """Try each candidate. The paths only lend their noise that has no law."""
-    count, (total, size), dtype = len(sites.candidates), paths.normals.shape, paths.normals.dtype
-    wanted = int(np.clip(PATHS_SHARE * total, FEWEST_PATHS, MOST_PATHS))
-    is_sure = sites.is_proved.all()  # One normal then serves for the whole boundary.
-    each = 1 if is_sure else int(np.clip(FEW_SITES * wanted // count, 1, wanted))
-    can_move = (sites.own_leaf[:, None] < 0) | (
-        sites.own_leaf[:, None] == jnp.asarray(payoff.layout.leaf_of_entry)[None]
-    )
-    others = jax.tree.map(lambda x: x[np.arange(each) % total], paths.others)
+def normals_of(payoff: Payoff, shared: Shared, z: Array, others: list[Any], member: Array) -> tuple[Array, Array]:
+    """For one path, a member's margin and its gradient in the entries that its line may move."""
 
-    def trigger(normals: Array, others: list, site: Array) -> tuple[Array, Array]:
-        triggers = payoff.record(shared, payoff.handed(shared, Path(normals, others)))[1]
-        return triggers[site].astype(dtype), triggers
+    def margins(z: Array) -> Array:
+        return payoff.state(shared, Run("record", is_true_slope=True), z, others)[-1]
 
-    on_paths = jax.vmap(jax.value_and_grad(trigger, has_aux=True), (0, 0, None))
+    found, pull_back = jax.vjp(margins, z)
+    (gradient,) = pull_back(jax.nn.one_hot(member, len(found), dtype=found.dtype))
+    if (payoff.members.own_leaf >= 0).any():
+        leaf = jnp.asarray(payoff.members.own_leaf)[member]
+        gradient = jnp.where((leaf < 0) | (leaf == payoff.layout.leaf_of_entry), gradient, 0)
+    return found[member].astype(z.dtype), gradient
 
-    def look(at: Array) -> tuple[Array, ...]:
-        (own, every), slopes = jax.vmap(on_paths, (0, None, 0))(at, others, sites.candidates)
-        normals, lengths = unit(jnp.where(can_move[:, None], slopes, 0))
-        return own, normals, -own / lengths, every
 
-    if is_sure:
-        _, normals, gaps, _ = look(jnp.zeros((count, 1, size), dtype))
-        weights, distances = jnp.any(normals != 0, axis=2).astype(dtype), jnp.nan_to_num(gaps[:, 0])
-        own = jax.tree.map(lambda x: x[:FEWEST_PATHS], paths)
-        every = jax.vmap(lambda path: payoff.record(shared, payoff.handed(shared, path))[1])(own)
-        return Pilot(
-            normals[:, 0], distances, normals, weights, jnp.zeros(count, bool), _sizes(every)
-        )
+def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, salt: Array) -> Pilot:
+    """The real paths, which have their first axis in `others`, only lend their noise with no law."""
+    count, size, dtype = len(payoff.members.group), payoff.layout.size, payoff.layout.dtype
+    is_sure = payoff.is_flat and not payoff.reads_other_noise  # One trial then tells all.
+    wanted = int(np.clip(PATHS_SHARE * paths, FEWEST_PATHS, MOST_PATHS))
+    trials = 1 if is_sure else max(wanted // count, 1)
+    # The golden ratio spreads the rows of each member over the whole sample, however it is sorted.
+    rows = (np.arange(trials * count) * 0.6180339887 % 1 * paths).astype(int).reshape(count, trials).T
+    lent = jax.tree.map(lambda x: x[rows.ravel()], others)
+    members = np.tile(np.arange(count, dtype=np.int32), trials)
 
-    def one_round(centres: Array, k: Array) -> tuple[Array, tuple[Array, ...]]:
+    def look(z: Array) -> tuple[Array, Array, Array, Array]:
+        margins, gradients = jax.vmap(lambda *x: normals_of(payoff, shared, *x))(z, lent, members)
+        normals, lengths = unit(gradients)
+        return margins, normals, lengths, margins / lengths
+
+    z = jnp.zeros((trials * count, size), dtype)
+    if payoff.is_flat:
+        found = first = at_origin = jax.vmap(lambda *x: normals_of(payoff, shared, *x), (None, 0, 0))(z[0], lent, members)
+        normals, lengths = unit(found[1])
+        found = first = at_origin = found[0], normals, lengths, found[0] / lengths
+    else:
         # Logistic draws are cheap, and their heavy tails visit the rarer parts of a boundary.
-        chances = uniforms(jnp.zeros(count * each * size, dtype), luck + k)
-        at = 0.6 * jnp.log(chances / (1 - chances)).reshape(count, each, size)
-        at += jnp.where(k == 1, centres, 0)[:, None]
-        own, normals, gaps, every = look(at)
-        weights = _nearness(gaps)
-        direction = unit(_dot("sp,spe->se", weights, normals))[0]
-        nearest = at + jnp.where(weights > 0, gaps, 0)[..., None] * normals
-        distances = _dot("sp,spe,se->s", weights, nearest, direction)
-        moves = jnp.any(own != own[:, :1], axis=1)
-        sizes = _sizes(every.reshape(count * each, -1)[: 4 * FEWEST_PATHS])
-        found = normals, weights, distances, moves, sizes
-        return jnp.clip(distances, -8, 8)[:, None] * direction, found
+        chances = uniforms(z.ravel(), salt + 1).reshape(z.shape)
+        fresh = 0.6 * jnp.log(chances / (1 - chances))
 
-    start, rounds = jnp.zeros((count, size), dtype), jnp.arange(ROUNDS, dtype=jnp.uint32)
-    normals, weights, distances, moves, sizes = lax.scan(one_round, start, rounds)[1]
-    normals = jnp.moveaxis(normals, 0, 1).reshape(count, -1, size)
-    weights = jnp.moveaxis(weights, 0, 1).reshape(count, -1)
-    directions = best_direction(normals, weights * (np.arange(ROUNDS * each) < 2 * each)[None])
-    directions = _clear_of_feedback(directions, sites.has_feedback[sites.candidates])
-    whole = weights.sum(axis=1, keepdims=True)
-    weights = jnp.where(whole > 0, weights / whole, 0)
-    is_stuck = moves.any(axis=0) & (whole[:, 0] == 0) & ~sites.is_proved
-    return Pilot(directions, distances[1], normals, weights, is_stuck, sizes[0])
+        def one_round(z: Array, is_origin: Array) -> tuple[Array, tuple]:
+            _, normals, _, gaps = found = look(z)
+            steps = jnp.clip(jnp.nan_to_num(gaps), -LONGEST_MOVE, LONGEST_MOVE)
+            return jnp.where(is_origin, fresh, z - steps[:, None] * normals), (found, z)
 
+        is_origin = np.array([True] * payoff.reads_other_noise + [False, False])
+        by_round, places = lax.scan(one_round, z if is_origin[0] else fresh, is_origin)[1]
+        at_origin, first, found = (tuple(x[k] for x in by_round) for k in (0, -2, -1))
+        z = places[-1]
 
-def best_direction(normals: Array, weights: Array) -> Array:
-    """By row, the direction of about the least cost for some normals, by (row, normal, entry)."""
+    def by_member(x: Array) -> Array:
+        return x.reshape(trials, count, *x.shape[1:])
 
-    def improved(_: Array, directions: Array) -> Array:
-        cosines = _dot("spe,se->sp", normals, directions)
-        mean = jnp.sum(weights * cosines, axis=1, keepdims=True) / weights.sum(
-            axis=1, keepdims=True
-        )
-        pulls = weights / jnp.maximum(cosines, STEEPEST_SHARE * mean) ** 2
-        return unit(3 * directions + unit(_dot("sp,spe->se", pulls, normals))[0])[0]
-
-    return lax.fori_loop(0, IMPROVEMENTS, improved, unit(_dot("sp,spe->se", weights, normals))[0])
-
-
-def or_evenly(direction: Array) -> Array:
-    """A direction, or if it is 0 the one that counts all entries alike."""
-    return jnp.where(jnp.any(direction != 0), direction, len(direction) ** -0.5)
-
-
-def _clear_of_feedback(directions: Array, has_feedback: np.ndarray) -> Array:
-    """A site with feedback moves at right angles to the earlier sites, so that they do not flip."""
-    if not has_feedback.any():
-        return directions
-    basis: list[Array] = []
-    for rest in directions:
-        for one in basis:
-            rest -= _dot("e,e->", rest, one) * one
-        direction, length = unit(rest)
-        basis.append(jnp.where(length > 1 / MOST_COST, direction, 0))
-    return jnp.where(has_feedback[:, None], jnp.stack(basis), directions)
-
-
-def _nearness(gaps: Array) -> Array:
-    """Weights by (candidate, path), from the distances to the boundary along each normal."""
-    gaps = jnp.where(jnp.isfinite(gaps), jnp.abs(gaps), jnp.inf)
-    nearest = -lax.top_k(-gaps, 1 + int(NEAREST_SHARE * gaps.shape[1]))[0]
-    width = jnp.max(nearest, axis=1, keepdims=True, initial=NEAR, where=jnp.isfinite(nearest))
-    weights = jnp.exp(-((gaps / width) ** 2) / 2)
-    return jnp.where(weights > 0, weights / weights.sum(axis=1, keepdims=True), 0)
-
-
-def _sizes(triggers: Array) -> Array:
-    """By site, the geometric mean of |X| over the paths on which it is finite and not 0."""
-    logs = jnp.log(jnp.abs(triggers))
-    return jnp.nan_to_num(jnp.exp(jnp.mean(logs, axis=0, where=jnp.isfinite(logs))), nan=1)
+    _, normals, lengths, gaps = map(by_member, found)
+    distances = jnp.clip(gaps - jnp.sum(normals * by_member(z), axis=2), -2 * FARTHEST, 2 * FARTHEST)
+    is_known = (lengths > 0) & jnp.isfinite(gaps)
+    distances, gaps = jnp.where(is_known, distances, 0), jnp.where(is_known, jnp.abs(gaps), jnp.inf)
+    weights = is_known.astype(dtype)
+    if not is_sure:
+        width = jnp.maximum(gaps.min(axis=0, keepdims=True), NEAR)
+        logs = jnp.where(is_known, -((gaps / width) ** 2) / 2 - distances**2 / 4, -jnp.inf)
+        weights = jnp.nan_to_num(jax.nn.softmax(logs, axis=0))
+    distance, is_seen = jnp.sum(weights * distances, axis=0), jnp.any(lengths > 0, axis=0)
+    densities = jnp.exp(-(jnp.minimum(jnp.abs(distance), FARTHEST) ** 2) / 2) * is_known.any(axis=0)
+    margins = by_member(first[0])
+    is_still = ~is_seen & jnp.all(margins == margins[:1], axis=0)
+    return Pilot(
+        normals,
+        lengths,
+        weights,
+        jnp.sum(normals * by_member(at_origin[1]), axis=2),
+        normals[0] if is_sure else unit(dot("tm,tme->me", weights, normals))[0],
+        distance,
+        densities,
+        is_seen,
+        is_known[0] & (jnp.abs(distance) < FARTHEST) if is_sure else jnp.ones_like(is_seen),
+        jnp.where(is_still & (not payoff.reads_other_noise), margins[0], jnp.nan),
+    )
 
 
 def unit(vectors: Array) -> tuple[Array, Array]:
@@ -169,5 +127,6 @@ def unit(vectors: Array) -> tuple[Array, Array]:
     return scaled / jnp.maximum(length, 0.5), jnp.where(is_known, length * largest, 0)[..., 0]
 
 
-def _dot(formula: str, *arrays: Array) -> Array:
+def dot(formula: str, *arrays: Array) -> Array:
+    """`jnp.einsum`, at full precision on every backend."""
     return jnp.einsum(formula, *arrays, precision="highest")

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,28 +24,21 @@ def weighted(weights: Array, triggers: Array) -> Array:
     return jnp.sum(weights * jnp.where(weights == 0, 0, triggers))
 
 
-def derivative_of(
-    total: Callable[[list[Any]], tuple[Array, Any]], moving: list[Any], directions: list[Any] | None
-) -> tuple[Any, Any]:
-    """The gradient of the first result, or by forward mode its product with some `directions`.
-
-    The second result is passed on.
-    """
-    if directions is None:
-        return jax.grad(total, has_aux=True)(moving)
-    return jax.jvp(total, (moving,), (directions,), has_aux=True)[1:]
-
-
 def any_counts(shares: Sequence[Array]) -> Array:
     """Whether any output has a share other than 0."""
     return jnp.array([jnp.any(share != 0) for share in shares], bool).any()
 
 
-def in_groups(by_path: Array, groups: int) -> Array:
-    """An array by (group, path). The first paths are repeated to fill the last group."""
-    length = -(-len(by_path) // groups)
-    filled = jnp.concatenate([by_path, by_path[: groups * length - len(by_path)]])
-    return filled.reshape(groups, length, *by_path.shape[1:])
+def in_groups(by_path: Array, groups: int, axis: int = 0) -> Array:
+    """An array with groups of its paths along a new first axis. The paths lie along `axis`.
+
+    The first paths are repeated to fill the last group.
+    """
+    axis, paths = axis % by_path.ndim, by_path.shape[axis]
+    length = -(-paths // groups)
+    again = lax.slice_in_dim(by_path, 0, groups * length - paths, axis=axis)
+    shape = (*by_path.shape[:axis], groups, length, *by_path.shape[axis + 1 :])
+    return jnp.moveaxis(jnp.concatenate([by_path, again], axis).reshape(shape), axis, 0)
 
 
 def by_site(triggers: list[Array]) -> Array:

@@ -13,6 +13,8 @@ from jax import Array, lax
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.pathwise import LONGEST_FOLD
+from stochad_jax._expectation.program.graph.sites import COMPARISONS
+from stochad_jax._expectation.program.reading.verdicts import ELEMENTWISE, LOGIC
 from stochad_jax._expectation.subsets import split
 
 # A long reduction joins this many rows on each turn of its loop, whose turns have a cost too.
@@ -24,6 +26,9 @@ _JOINS = {
     **{"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min},
 }
 _SEARCHES = {"argmax": lax.gt, "argmin": lax.lt}
+_ENTRYWISE = {*ELEMENTWISE, *LOGIC, *COMPARISONS, "convert_element_type", "stop_gradient"}
+# These do the same whether or not their inputs all have one more axis at the end.
+_BY_LEADING_AXES = {"concatenate", "rev", "split", "squeeze", "stack", "unstack"}
 
 
 def staged(
@@ -39,10 +44,19 @@ def staged(
     return _staged(jaxpr, fixed, [True] * len(one_path), like[0].shape[-1])
 
 
+def on_paths(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`jax.vmap(function, -1, -1)(*arguments)`, evaluated as in `staged`."""
+    one_path = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one_path)
+    arrays = jax.tree.leaves(arguments)
+    found = _staged(jaxpr, arrays, [True] * len(arrays), arrays[0].shape[-1])()
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
 def _staged(
     closed: jaxprs.Jaxpr, fixed: Sequence[Array], flags: Sequence[bool], paths: int
 ) -> Callable[..., list[Array]]:
-    """The same for a jaxpr, of which the flagged inputs have an axis of paths."""
+    """`staged` for a jaxpr, of which the flagged inputs have an axis of paths."""
     jaxpr, consts = jaxprs.opened(closed)
     early, late = jaxpr.invars[: len(fixed)], jaxpr.invars[len(fixed) :]
     known = dict(zip([*jaxpr.constvars, *early], [*consts, *fixed], strict=True))
@@ -153,6 +167,16 @@ def _evaluate(
         outputs = [jaxprs.bind(totals[v], [x])[0] if v in totals else x for v, x in pairs]
     elif _is_plain_scan(equation):
         outputs = _scanned(equation, values, by_path, paths, totals)
+    elif name == "jit" and not (equation.effects or _has_unvmap(equation)):
+        outputs = _staged(jaxprs.body(equation), inputs, [axis == -1 for axis in axes], paths)()
+    elif name in _ENTRYWISE:
+        shape = (*equation.outvars[0].aval.shape, paths)
+        outputs = jaxprs.bind(equation, [*map(functools.partial(_spread, shape), inputs, axes)])
+    elif name in _BY_LEADING_AXES:
+        outputs = jaxprs.bind(equation, _for_each_path(equation.invars, values, by_path, paths))
+    elif name == "broadcast_in_dim":
+        shape, kept = equation.params["shape"], equation.params["broadcast_dimensions"]
+        outputs = [lax.broadcast_in_dim(inputs[0], (*shape, paths), (*kept, len(shape)))]
     elif name == "reshape" and equation.params["dimensions"] is None:
         outputs = [inputs[0].reshape(*equation.outvars[0].aval.shape, paths)]
     elif (name in _JOINS or name in _SEARCHES) and inputs[0].size:
@@ -166,6 +190,12 @@ def _evaluate(
         outputs = jax.vmap(bind, (axes,), None if is_shared else -1)(inputs)
     by_path.update(() if is_shared else results)
     values.update(zip(results, outputs, strict=True))
+
+
+def _spread(shape: tuple[int, ...], x: Any, axis: int | None) -> Array:
+    """An operand in the shape of an entrywise result. It has the paths if `axis` is −1."""
+    kept = [*range(jnp.ndim(x) - 1), len(shape) - 1] if axis else range(jnp.ndim(x))
+    return x if jnp.shape(x) == shape else lax.broadcast_in_dim(x, shape, kept)
 
 
 def _is_plain_scan(equation: jaxprs.Equation) -> bool:

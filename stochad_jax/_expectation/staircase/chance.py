@@ -6,24 +6,33 @@ from jax import Array
 
 # The steps of the last stage of Austin Appleby's MurmurHash3, which mixes the bits of a number.
 _MIXING = ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1))
-_BETWEEN_STREAMS, _SPREAD = np.uint32(0x9E3779B9), np.uint32(0x85EBCA6B)
+_BETWEEN_STREAMS = np.uint32(0x9E3779B9)
+# The number of normals that a salt is made of.
+SALTED = 8
 
 
 def salt_from(normals: Array) -> Array:
     """A stream that differs from sample to sample, so that any error from it averages out.
 
-    It takes the signs of the first few normals, which no rounding changes.
+    It takes the first digits of a few normals from all over the sample, which rounding hardly ever
+    changes.
     """
-    signs = (normals[:32].ravel()[:32] > 0).astype(jnp.uint32)
-    return jnp.sum(signs << jnp.arange(len(signs), dtype=jnp.uint32), dtype=jnp.uint32) * _SPREAD
+    rows, columns = (np.linspace(0, n - 1, SALTED).astype(int) for n in normals.shape)
+    digits = jnp.floor(256 * jnp.nan_to_num(normals[rows, columns])).astype(jnp.int32)
+    return jnp.sum(digits.astype(jnp.uint32) * (bits(SALTED, 0) | 1), dtype=jnp.uint32)
+
+
+def bits(count: int, stream: int | Array) -> Array:
+    """This many numbers of 32 random bits. Different streams are independent."""
+    found = jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(stream + 1) * _BETWEEN_STREAMS
+    for shift, factor in _MIXING:
+        found = (found ^ found >> shift) * np.uint32(factor)
+    return found
 
 
 def uniforms(like: Array, stream: int | Array) -> Array:
-    """A number between 0 and 1 for each path. Different streams are independent."""
-    bits = jnp.arange(len(like), dtype=jnp.uint32) + jnp.uint32(stream + 1) * _BETWEEN_STREAMS
-    for shift, factor in _MIXING:
-        bits = (bits ^ bits >> shift) * np.uint32(factor)
-    return ((bits >> 9).astype(like.dtype) + 0.5) * 2.0**-23
+    """A number between 0 and 1 for each path."""
+    return ((bits(len(like), stream) >> 9).astype(like.dtype) + 0.5) * 2.0**-23
 
 
 def signs(like: Array) -> Array:

@@ -1,12 +1,13 @@
 """The method of the windows: preparing a graph, and the number whose gradient holds its jumps."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 
-from stochad_jax._expectation.program.graph.nodes import Graph, Node, Run
+from stochad_jax._expectation.methods import Job, Plan
+from stochad_jax._expectation.program.graph.nodes import Graph, Node
 from stochad_jax._expectation.program.graph.splitting import has_feedback, in_stages
 from stochad_jax._expectation.program.graph.stages import Stages
 from stochad_jax._expectation.program.paths import by_site, worth
@@ -22,7 +23,7 @@ from stochad_jax._operators.rule import Rule
 
 
 class Windows:
-    """The pathwise derivative of a graph, plus jump × W(X) × ∂X/∂θ for each of its sites.
+    """A `Method`: the pathwise derivative of a graph, plus jump × W(X) × ∂X/∂θ for each of its sites.
 
     It takes over the graph, guards it against shifts, and parts it into stages. That is not needed
     unless it `is_shifted`. The first `shared` inputs are the same on all paths. Only if it
@@ -44,32 +45,23 @@ class Windows:
                 stack_comparisons(graph)
             self.stages = in_stages(graph, shared, _is_opaque)
 
-    def totals(
-        self,
-        inputs: list[Array],
-        shares: list[Array],
-        factor: Array,
-        over_paths: Callable,
-        moved: list[Array],
-        is_wanted: Any,
-        is_forward: bool = False,
-    ) -> tuple[Array, Any, Any]:
-        """Numbers whose gradients are the pathwise part and the jumps, and whether those are wrong.
+    def plan(self, job: Job, is_wanted: Array | None) -> Plan:
+        """The weights come from the run that is differentiated, so there is nothing to plan."""
+        return Plan(None, is_wanted, True)
 
-        They are functions of the inputs as `moved`, which `over_paths` can map over the paths.
-        The windows are multiplied by `factor`. Only the jumps of the sites that are wanted count.
-        """
-        stages, paid = self.stages, functools.partial(worth, shares)
+    def total(self, job: Job, plan: Plan, row: None, moved: list[Array]) -> tuple[Array, Any]:
+        stages, paid, is_wanted = self.stages, functools.partial(worth, job.shares), plan.fixed
         shared, noise = moved[: self._shared], moved[self._shared :]
-        recording = Run("record", is_forward=is_forward)
+        recording, over_paths = job.run, job.over_paths
 
         def record(shared: list[Array], noise: list[Array]) -> tuple[Array, list[Array], list]:
             (outputs, triggers), handed = stages.run(shared, noise, recording)
             return paid(outputs), triggers, handed if self._is_shifted else []
 
         worths, triggers, handed = over_paths(record, shared, noise)
+        pathwise = worths.sum() if is_wanted is None else jnp.zeros((), worths.dtype)
         if not triggers:
-            return worths.sum(), 0, False
+            return pathwise, False
 
         def record_shifted(rulers: Rulers, shift: Shift) -> Array:
             by_node = rulers.by_node(stages.decisions)
@@ -80,12 +72,13 @@ class Windows:
 
             return by_site(over_paths(one_path, shared, [*handed, shift])[1])
 
-        payoff = Payoff(stages.decisions, inputs[: self._shared], lax.stop_gradient(handed), paid)
+        payoff = Payoff(stages.decisions, job.inputs[: self._shared], lax.stop_gradient(handed), paid)
         again = record_shifted if has_feedback(stages.decisions) else None
+        wanted = True if is_wanted is None else is_wanted
         jumps, is_wrong = weighted_triggers(
-            self._rule, factor, payoff, by_site(triggers), worths, again, is_wanted
+            self._rule, job.factor, payoff, by_site(triggers), worths, again, wanted
         )
-        return worths.sum(), jumps, is_wrong
+        return pathwise + jumps, is_wrong
 
 
 def _is_opaque(node: Node) -> bool:

@@ -1,20 +1,20 @@
 """Choosing the barriers to merge, and rewriting the graph."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 
 import jax.numpy as jnp
 
 from stochad_jax._expectation.program.barriers.tracker import Exit, Tracker
-from stochad_jax._expectation.program.graph.nodes import Graph, Node
+from stochad_jax._expectation.program.graph.nodes import Graph
 from stochad_jax._expectation.program.graph.sites import decisions_with_sites
 
 # Fewer dates than this take little time, and are more precise if each is measured on its own.
 FEWEST_MERGED = 6
 
 
-def merge_barriers(graph: Graph, left_alone: Iterable[Node] = ()) -> bool:
+def merge_barriers(graph: Graph) -> bool:
     """Rewrite a graph whose sites are chosen. If that changes it, it is left without sites."""
-    decisions, refused = decisions_with_sites(graph), set[Hashable](left_alone)
+    decisions, refused = decisions_with_sites(graph), set[Hashable]()
     if not decisions:
         return False
     dtype = jnp.result_type(jnp.float32, *(node.inputs[0].aval.dtype for node in decisions))

@@ -44,7 +44,7 @@ class Exit(NamedTuple):
 
 
 class Tracker:
-    """The flags of one graph. The `refused` comparisons, and those with such levels, give none."""
+    """The flags of one graph. Comparisons with the `refused` levels give none."""
 
     def __init__(self, graph: Graph, used: list[bool], dtype: Any, refused: set[Hashable]) -> None:
         self.graph, self.refused, self.writer = graph, refused, Writer(graph, dtype)
@@ -87,7 +87,7 @@ class Tracker:
         position = int(operands[0].traits.noisy)
         level, operand = operands[position], source_of(operands[1 - position], self.producers)
         name = node if level.traits.noisy else self._name(level)
-        if name in self.refused or node in self.refused or node.site.is_unbounded:
+        if name in self.refused or node.site.is_unbounded:
             return None
         formula, is_strict = COMPARISONS[node.name]
         is_upper = (

@@ -71,6 +71,18 @@ class Scan(Node):
         self.carried += 1
         return last
 
+    def add_constant(self, outside: Value, inside: Value) -> Value:
+        """Give the body one more value that is the same on all turns. Returns `inside`."""
+        self.inputs.insert(self.constants, outside)
+        self.graphs[0].inputs.insert(self.constants, inside)
+        self.constants += 1
+        return inside
+
+    def constant_behind(self, inside: Value) -> Value | None:
+        """The value outside for one of the body that is the same on all turns, if it is an input."""
+        constants = zip(self.graphs[0].inputs[: self.constants], self.inputs, strict=False)
+        return inside if inside.constant is not None else dict(constants).get(inside)
+
     def add_scanned(self, stacked: Value, by_turn: Value) -> Value:
         """Scan over one more value. Returns it as the body sees it."""
         self.inputs.append(stacked)
@@ -160,7 +172,7 @@ class CustomCall(Node):
         return _used_inputs(self.graphs[0], used), [used]
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        if run.purpose != "record":
+        if run.purpose != "record" or run.is_true_slope:
             return self.graphs[0].run(inputs, run)
         pairs = zip(inputs, self.inputs, strict=True)
         inputs = [pathwise.unless_nan(x) if value.traits.varies else x for x, value in pairs]

@@ -120,6 +120,8 @@ class Run(NamedTuple):
     by_node: Sequence[Control] = ()  # For each of the graph's `Group`s.
     setting: Any = None  # What all of those controls share.
     is_forward: bool = False  # A record is differentiated in forward mode, and not in reverse.
+    # Its derivative is the true slope of the code, whatever a custom rule or a stop_gradient says.
+    is_true_slope: bool = False
 
 
 @dataclasses.dataclass(eq=False)
@@ -163,6 +165,8 @@ class Node:
             return [pathwise.short_sum(jnp.asarray(inputs[0]))], []
         if run.purpose != "record":
             return jaxprs.bind(self.equation, inputs), []
+        if run.is_true_slope and self.name == "stop_gradient":
+            return list(inputs), []
         if not (mended and any(varies) and is_real):
             return self._with_jaxs_derivative(inputs, run), []
 
@@ -248,6 +252,10 @@ class Graph:
 
     def producers(self) -> dict[Value, Node]:
         return {value: node for node in self.nodes for value in node.outputs}
+
+    def all_producers(self) -> dict[Value, Node]:
+        """`producers`, with those of the values inside its nodes."""
+        return {value: node for node in self.everything() for value in node.outputs}
 
     def users(self) -> dict[Value, list[Node]]:
         users: dict[Value, list[Node]] = {}

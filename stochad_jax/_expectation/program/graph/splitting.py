@@ -29,6 +29,11 @@ def in_stages(graph: Graph, shared: int, is_replayed: Test) -> Stages:
     )
 
 
+def before_sites(graph: Graph) -> list[Node]:
+    """The nodes, and the parts of loops, that no flip can change."""
+    return _parted(graph, values_after_sites(graph))[0]
+
+
 def values_after(
     graph: Graph, is_source: Test, stops_at: Test = lambda node: False, inputs: Iterable[Value] = ()
 ) -> set[Value]:

@@ -9,10 +9,11 @@ from stochad_jax._expectation.line.laws import FromNormal, Laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
+from stochad_jax._expectation.program.graph.splitting import values_after
 from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
 
 # Each entry of the result is an entry of some input, as chosen by the inputs that are not floats.
-_COPYING = REARRANGEMENTS | {
+COPYING = REARRANGEMENTS | {
     "concatenate",
     "dynamic_update_slice",
     "pad",
@@ -43,10 +44,11 @@ class Dependence(NamedTuple):
     form: Form = Form.FIXED
     leaves: frozenset[int] = frozenset()
     is_mixed: bool = False  # An entry may depend on several entries of the noise.
+    is_exponential: bool = False  # It is c·exp(x), where only x depends on that noise.
 
     @property
     def keeps_its_sign(self) -> bool:
-        return self.form in (Form.EXPONENTIAL, Form.DRAW)
+        return self.is_exponential or self.form is Form.DRAW
 
 
 FIXED = Dependence()
@@ -64,11 +66,33 @@ def dependences(graph: Graph, laws: Laws, are_normals: bool) -> Known:
     return known
 
 
-def is_monotone(a: Value, b: Value, known: Known) -> bool:
-    """Whether each entry of a − b is a monotone function of one sum of the noise's entries."""
-    forms = {known.get(value, FIXED).form for value in (a, b)}
-    is_alone = Form.FIXED in forms and Form.OTHER not in forms
-    return is_alone or forms == {Form.AFFINE}
+def after_other_noise(graph: Graph, laws: Laws) -> set[Value]:
+    """The values that read noise with no law."""
+    leaves = zip(laws, graph.inputs[-len(laws) :], strict=True)
+    return values_after(graph, lambda _: False, inputs=[leaf for name, leaf in leaves if not name])
+
+
+def let_vary(known: Known) -> None:
+    """A node drops the derivative of an input that does not vary, and the noise's is needed."""
+    for value in filter(jaxprs.is_float, known):
+        value.traits = value.traits._replace(varies=True)
+
+
+def is_affine(value: Value, known: Known) -> bool:
+    return known.get(value, FIXED).form in (Form.FIXED, Form.AFFINE)
+
+
+def _is_exponential(node: Node, known: Known) -> bool:
+    if type(node) is not Node or node.graphs or not all(map(_is_fine_real, node.outputs)):
+        return False
+    is_product = node.name in _MULTIPLYING or node.name in COPYING or node.name == "neg"
+    moving = (known[value] for value in node.inputs if value in known)
+    return node.name == "exp" or (is_product and all(one.is_exponential for one in moving))
+
+
+def _is_fine_real(value: Value) -> bool:
+    is_real = jaxprs.is_float(value) and not jaxprs.is_complex(value)
+    return is_real and value.aval.dtype.itemsize >= 4
 
 
 def _follow(graph: Graph, known: Known) -> None:
@@ -81,14 +105,14 @@ def _follow(graph: Graph, known: Known) -> None:
         found = _combined(node.inputs, known)
         is_mixed = (
             found.is_mixed
-            if node.name not in _COPYING
+            if node.name not in COPYING
             else any(known.get(value, FIXED).is_mixed for value in node.inputs)
         )
         is_mixed |= node.name in _BILINEAR or node.name.startswith(("cum", "reduce", "scatter"))
-        found = found._replace(form=_form(node, known), is_mixed=is_mixed)
+        found = Dependence(_form(node, known), found.leaves, is_mixed, _is_exponential(node, known))
         known.update(dict.fromkeys(node.outputs, found))
         for inner in node.graphs:
-            known.update(dict.fromkeys(inner.inputs, found._replace(form=Form.OTHER)))
+            known.update(dict.fromkeys(inner.inputs, _combined(node.inputs, known)))
             _follow(inner, known)
 
 
@@ -105,8 +129,9 @@ def _follow_scan(scan: Scan, known: Known) -> None:
         before = [known.get(carry[0]) for carry in carries]
         for own, start, result in carries:
             if sources := [value for value in (own, start, result) if value in known]:
-                joined = _combined(sources, known)
-                known[own] = joined._replace(form=_either(sources, known), is_mixed=True)
+                is_exponential = all(known[value].is_exponential for value in sources)
+                leaves = _combined(sources, known).leaves
+                known[own] = Dependence(_either(sources, known), leaves, True, is_exponential)
         if before == [known.get(carry[0]) for carry in carries]:
             break
     results = [*body.inputs[scan.carries], *body.outputs[scan.carried :]]
@@ -140,7 +165,7 @@ def _form(node: Node, known: Known) -> Form:
         return Form.OTHER
     form, is_alone = _either(moving, known), len(moving) == 1
     is_divisor = name == "div" and node.inputs[1] in known
-    if form is Form.OTHER or name in _COPYING or name == "neg":
+    if form is Form.OTHER or name in COPYING or name == "neg":
         return form
     if is_alone and name in ("mul", "div") and not is_divisor:
         return form

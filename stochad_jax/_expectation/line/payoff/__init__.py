@@ -1,0 +1,1 @@
+"""Rewriting the graph of a payoff for the line. Nothing here sees any numbers."""

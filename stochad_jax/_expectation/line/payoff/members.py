@@ -1,0 +1,340 @@
+"""Writing the trigger of each site as the least of the *margins* of its *members*.
+
+A member is one entry of a comparison, such as one asset on one date of a barrier. Its margin is
+positive where it holds, and is taken between logarithms if it compares prices. So `S.max() < B`
+has a member for each date, with the margin log B − log S, however the maximum is spelt. A trigger
+that cannot be taken apart is its own single member.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stochad_jax._expectation.line.payoff.dependence import COPYING, Known, is_affine
+from stochad_jax._expectation.line.payoff.lifting import Lifter, Located, Scans, spread
+from stochad_jax._expectation.program.barriers.margins import Margin
+from stochad_jax._expectation.program.events.terms import number_of
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import Scan
+from stochad_jax._expectation.program.graph.nodes import Node, Value
+from stochad_jax._expectation.program.graph.sites import COMPARISONS
+
+# A trigger is followed back through at most this many operations.
+DEEPEST = 48
+
+_EXTREMES = {"max", "min", "least", "margin", "reduce_max", "reduce_min", "cummax", "cummin"}
+_JOINING = {"concatenate", "dynamic_update_slice", "select_n", "stack"}
+
+# From an array for each value that it names to an array by site, for one path.
+Least = Callable[[dict[Value, Any]], Array]
+
+
+class Trigger(NamedTuple):
+    """That of the sites of one node."""
+
+    least: Least  # It needs the `margins` and the `settings`.
+    margins: dict[Value, list[Value]]  # Each with the two values that it compares.
+    settings: dict[Value, None]  # Masks and the like, which are the same on all paths.
+    holds: bool = True  # The node's outcome where the trigger is positive.
+
+    @classmethod
+    def alone(cls, margin: Value, operands: list[Value]) -> "Trigger":
+        return cls(operator.itemgetter(margin), {margin: operands}, {})
+
+    @property
+    def members(self) -> int:
+        return sum(margin.aval.size for margin in self.margins)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether each site is one member."""
+        return isinstance(self.least, operator.itemgetter)
+
+
+class _Below(NamedTuple):
+    """The condition that one value is below another."""
+
+    low: Located
+    high: Located
+    is_strict: bool
+
+    @classmethod
+    def of(cls, node: Node, scans: Scans, holds: bool) -> "_Below":
+        """That of a comparison, or its opposite."""
+        formula, is_strict = COMPARISONS[node.equation.primitive.name]
+        a, b = (Located(value, scans) for value in node.inputs[:2])
+        is_rising = (formula(0, 1) > 0) == is_strict
+        return cls(*((a, b) if is_rising == holds else (b, a)), is_strict == holds)
+
+
+class _Bound(NamedTuple):
+    """The condition that a value is below a level, or above it. The level lies in no scan."""
+
+    level: Value
+    is_upper: bool
+    is_strict: bool
+
+    @property
+    def extreme(self) -> str:
+        """The extreme of some values that keeps the bound if they all do."""
+        return "max" if self.is_upper else "min"
+
+
+class Finder:
+    """It adds the nodes of margins to a graph. Those that turn out needless stay in it."""
+
+    def __init__(self, lifter: Lifter, known: Known, after_extremes: set[Value]) -> None:
+        self._lifter, self._known, self._after_extremes = lifter, known, after_extremes
+        self._found: dict[Hashable, Trigger] = {}
+
+    def trigger(self, node: Node, scans: Scans) -> Trigger:
+        """That of a comparison, or of its opposite if that has more members."""
+        shape = Located(node.outputs[0], scans).shape
+        forms = (True, False)[: 2 - self._after_extremes.isdisjoint(node.inputs)]
+        triggers = [
+            self._of(_Below.of(node, scans, holds), shape, DEEPEST)._replace(holds=holds)
+            for holds in forms
+        ]
+        return max(triggers, key=lambda one: (not one.is_single, one.members))
+
+    def _of(self, condition: _Below, shape: tuple[int, ...], depth: int) -> Trigger:
+        low, high, is_strict = condition
+        if low.value in self._known and high.value in self._known:
+            return self._member(low, high, is_strict, shape)
+        is_upper = low.value in self._known
+        at, level = (low, high) if is_upper else (high, low)
+        bound = _Bound(self._lifter.operand(level, shape), is_upper, is_strict)
+        return self._within(at, bound, shape, depth)
+
+    def _within(self, at: Located, bound: _Bound, shape: tuple[int, ...], depth: int) -> Trigger:
+        """The trigger of the condition that a value keeps a bound."""
+        key = at, bound, shape
+        if key not in self._found:
+            is_open = depth and at.shape == shape and not is_affine(at.value, self._known)
+            found = self._apart(self._lifter.resolved(at), bound, depth - 1) if is_open else None
+            pair = (at, Located(bound.level, ()))[:: 1 if bound.is_upper else -1]
+            self._found[key] = found or self._member(pair[0], pair[1], bound.is_strict, shape)
+        return self._found[key]
+
+    def _apart(self, at: Located, bound: _Bound, depth: int) -> Trigger | None:
+        """That trigger from those of the value's inputs, if the operation allows it."""
+        node, (value, scans), shape = self._lifter.producers.get(at.value), at, at.shape
+        is_uniform, outer = not bound.level.aval.shape, len(scans)
+
+        def inner(source: Value, bound: _Bound = bound, own: Any = None) -> Trigger:
+            located = Located(source, scans)
+            return self._within(located, bound, located.shape if own is None else own, depth)
+
+        if node is None or isinstance(node, Scan):
+            return self._carried(at, node, bound, depth)
+        name = "min" if node.name == "least" else node.name
+        if isinstance(node, Margin):  # Its level is 0.
+            condition = _Below.of(node, scans, node.holds)
+            return None if bound.is_upper else self._of(condition, shape, depth)
+        if name == bound.extreme:
+            return _least_of([inner(one, own=shape) for one in self._contestants(value, name)])
+        if name == f"reduce_{bound.extreme}" and node.inputs[0].aval.size:
+            axes = tuple(outer + axis for axis in node.equation.params["axes"])
+            whole = Located(node.inputs[0], scans).shape
+            found = inner(node.inputs[0], self._along(bound, axes, whole))
+            return _joined(functools.partial(jnp.min, axis=axes), [found])
+        if name == f"cum{bound.extreme}" and is_uniform:
+            axis, reverse = (node.equation.params[x] for x in ("axis", "reverse"))
+            running = functools.partial(lax.cummin, axis=outer + axis, reverse=reverse)
+            return _joined(running, [inner(node.inputs[0])])
+        is_worthwhile = name in _JOINING or value in self._after_extremes
+        if name in COPYING and is_uniform and is_worthwhile:
+            return self._copied(node, at, inner)
+        if step := self._undone(node, scans, bound, shape):
+            return inner(*step, shape)
+        return None
+
+    def _contestants(self, value: Value, extreme: str) -> list[Value]:
+        """The values of which this is the extreme, in any number of steps."""
+        seen, waiting = dict[Value, bool](), [value]
+        names = ("min", "least") if extreme == "min" else (extreme,)
+        while waiting:
+            node = self._lifter.producers.get(one := waiting.pop())
+            if one not in seen:
+                seen[one] = not (node and node.name in names and one in self._known)
+                waiting += node.inputs if node and not seen[one] else []
+        return [one for one, is_contestant in seen.items() if is_contestant]
+
+    def _carried(self, at: Located, node: Node | None, bound: _Bound, depth: int) -> Trigger | None:
+        """For an extreme that a scan carries: its last value, or that before each turn."""
+        is_last = isinstance(node, Scan)
+        scans = (*at.scans, node) if isinstance(node, Scan) else at.scans
+        if not scans or not (is_last or not bound.level.aval.shape):
+            return None
+        scan, axis = scans[-1], len(scans) - 1
+        carries = scan.graphs[0].inputs[scan.carries]
+        if at.value not in (candidates := scan.outputs if is_last else carries):
+            return None
+        k = candidates.index(at.value)
+        others = self._contestants(scan.graphs[0].outputs[k], bound.extreme)
+        if carries[k] not in others or len(others) < 2:
+            return None
+        start, whole = Located(scan.inputs[scan.carries][k], scans[:-1]), Located(carries[k], scans)
+        by_turn = self._along(bound, (axis,), whole.shape)
+        others.remove(carries[k])
+        turns = [self._within(Located(one, scans), by_turn, whole.shape, depth) for one in others]
+
+        def least(first: Array, new: Array) -> Array:
+            if is_last:
+                return jnp.minimum(first, new.min(axis))
+            reverse = scan.equation.params["reverse"]
+            rows = jnp.concatenate([jnp.expand_dims(first, axis), new][:: -1 if reverse else 1], axis)
+            running = lax.cummin(rows, axis, reverse)
+            return lax.slice_in_dim(running, int(reverse), scan.length + reverse, axis=axis)
+
+        return _joined(least, [self._within(start, bound, start.shape, depth), _least_of(turns)])
+
+    def _copied(self, node: Node, at: Located, inner: Callable[[Value], Trigger]) -> Trigger | None:
+        """For an operation that only moves or chooses entries, alike on all paths."""
+        indices = [value for value in node.inputs if not jaxprs.is_float(value)]
+        if any(value.traits.noisy for value in indices) or at.value.aval.dtype.itemsize < 4:
+            return None
+
+        def part(value: Value) -> Trigger:
+            if value not in indices:
+                return inner(value)
+            setting = self._lifter.lifted(Located(value, at.scans))
+            shape = Located(value, at.scans).shape
+            return Trigger(lambda x: jnp.broadcast_to(x[setting], shape), {}, {setting: None})
+
+        def moved(*arrays: Array) -> Array:
+            if node.name == "convert_element_type":
+                return arrays[0]
+            return jaxprs.bind(node.equation, arrays)[node.outputs.index(at.value)]
+
+        mapped = functools.reduce(lambda function, _: jax.vmap(function), at.scans, moved)
+        return _joined(mapped, [part(value) for value in node.inputs])
+
+    def _undone(
+        self, node: Node, scans: Scans, bound: _Bound, shape: tuple[int, ...]
+    ) -> tuple[Value, _Bound] | None:
+        """The input of a monotone operation, and the bound on it that means the same."""
+        source, *others = sorted(node.inputs, key=lambda value: value not in self._known)
+        is_first, name = source is node.inputs[0], node.name
+        if any(other in self._known for other in others):
+            return None
+        factor = number_of(others[0], self._lifter.producers) if others else None
+        undo: Callable[..., Array]
+        if name == "neg":
+            undo, keeps_order = operator.neg, False
+        elif name == "add" or (name == "sub" and is_first):
+            undo, keeps_order = operator.sub if name == "add" else operator.add, True
+        elif name == "sub":
+            undo, keeps_order = lambda level, x: x - level, False
+        elif factor and (name == "mul" or (name == "div" and is_first)):
+            undo, keeps_order = operator.truediv if name == "mul" else operator.mul, factor > 0
+        elif name == "exp" and source in self._after_extremes:
+            undo, keeps_order = lambda level: jnp.log(jnp.maximum(level, 0)), True
+        else:
+            return None
+        operands = (self._lifter.operand(Located(other, scans), shape) for other in others)
+        level = self._lifter.write(undo, bound.level, *operands)
+        return source, _Bound(level, bound.is_upper == keeps_order, bound.is_strict)
+
+    def _along(self, bound: _Bound, axes: tuple[int, ...], shape: tuple[int, ...]) -> _Bound:
+        """The same bound on all entries along some new axes, which give it this shape."""
+        if not bound.level.aval.shape:
+            return bound
+
+        def widened(level: Array) -> Array:
+            return jnp.broadcast_to(jnp.expand_dims(level, axes), shape)
+
+        return bound._replace(level=self._lifter.write(widened, bound.level))
+
+    def _member(
+        self, low: Located, high: Located, is_strict: bool, shape: tuple[int, ...]
+    ) -> Trigger:
+        operands = [low.value, high.value]
+        moves = not self._known.keys().isdisjoint(operands)
+        first, second = (self._factors(at, shape) if moves else None for at in (low, high))
+        if first and second:
+            function = functools.partial(_between_prices, is_strict, high.value in self._known)
+            inputs = first + second
+        else:
+            function = functools.partial(_between if moves else _never_flips, is_strict)
+            inputs = [self._lifter.operand(at, shape) for at in (low, high)]
+        margin = self._lifter.write(lambda *x: spread(function(*x), shape), *inputs)
+        if moves or margin.traits.noisy:
+            return Trigger.alone(margin, operands)
+        return Trigger(lambda x: x[margin], {}, {margin: None})
+
+    def _factors(self, at: Located, shape: tuple[int, ...]) -> list[Value] | None:
+        """The scale and the exponent of a price or of a level. None for any other value."""
+        one, zero = (Value(jax.typeof(x), constant=x) for x in (1.0, 0.0))
+        if at.value not in self._known:
+            return [self._lifter.operand(at, shape), zero]
+        (value, scans), producers = self._lifter.resolved(at), self._lifter.producers
+        node, scale = producers.get(value), None
+        if node and node.name == "mul" and node.inputs[0] not in self._known:
+            node, scale = producers.get(node.inputs[1]), node.inputs[0]
+        if not (node and node.name == "exp"):
+            return None
+
+        def lifted(part: Value) -> Value:
+            own = self._lifter.operand(Located(part, scans), at.shape)
+            return self._lifter.operand(Located(own, ()), shape)
+
+        return [lifted(scale) if scale else one, lifted(node.inputs[0])]
+
+
+def is_extreme(node: Node) -> bool:
+    return node.name in _EXTREMES
+
+
+def _joined(function: Callable[..., Array], parts: Sequence[Trigger]) -> Trigger:
+    """The trigger that a function makes of others."""
+    margins = {value: own for part in parts for value, own in part.margins.items()}
+    settings = {value: None for part in parts for value in part.settings}
+    return Trigger(lambda x: function(*(part.least(x) for part in parts)), margins, settings)
+
+
+def _least_of(parts: Sequence[Trigger]) -> Trigger:
+    return _joined(lambda *x: functools.reduce(jnp.minimum, x), parts)
+
+
+def _closed(margin: Array, is_strict: bool) -> Array:
+    """A member that never moves may lie on its level, and must keep its outcome there."""
+    return margin if is_strict else margin + np.float32(1e-30)
+
+
+def _between(is_strict: bool, low: Array, high: Array) -> Array:
+    dtype = jnp.result_type(jnp.float32, low, high)
+    return _closed(jnp.asarray(high, dtype) - jnp.asarray(low, dtype), is_strict)
+
+
+def _never_flips(is_strict: bool, low: Array, high: Array) -> Array:
+    holds = lax.stop_gradient(low) < high if is_strict else lax.stop_gradient(low) <= high
+    return jnp.where(holds, jnp.float32(jnp.inf), -jnp.inf)
+
+
+def _between_prices(
+    is_strict: bool, high_moves: bool, low: Array, of_low: Array, high: Array, of_high: Array
+) -> Array:
+    """The margin of low·exp(of_low) < high·exp(of_high). If their signs differ it never flips.
+
+    Its derivative in either scale owes nothing to the other, so that the trades of a book can share
+    the changes of a price although their levels differ.
+    """
+    sign = jnp.sign(lax.stop_gradient(high if high_moves else low))
+    gap = lax.stop_gradient(jnp.log(high / low))
+    offset = jnp.where(jnp.isfinite(gap), sign * gap, _never_flips(is_strict, low, high))
+    change = _log_change(high) - _log_change(low)
+    return _closed(sign * (of_high - of_low) + (offset + sign * change), is_strict)
+
+
+def _log_change(scale: Array) -> Array:
+    """0, with the derivative of the logarithm of a scale."""
+    fixed = lax.stop_gradient(scale)
+    is_usable = jnp.isfinite(fixed) & (fixed != 0)
+    return jnp.where(is_usable, scale - fixed, 0) / jnp.where(is_usable, fixed, 1)

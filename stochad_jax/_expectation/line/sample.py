@@ -1,0 +1,81 @@
+"""The paths of one gradient, each with its line. All arrays have the paths on their last axis."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stochad_jax._expectation.line.draw import Lines
+from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
+from stochad_jax._expectation.line.tracks import SLOPES, Track, with_slopes
+from stochad_jax._expectation.program.graph.nodes import Run
+from stochad_jax._expectation.program.paths import worth
+from stochad_jax._expectation.program.staging import on_paths
+
+
+class Paths(NamedTuple):
+    normals: Array  # By (entry, path).
+    others: list[Any]  # By leaf, with None for those that have a law.
+    own_places: Array
+    directions: Array  # By (entry, block).
+
+    def by_path(self, by_block: Array) -> Array:
+        return jnp.repeat(by_block, len(self.own_places) // by_block.shape[-1], axis=-1)
+
+    def at(self, place: Array) -> Array:
+        """The normals of the paths, moved along their lines."""
+        return self.normals + (place - self.own_places)[None] * self.by_path(self.directions)
+
+
+def flat_track(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> Track:
+    """The tracks of a flat payoff, which are exact. Their slopes are still by block."""
+    state = on_paths(functools.partial(payoff.state, shared, run), paths.normals, paths.others)
+    return Track(paths.own_places, state, slopes_at_origin(payoff, shared, run, paths))
+
+
+def slopes_at_origin(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> list[Any]:
+    """By block, the slopes of the state where all normals are 0."""
+    origin = np.zeros(len(paths.normals), paths.normals.dtype)
+    length = len(paths.own_places) // paths.directions.shape[-1]
+    firsts = jax.tree.map(lambda x: x[..., ::length], paths.others)
+    return on_paths(lambda *x: with_slopes(payoff, shared, run, origin, *x)[1], paths.directions, firsts)
+
+
+class Sample(NamedTuple):
+    """All that the steps need, with no derivative. The `lines` are by path, but for their directions."""
+
+    payoff: Payoff
+    shared: Shared
+    shares: list[Array]
+    paths: Paths
+    lines: Lines
+    senses: Array  # By served group, as in `Aim`.
+    is_shared: Array  # By (member, path), or alike on all paths.
+    is_accepted: Array  # By served group.
+
+    @property
+    def is_on_own_line(self) -> Array:
+        return self.lines.member >= 0
+
+    @property
+    def site_groups(self) -> np.ndarray:
+        sizes = [one.sites.stop - one.sites.start for one in self.payoff.served]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def track(self, place: Array) -> Track:
+        """Simulate at these places. A flat payoff has the same tracks everywhere."""
+        payoff, paths = self.payoff, self.paths
+        if payoff.is_flat:
+            track = flat_track(payoff, self.shared, SLOPES, paths)
+            return track._replace(slopes=jax.tree.map(paths.by_path, track.slopes))
+        one_path = functools.partial(with_slopes, payoff, self.shared, SLOPES)
+        directions = paths.by_path(paths.directions)
+        return Track(place, *on_paths(one_path, paths.at(place), directions, paths.others))
+
+    def worth(self, handed: list[Any], is_positive: Array, is_own: Any = None) -> Array:
+        """That of one path with these outcomes."""
+        outputs = self.payoff.decide(self.shared, Run("replay"), handed, is_positive, is_own)[0]
+        return worth(self.shares, outputs).astype(self.paths.normals.dtype)
