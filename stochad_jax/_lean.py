@@ -8,6 +8,7 @@ several reductions that are taken `together` exactly one.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,6 +31,24 @@ def one_copy(values: Array) -> Array:
     A GPU respects only the barrier. On a CPU, JAX 0.10 drops that before it forms kernels.
     """
     return lax.optimization_barrier(once(values))
+
+
+def on_its_own(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)`, which a CPU compiles apart from what comes before and after it.
+
+    XLA does not vectorise arithmetic that shares a kernel with a transposition.
+    """
+
+    def behind_a_condition(*arrays: Array) -> Array:
+        nothing, bit = jax.eval_shape(function, *arrays), arrays[0].ravel()[0] > 0
+        is_always = bit.astype(np.int32) | 2 > 0
+        return lax.cond(is_always, function, lambda *_: jnp.zeros_like(nothing), *arrays)
+
+    return lax.platform_dependent(*arrays, cpu=behind_a_condition, default=function)
+
+
+def transposed(matrix: Array) -> Array:
+    return matrix.T if 1 in matrix.shape else on_its_own(jnp.transpose, matrix)
 
 
 def like(values: Array, constant: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.derivatives.gradient import Gradient
 from stochad_jax._expectation.line import false_laws
-from stochad_jax._expectation.line.laws import in_normals
+from stochad_jax._expectation.line.laws import in_normals, side_by_side
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import by_site, over_paths
 from stochad_jax._expectation.subsets import split
@@ -38,7 +38,9 @@ def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
     is_sent = [gradient.rule.settings.uses_ladder and is_level(kinds[0]) for kinds, _ in groups]
     if gradient.line:
         unknown = false_laws.unknown_floats(gradient.laws, noise)
-        send(topic("moments"), false_laws.evidence_of(in_normals(gradient.laws, noise), unknown, None))
+        normals = in_normals(gradient.laws, noise)
+        shapes = [x.shape[1:] for x in normals]
+        send(topic("moments"), false_laws.evidence_of(side_by_side(normals).T, shapes, unknown, None))
         roles = zip(is_sent, gradient.line.roles, strict=True)
         is_sent = [flag and bool(role.obstacle) for flag, role in roles]
     if not any(is_sent):

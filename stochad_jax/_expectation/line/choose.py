@@ -5,6 +5,7 @@ to every site, so its errors add noise and no bias.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,11 +14,13 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from stochad_jax._expectation.line.payoff.stages import Payoff
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Track
-from stochad_jax._expectation.program.graph.tags import tags_for
-from stochad_jax._expectation.program.staging import on_paths, reduced, staged
-from stochad_jax._expectation.staircase.walk import Opening, walk
+from stochad_jax._expectation.line.tracks import Roots, Track
+from stochad_jax._expectation.program.staging import on_paths, reduced, repeatedly, staged
+from stochad_jax._expectation.staircase.chance import bits, mixed_bits
+from stochad_jax._expectation.staircase.walk import chance_of_lower, one_half
+from stochad_jax._lean import once
 import os
 
 # Forecasting the jump of every site takes a time that grows with the square of their number. Beyond
@@ -25,9 +28,10 @@ import os
 MOST_FORECAST = int(os.environ.get("MF", 32))
 # Each path is moved to this many boundaries if that needs simulations, and otherwise to this many.
 MOVES, FLAT_MOVES = int(os.environ.get("MV", 2)), int(os.environ.get("FM", 3))
-# This share of the choices ignores the forecast jumps. It goes by a normal density that is this
-# wide, and counts no root as further away than this.
-SAFETY, SAFE_DEVIATION, SAFE_DISTANCE = 0.05, 1.4, 6.0
+# This share of the choices ignores the forecast jumps. No root counts as further away than this.
+SAFETY, SAFE_DISTANCE = 0.05, 6.0
+# A site's slope is judged on this many paths, and changes its chance by this factor at most.
+JUDGED_PATHS, MOST_SLOWNESS = 256, 30.0
 # For a walk the line is cut into this many *cells*. They would have equal chances under a normal
 # law of this deviation.
 CELLS, DEVIATION = int(os.environ.get("CE", 8)), 1.3
@@ -48,53 +52,56 @@ class Choice(NamedTuple):
     factor: Array  # 1 over the number of times that a path is expected to choose that site.
 
 
-class Forecast(NamedTuple):
-    """The roots on the tracks, by (site, path), and the paths that they belong to."""
+class _Forecast(NamedTuple):
+    """What the tracks say, with the paths last. The arrays are by site."""
 
-    sample: Sample
     track: Track
+    senses: Array  # By served group.
     roots: Array
-    is_open: Array  # The site may have a crossing that the shared line measures.
-
-    def outcomes_at(self, roots: Array, place: Array) -> Array:
-        """For one path, by site."""
-        return (roots < place) == (self.sample.senses > 0)[self.sample.site_groups]
+    importance: Array  # About the weight of a jump of 1 there, or 0 if the site is not measured.
 
 
-def is_exhaustive(sites: int, is_flat: bool) -> bool:
+def is_exhaustive(payoff: Payoff) -> bool:
     """Whether every site is measured on every path."""
-    return sites <= (MOST_FORECAST if is_flat else MOVES)
+    return payoff.sites <= (MOST_FORECAST if payoff.is_flat else MOVES)
 
 
-def choose(forecast: Forecast, luck: Array, more_luck: Array) -> Choice:
-    """Both kinds of luck hold a number between 0 and 1 for each path."""
-    count, is_flat = len(forecast.roots), forecast.sample.payoff.is_flat
-    if is_exhaustive(count, is_flat):
-        sites = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], forecast.roots.shape)
-        return Choice(sites, jnp.ones_like(forecast.roots))
-    forecast = forecast._replace(track=forecast.track.without_margins())
-    if count <= MOST_FORECAST:
-        return _by_jumps(forecast, luck)
-    return _by_walks(forecast, FLAT_MOVES if is_flat else MOVES, luck, more_luck)
+def choose(sample: Sample, track: Track, roots: Roots, luck: Array, salt: Array) -> Choice:
+    """`luck` holds an even number between 0 and 1 for each path."""
+    is_open, places = roots.member >= 0, jnp.clip(roots.place, -SAFE_DISTANCE, SAFE_DISTANCE)
+    # A margin that changes slowly along the line has a root that the parameters move far.
+    slopes = jnp.abs(roots.slope[:, :: max(len(luck) // JUDGED_PATHS, 1)])
+    slopes = jnp.nan_to_num(jnp.nanmean(jnp.where(slopes > 0, slopes, jnp.nan), axis=1), nan=1, posinf=1)
+    usual = jnp.concatenate([jnp.full_like(slopes[one.sites], slopes[one.sites].mean()) for one in sample.payoff.served])
+    slowness = jnp.clip(usual / slopes, 1 / MOST_SLOWNESS, MOST_SLOWNESS) ** float(os.environ.get("SL", 1))
+    importance = jnp.where(is_open, jnp.exp(-(places**2) / 2) * slowness[:, None], 0)
+    places = jnp.where(is_open, places, roots.place)
+    forecast = _Forecast(track.without_margins(), sample.senses, once(places), once(importance))
+    if sample.payoff.sites <= MOST_FORECAST:
+        return _by_jumps(sample, forecast, luck)
+    return _by_walks(sample, forecast, luck, salt)
 
 
-def _by_jumps(forecast: Forecast, luck: Array) -> Choice:
-    sample, numbers = forecast.sample, np.arange(len(forecast.roots), dtype=np.int32)
-    roots = jnp.clip(forecast.roots, -SAFE_DISTANCE, SAFE_DISTANCE)
+def _outcomes_at(sample: Sample, forecast: _Forecast, place: Array) -> Array:
+    """For one path, by site."""
+    pairs = zip(sample.payoff.served, forecast.senses, strict=True)
+    return jnp.concatenate([(forecast.roots[one.sites] < place) == (sense > 0) for one, sense in pairs])
+
+
+def _by_jumps(sample: Sample, forecast: _Forecast, luck: Array) -> Choice:
+    numbers = np.arange(sample.payoff.sites, dtype=np.int32)
 
     def jumps(site: Array) -> Array:
-        def one_path(track: Track, roots: Array, place: Array) -> Array:
-            is_own, outcomes = numbers == site, forecast.outcomes_at(roots, place)
-            sides = jnp.stack([outcomes | is_own, outcomes & ~is_own])
-            above, below = jax.vmap(sample.worth, (None, 0, None))(track.handed_at(place), sides, is_own)
-            return above - below
+        def worth(own: tuple[_Forecast, Array], is_positive: Array) -> Array:
+            outcomes = jnp.where(numbers == site, is_positive, _outcomes_at(sample, *own))
+            return sample.worth(own[0].track.handed_at(own[1]), outcomes, numbers == site)
 
-        return on_paths(one_path, forecast.track, forecast.roots, roots[site])
+        above, below = repeatedly(worth, (forecast, forecast.roots[site]), [np.array([True, False])])
+        return above - below
 
-    terms = jnp.nan_to_num(jnp.abs(lax.map(jumps, numbers)), posinf=0) * jnp.exp(-(roots**2) / 2)
-    terms, safe = (jnp.where(forecast.is_open, x, 0) for x in (terms, jnp.exp(-((roots / SAFE_DEVIATION) ** 2) / 2)))
-    sizes = jnp.nan_to_num(terms / terms.sum()) + SAFETY * safe / safe.sum()
-    return _in_proportion(sizes, MOVES, luck)
+    terms = jnp.nan_to_num(jnp.abs(lax.map(jumps, numbers)), posinf=0) * forecast.importance
+    safe = jnp.sqrt(forecast.importance)
+    return _in_proportion(jnp.nan_to_num(terms / terms.sum()) + SAFETY * safe / safe.sum(), MOVES, luck)
 
 
 def _in_proportion(sizes: Array, moves: int, luck: Array) -> Choice:
@@ -118,65 +125,85 @@ def _at_steps(expected: Array, steps: Array) -> tuple[Choice, Array]:
     return Choice(rows, jnp.where(is_found & (own > 0), 1 / own, 0)), within
 
 
-def _by_walks(forecast: Forecast, moves: int, luck: Array, more_luck: Array) -> Choice:
+class _Interval(NamedTuple):
+    """By path."""
+
+    ends: Array  # By (end, path), as are the worths.
+    worths: Array
+    factor: Array
+    luck: Array
+
+
+def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, salt: Array) -> Choice:
     """With all but the outcomes held still, the worth is a staircase along the line.
 
-    A cell is drawn by the change of the worth across it, and a walk finds one step in that cell.
+    A cell is drawn by the change of the worth across it, and is then halved as in a walk.
     """
-    sample, dtype = forecast.sample, luck.dtype
-    roots = jnp.where(forecast.is_open, jnp.clip(forecast.roots, -SAFE_DISTANCE, SAFE_DISTANCE), forecast.roots)
-    open_roots = jnp.where(forecast.is_open, roots, jnp.inf)
-    tags = tags_for((len(roots), 1))
+    count, dtype = sample.payoff.sites, luck.dtype
+    moves = FLAT_MOVES if sample.payoff.is_flat else MOVES
     edges, middles = (jnp.asarray(x, dtype) for x in (_EDGES, _MIDDLES))
+    leaves, structure = jax.tree.flatten(forecast)
 
-    def tag(place: Array) -> Array:
-        return reduced(jnp.add, (open_roots, tags), lambda row: jnp.where(row[0] < place, row[1], 0))
-
-    def staircase(held_at: Array) -> "jax.Array":
-        leaves, structure = jax.tree.flatten((forecast.track, held_at, roots))
-
+    def staircase(held_at: Array) -> Callable[[Array], Array]:
         def one_path(*arrays: Array) -> list[Array]:
-            track, held_at, roots = jax.tree.unflatten(structure, arrays[:-1])
-            return [sample.worth(track.handed_at(held_at), forecast.outcomes_at(roots, arrays[-1]))]
+            own, (held_at, place) = structure.unflatten(arrays[:-2]), arrays[-2:]
+            return [sample.worth(own.track.handed_at(held_at), _outcomes_at(sample, own, place))]
 
-        worths = staged(one_path, leaves, [held_at])
-        return lambda place: (worths(place)[0], tag(place))
+        worths = staged(one_path, [*leaves, held_at], [held_at])
+        return lambda place: worths(place)[0]
 
-    def change(cell: Array) -> tuple[Array, Array]:
-        stair = staircase(jnp.full_like(luck, middles[cell]))
-        worths, tags = lax.map(lambda k: stair(jnp.full_like(luck, edges[cell + k])), np.arange(2))
-        return worths[1] - worths[0], tags[1] != tags[0]
+    def most_important(low: Array, high: Array) -> Array:
+        def inside(row: tuple[Array, Array]) -> Array:
+            return jnp.where((low <= row[0]) & (row[0] < high), row[1], 0)
 
-    changes, has_root = lax.map(change, np.arange(CELLS))
-    changes = jnp.nan_to_num(jnp.abs(changes), posinf=0)
-    densities = jnp.exp(-(middles[:, None] ** 2) / 2) * has_root
-    typical = jnp.sum(changes * densities) / jnp.sum(densities * (changes > 0))
-    merits = densities * (CREDIT + jnp.where(typical > 0, changes / typical, 0))
+        return reduced(jnp.maximum, (forecast.roots, forecast.importance), inside)
+
+    def of_cell(cell: Array) -> tuple[Array, Array]:
+        ends = jnp.broadcast_to(lax.dynamic_slice_in_dim(edges, cell, 2)[:, None], (2, len(luck)))
+        return lax.map(staircase(jnp.full_like(luck, middles[cell])), ends), most_important(*ends)
+
+    worths, importance = lax.map(of_cell, np.arange(CELLS))
+    changes = jnp.nan_to_num(jnp.abs(worths[:, 1] - worths[:, 0]), posinf=0)
+    typical = jnp.sum(changes * importance) / jnp.sum(importance * (changes > 0))
+    merits = importance * (CREDIT + jnp.where(typical > 0, changes / typical, 0))
     expected = jnp.where(merits > 0, moves * merits / merits.sum(axis=0, keepdims=True), 0)
     cells, within = _at_steps(expected, luck[None] + np.arange(moves, dtype=dtype)[:, None])
-    # With a part of the cell for each site, a part seldom holds two roots.
-    parts = 2 ** math.ceil(math.log2(len(roots)))
 
-    def one_move(move: tuple[Choice, Array]) -> Choice:
-        (cell, factor), within = move
-        start, end = edges[cell], edges[cell + 1]
-        stair = staircase(middles[cell])
+    def one_move(move: tuple[Choice, Array, Array]) -> Choice:
+        (cell, factor), within, stream = move
+        worth_at = staircase(middles[cell])
 
-        def place(x: Array) -> Array:
-            return start + (x + 1) * 0.5 * (end - start)
+        def halved(_: Array, last: _Interval) -> _Interval:
+            (low, high), middle = last.ends, last.ends.mean(axis=0)
+            worth = worth_at(middle)
+            favours = most_important(low, middle), most_important(middle, high)
+            lower = chance_of_lower((worth - last.worths[0], last.worths[1] - worth), favours)
+            is_lower, taken, luck = one_half(lower, last.luck)
+            is_kept = jnp.stack([is_lower, ~is_lower])
+            ends, worths = (jnp.where(is_kept, x, y[None]) for x, y in ((last.ends, middle), (last.worths, worth)))
+            return _Interval(ends, worths, last.factor / taken, luck)
 
-        steps, _ = walk(
-            lambda x, _: stair(place(x)),
-            Opening.empty(luck),
-            jnp.ones((), dtype),
-            jnp.asarray(2 / parts, dtype),
-            lambda x: jnp.exp(place(x) ** 2 / 2),
-            within,
-            False,
-        )
-        inside = (place(steps.low)[None] <= open_roots) & (open_roots < place(steps.high)[None])
-        count = reduced(jnp.add, inside, lambda row: row.astype(dtype))
-        site = _at_steps(inside.astype(dtype), (more_luck * count)[None])[0].site[0]
-        return Choice(site, jnp.where(count > 0, factor * count / steps.chance, 0))
+        at_edges = jnp.take_along_axis(worths, cell[None, None], 0, mode="promise_in_bounds")[0]
+        start = _Interval(jnp.stack([edges[cell], edges[cell + 1]]), at_edges, factor, within)
+        # With a part of the cell for each site, a part seldom holds two roots.
+        (low, high), _, factor, _ = lax.fori_loop(0, math.ceil(math.log2(count)) + int(os.environ.get("HA", 0)), halved, start)
+        site, roots = _any_between(forecast, low, high, bits(len(luck), stream))
+        return Choice(site, jnp.where(roots > 0, factor * roots.astype(dtype), 0))
 
-    return lax.map(one_move, (cells, within))
+    return lax.map(one_move, (cells, within, salt + 8 + np.arange(moves, dtype=np.uint32)))
+
+
+def _any_between(forecast: _Forecast, low: Array, high: Array, luck: Array) -> tuple[Array, Array]:
+    """By path, a random one of the sites whose roots lie between two places, and their number."""
+    count = len(forecast.roots)
+    room, numbers = np.uint32(2 ** count.bit_length()), np.arange(count, dtype=np.uint32)[:, None]
+    rows = forecast.roots, forecast.importance, numbers
+
+    def is_inside(row: tuple) -> Array:
+        return (low <= row[0]) & (row[0] < high) & (row[1] > 0)
+
+    def ticket(row: tuple) -> Array:
+        return jnp.where(is_inside(row), mixed_bits(luck + row[2]) // room * room + row[2], 0)
+
+    site = (reduced(jnp.maximum, rows, ticket) % room).astype(jnp.int32)
+    return site, reduced(jnp.add, rows, lambda row: is_inside(row).astype(jnp.int32))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.line.pilot import FARTHEST
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import End, Track, nearest, picked, resolution
+from stochad_jax._expectation.line.tracks import Track, picked, resolution
 
 import os
 # The search ends once the weights are right to this share on average, over the root of the number
@@ -46,18 +46,6 @@ class _Search(NamedTuple):
     error: Array  # About the share by which the weight is off.
 
 
-def on_shared_line(sample: Sample, track: Track) -> tuple[Track, End]:
-    """The ends that the shared line measures, and the tracks that they come from.
-
-    A curved margin that the line serves moves one way, whatever its slope is at one place.
-    """
-    senses = sample.senses[sample.payoff.members.group][:, None]
-    slopes = track.slopes[-1]
-    is_contrary = sample.is_shared & ~sample.is_on_own_line[None] & ~(senses * slopes > 0)
-    track = track._replace(slopes=[*track.slopes[:-1], jnp.where(is_contrary, 0, slopes)])
-    return track, nearest(sample.payoff, sample.shared, track, senses, sample.is_shared)
-
-
 def correct(
     sample: Sample, track: Track, site: Array | None, member: Array, sense: Array
 ) -> Corrected:
@@ -90,11 +78,10 @@ def correct(
     def stepped(search: _Search) -> _Search:
         before, place = search.track.place, search.next_place
         track, found = sample.track(place), member
-        if site is not None:
-            track, ends = on_shared_line(sample, track)
-            found = jnp.where(is_own, member, picked(ends.member, site))
+        if site is not None and sample.payoff.has_barrier:
+            found = picked(sample.roots(track).member, site)
         margin, slope = track.of_member(found)
-        step, is_valid = step_from(place, margin, slope), jnp.isfinite(margin)
+        step, is_valid = step_from(place, margin, slope), jnp.isfinite(margin) & (found >= 0)
         # Beyond the end of a domain, the root lies back where the search came from.
         is_past = jnp.where(is_valid, step < 0, place > jnp.where(search.steps > 0, (search.low + search.high) / 2, before))
         low = jnp.where(is_past, search.low, place)

@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.laws import side_by_side
-
 # A true law is taken for false with at most this chance, even if the paths come in opposite pairs.
 # The bound is loose by a further factor of ten or more.
 FALSE_ALARM, PATHS_ALIKE = 1e-6, 2
@@ -46,21 +44,22 @@ class Evidence(NamedTuple):
     pairs: Any  # The number of pairs in each pooled moment.
 
 
-def evidence_of(normals: Sequence[Array], others: Sequence[Array], axes: Array | None) -> Evidence:
+def evidence_of(z: Array, shapes: Sequence[tuple[int, ...]], others: Sequence[Array], axes: Array | None) -> Evidence:
     """That of the leaves with a law, and of their relation to the other leaves.
 
     All pairs of the orthonormal columns of `axes` are tested. By default there is one, which counts
     all entries alike.
     """
-    z = side_by_side(normals).T
     size, paths = z.shape
+    parts = jnp.split(z, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    normals = [x.reshape(*shape, paths) for x, shape in zip(parts, shapes, strict=True)]
     if size > MOST_PAIRED:
         axes = jnp.full((size, 1), size**-0.5, z.dtype) if axes is None else axes
     t = z if size <= MOST_PAIRED else jnp.dot(axes.T, z, precision="highest")
     products = jnp.dot(t, t.T, precision="highest") / paths - np.eye(len(t), dtype=z.dtype)
     squares = jnp.diagonal(products)
     pairs = [jnp.ravel((squares[:, None] + squares[None]) / 2 + products * (1 - np.eye(len(t), dtype=z.dtype)))]
-    matched = [jnp.mean((a + b) ** 2 / 2 - 1, axis=0).ravel() for a, b in _pairings(normals)]
+    matched = [jnp.mean((a + b) ** 2 / 2 - 1, axis=-1).ravel() for a, b in _pairings(normals)]
     shifts = [z.mean(axis=1), t.mean(axis=1)]
     for leaf in others:  # Whatever their law, this is standard normal if they owe nothing to t.
         x = leaf.reshape(paths, -1).astype(z.dtype)
@@ -80,10 +79,10 @@ def evidence_of(normals: Sequence[Array], others: Sequence[Array], axes: Array |
 
 def _pairings(normals: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
     """Entries that are often correlated by mistake: neighbours, and matching entries of leaves."""
-    if sum(leaf[0].size for leaf in normals) <= MOST_PAIRED:
+    if sum(leaf[..., 0].size for leaf in normals) <= MOST_PAIRED:
         return
     for leaf in normals:
-        for axis in (k for k in range(1, leaf.ndim) if leaf.shape[k] > 1):
+        for axis in (k for k in range(leaf.ndim - 1) if leaf.shape[k] > 1):
             yield lax.slice_in_dim(leaf, 1, None, axis=axis), lax.slice_in_dim(leaf, 0, -1, axis=axis)
     for one, other in itertools.combinations(normals, 2):
         if one.size == other.size:
@@ -92,7 +91,7 @@ def _pairings(normals: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
 
 def _repeats(normals: Sequence[Array]) -> Array:
     """How often a path shares its draw of the first or last entry of some leaf, on average."""
-    rows = [leaf.reshape(len(leaf), -1)[:, k] for leaf in normals for k in (0, -1)]
+    rows = [leaf.reshape(-1, leaf.shape[-1])[k] for leaf in normals for k in (0, -1)]
     draws = jnp.stack(rows)
     probes = draws[:, np.linspace(0, draws.shape[1] - 1, PROBES + 2).astype(int)[1:-1]]
     counts = jnp.sum(draws[:, None] == probes[..., None], axis=2, dtype=draws.dtype).mean(axis=1)

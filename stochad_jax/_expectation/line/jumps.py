@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.line.doubts import Doubts
-from stochad_jax._expectation.line.pilot import FARTHEST
+from stochad_jax._expectation.line.pilot import FARTHEST, dot
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import End, Track, outcomes_at, picked, resolution
+from stochad_jax._expectation.line.tracks import Ends, Roots, Track, owners, picked, resolution
 from stochad_jax._expectation.program.graph.nodes import Run
-from stochad_jax._expectation.program.staging import on_paths
+from stochad_jax._expectation.program.staging import on_paths, repeatedly
 
 # Where the payoff may be singular on the boundary, each side's limit is extrapolated from these
 # distances, in resolutions. The weights cancel a term in the distance, and one in its square root.
@@ -24,78 +24,100 @@ SAME_JUMP = 1e-2
 NEAR, ON = 0.05, 1e-3
 
 
-class Crossing(NamedTuple):
-    """Where each path's line crosses the boundary of one member."""
+class Crossings(NamedTuple):
+    """Where each path's line crosses the boundary of one member, by (move, path)."""
 
     member: Array
     place: Array
     weight: Array  # The factor on the derivative of that member's margin.
 
 
-def crossing(
-    sample: Sample, track: Track, ends: End, member: Array, site: Array | None, sense: Array, coin: Array
-) -> tuple[Crossing, Array, Doubts]:
-    """The crossing of a member, the density there, and the flags of what may be wrong with it.
+def crossings(
+    sample: Sample, track: Track, ends: Ends, roots: Roots, sites: Any, coin: Array
+) -> tuple[Crossings, Array, Doubts]:
+    """Those at some roots, their densities, and the flags of what may be wrong with each.
 
-    It counts where that member is the end of some sites, and on the shared line of this `site`.
+    A root counts if its member is an end of its site's interval. `sites` is by (move, path), or
+    holds each site's number once. With None, all the sites that the member ends flip together.
     """
-    margin, slope = track.of_member(member)
-    place = track.place - margin / slope
-    exists = (member >= 0) & (sense * slope > 0) & (jnp.abs(place) < FARTHEST)
-    place = jnp.where(exists, place, sample.paths.own_places)
+    payoff, (place, member, slope) = sample.payoff, roots
+    exists = (member >= 0) & (jnp.abs(place) < FARTHEST)
+    place, by_site = jnp.where(exists, place, 0), owners(payoff, ends, sample.senses)
+    if sites is None:
+        keys, own_keys = by_site, member
+    else:
+        keys, own_keys = None, sites
+        exists &= (picked(by_site, sites) if sites.ndim > 1 else by_site) == member
+    given = track.without_margins(), ends._replace(members=None), keys, coin
 
-    def one_path(track: Track, ends: End, member: Array, place: Array, sense: Array, coin: Array) -> tuple:
-        owners = jnp.where(sense > 0, ends.member[0], ends.member[1])
-        is_own = (owners == member) & (ends.place[0] < ends.place[1])
-        # Sites that share a root flip one after another, so that their jumps add up to the joint
-        # one. The coin says whether that is in the order of their members, or the reverse.
-        step = resolution(place)
-        outcomes = outcomes_at(ends.place, place + jnp.where((owners < member) == coin, step, -step))
-        sides = jnp.stack([outcomes | is_own, outcomes & ~is_own])
+    def one_move(move: tuple[Array, Array, Array]) -> tuple[Array, Doubts]:
+        own_key, place, slope = move
+        fixed = (*given, own_key if own_key.ndim else None, place, jnp.sign(slope))
+        return _jumps(sample, fixed, own_key)
 
-        def jump(offset: Array) -> Array:
-            handed = jax.vmap(track.handed_at)(place + jnp.stack([offset, -offset]))
-            above, below = jax.vmap(sample.worth, (0, 0, None))(handed, sides, is_own)
-            return above - below
-
-        above, below = jax.vmap(sample.worth, (None, 0, None))(track.handed_at(place), sides, is_own)
-        size, is_regular = above - below, jnp.array(True)
-        if sample.payoff.may_be_singular:
-            limit = jax.vmap(jump)(sense * step * DISTANCES.astype(place.dtype)) @ EXTRAPOLATION.astype(place.dtype)
-            is_regular = jnp.abs(limit - size) <= SAME_JUMP * (jnp.abs(size) + SAME_JUMP * jnp.abs(above))
-            size = limit
-        return size, is_own, _neighbours(sample, track, ends, place, is_own, is_regular)
-
-    size, is_own, doubts = on_paths(one_path, track.without_margins(), ends, member, place, sense, coin)
-    count = on_paths(lambda x: jnp.sum(x.astype(jnp.int32)), is_own)
-    if site is not None:  # Each of the sites that flip together stands for its part of their jump.
-        exists &= sample.is_on_own_line | picked(is_own, site)
-        size /= jnp.where(sample.is_on_own_line, 1, count).astype(size.dtype)
-    density = jnp.where(exists & (count > 0), jnp.exp(-(place**2) / 2) / math.sqrt(2 * math.pi), 0)
+    moves = jnp.asarray(own_keys), place, slope
+    if len(place) > 1:
+        size, doubts = lax.map(one_move, moves)
+    else:
+        size, doubts = jax.tree.map(lambda x: x[None], one_move(jax.tree.map(lambda x: x[0], moves)))
+    density = jnp.where(exists, jnp.exp(-(place**2) / 2) / math.sqrt(2 * math.pi), 0)
     weight = density * size / jnp.abs(slope)
     is_undefined = ~jnp.isfinite(weight)
-    weight = jnp.where((density > 0) & ~is_undefined, weight, 0)
-    return Crossing(member, place, weight), density, doubts._replace(undefined=is_undefined)
+    weight = jnp.where(exists & ~is_undefined, weight, 0)
+    return Crossings(member, place, weight), density, doubts._replace(undefined=is_undefined)
+
+
+def _jumps(sample: Sample, fixed: tuple, common_key: Array) -> tuple[Array, Doubts]:
+    """By path, the worth where the own sites' triggers are positive less that where they are not."""
+    numbers = np.arange(sample.payoff.sites, dtype=np.int32)
+
+    def order(keys: Any, own_key: Any) -> Array:
+        return (numbers if keys is None else keys) - (common_key if own_key is None else own_key)
+
+    def worth(own: tuple, distance: Array, is_positive: Array) -> Array:
+        track, ends, keys, coin, own_key, place, sense = own
+        # Sites that share a root flip one after another, so that their jumps add up to the joint
+        # one. The coin says whether that is in the order of their keys, or the reverse.
+        later, step = order(keys, own_key), resolution(place)
+        outcomes = ends.outcomes_at(place + jnp.where((later > 0) == coin, step, -step))
+        at = place + sense * jnp.where(is_positive, distance, -distance) if is_singular else place
+        return sample.worth(track.handed_at(at), jnp.where(later == 0, is_positive, outcomes), later == 0)
+
+    is_singular, like = sample.payoff.may_be_singular, fixed[-1]
+    distances = np.append(0, DISTANCES if is_singular else []).astype(like.dtype) * resolution(like)
+    replays = distances.repeat(2), np.tile([True, False], len(distances))
+    above, below = repeatedly(worth, fixed, replays).reshape(len(distances), 2, -1).swapaxes(0, 1)
+    sizes, is_regular = above - below, jnp.ones_like(like, bool)
+    size = sizes[0]
+    if is_singular:
+        size = dot("d,dp->p", EXTRAPOLATION.astype(like.dtype), sizes[1:])
+        is_regular = jnp.abs(size - sizes[0]) <= SAME_JUMP * (jnp.abs(size) + SAME_JUMP * jnp.abs(above[0]))
+
+    def neighbours(own: tuple, is_regular: Array) -> Doubts:
+        track, ends, keys, _, own_key, place, _ = own
+        return _neighbours(sample, track, ends, place, order(keys, own_key) == 0, is_regular)
+
+    return size, on_paths(neighbours, fixed, is_regular)
 
 
 def _neighbours(
-    sample: Sample, track: Track, ends: End, place: Array, is_own: Array, is_regular: Array
+    sample: Sample, track: Track, ends: Ends, place: Array, is_own: Array, is_regular: Array
 ) -> Doubts:
     """For one path, whether other sites flip so close by that their jumps cannot be told apart."""
     payoff, never = sample.payoff, jnp.array(False)
 
     def flips_within(distance: float) -> Array:
-        return ~is_own & (outcomes_at(ends.place, place - distance) != outcomes_at(ends.place, place + distance))
+        return ~is_own & (ends.outcomes_at(place - distance) != ends.outcomes_at(place + distance))
 
     has_tie: Any = flips_within(DISTANCES[-1].item() * resolution(place)).any() if payoff.may_be_singular else never
     near = on = never
     if not payoff.members.is_proved.all() and len(payoff.served) > 1:
-        is_refused = ~sample.is_accepted[sample.site_groups]
+        is_refused = ~sample.aim.is_accepted[sample.site_groups]
         near, on = (jnp.any(is_refused & flips_within(x)) for x in (NEAR, ON))
 
     def triggers(offset: Array) -> list[Array]:
         at = place + offset
-        return payoff.decide(sample.shared, Run("watch"), track.handed_at(at), outcomes_at(ends.place, at), None)[1]
+        return payoff.decide(sample.shared, Run("watch"), track.handed_at(at), ends.outcomes_at(at), None)[1]
 
     offsets = np.array([-ON, ON, -NEAR, NEAR], place.dtype)
     served = {one.number: one.sites for one in payoff.served}

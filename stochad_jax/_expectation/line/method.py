@@ -10,9 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.line import aim, choose, draw, false_laws, weigh
-from stochad_jax._expectation.line.correct import correct, on_shared_line
-from stochad_jax._expectation.line.doubts import LIMITS, PATHS_ASTRAY, SIDE_GAP, Doubts
-from stochad_jax._expectation.line.jumps import Crossing, crossing
 from stochad_jax._expectation.line.laws import Laws, in_normals, side_by_side, take_normals
 from stochad_jax._expectation.line.payoff.dependence import dependences
 from stochad_jax._expectation.line.payoff.exponents import factor_exponentials
@@ -21,7 +18,9 @@ from stochad_jax._expectation.line.payoff.sites import roles_in
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.line.pilot import dot, normals_of, run_pilot, unit
 from stochad_jax._expectation.line.sample import Paths, Sample, slopes_at_origin
-from stochad_jax._expectation.line.tracks import SLOPES, End, Track, both_ends, picked
+from stochad_jax._expectation.line.tracks import SLOPES
+from stochad_jax._expectation.line.measure import measure
+from stochad_jax._lean import transposed
 from stochad_jax._expectation.methods import Job, Plan
 from stochad_jax._expectation.program.graph.nodes import Graph
 from stochad_jax._expectation.program.graph.sites import decisions_with_sites
@@ -78,18 +77,18 @@ class Line:
         payoff, noise = self.payoff, job.inputs[self._shared :]
         normals = in_normals(self._laws, noise)
         others = [None if name else leaf for name, leaf in zip(self._laws, noise, strict=True)]
-        z = side_by_side(normals).T
+        z = transposed(side_by_side(normals))
         salt = salt_from(z)
         sample, luck, axes = self._sample(job, z, others, salt)
-        crossings, ends, edge, doubts = _measured(sample, luck, salt)
+        crossings, ends, edge, doubts = measure(sample, luck, salt)
 
         count = weigh.FLAT_STRATA if payoff.is_flat else weigh.STRATA * payoff.has_pathwise
         terms = weigh.in_passes(crossings, weigh.strata(edge, luck, count), ends)
         is_accepted = jnp.zeros(len(self.roles), bool)
-        is_accepted = is_accepted.at[np.flatnonzero([not r.obstacle for r in self.roles])].set(sample.is_accepted)
+        is_accepted = is_accepted.at[np.flatnonzero([not r.obstacle for r in self.roles])].set(sample.aim.is_accepted)
         is_served = (is_accepted & ~doubts.any())[np.repeat(np.arange(len(self.roles)), self._sizes)]
         unknown = false_laws.unknown_floats(self._laws, noise)
-        is_false = false_laws.are_surprising(false_laws.evidence_of(normals, unknown, axes))
+        is_false = false_laws.are_surprising(false_laws.evidence_of(z, [x.shape[1:] for x in normals], unknown, axes))
         findings = Findings(is_accepted, doubts, is_false)
         return Plan(terms, _Fixed(sample.shared, sample.paths), is_served, jnp.stack(is_false).any(), findings)
 
@@ -98,8 +97,10 @@ class Line:
         pairs = zip(self._laws, moved[self._shared :], strict=True)
         paths = paths._replace(others=[None if name else jnp.moveaxis(x, 0, -1) for name, x in pairs])
 
+        is_by_site = aim.may_share(self.payoff) and choose.is_exhaustive(self.payoff)
+
         def by_path(inputs: list[Array], paths: Paths, terms: weigh.Terms) -> Array:
-            return weigh.by_path(self.payoff, shared._replace(inputs=inputs), job.shares, job.run, paths, terms)
+            return weigh.by_path(self.payoff, shared._replace(inputs=inputs), job.shares, job.run, paths, terms, is_by_site)
 
         if not job.groups:
             return by_path(moved[: self._shared], paths, terms).sum(), False
@@ -129,8 +130,7 @@ class Line:
             paths, is_shared = _with_other_noise(payoff, at_anchor, found, paths, lines.member)
         paths = paths._replace(own_places=on_paths(jnp.sum, z * paths.by_path(paths.directions)))
         lines = draw.Lines(paths.directions, *map(paths.by_path, lines[1:]))
-        given = found.senses, is_shared, found.is_accepted
-        return Sample(payoff, shared, job.shares, paths, lines, *given), luck, axes
+        return Sample(payoff, shared, job.shares, paths, lines, found, is_shared), luck, axes
 
 
 def _with_other_noise(
@@ -157,87 +157,3 @@ def _with_other_noise(
     return paths._replace(directions=on_paths(turned, paths.others, member, paths.directions)), is_shared
 
 
-def _measured(sample: Sample, luck: Array, salt: Array) -> tuple[Crossing, Array | None, Array, Array]:
-    """Forecast, choose and correct.
-
-    Gives the crossings by (move, path), for a flat payoff the ends, an edge for the strata, and a
-    flag for each field of `Doubts`.
-    """
-    payoff, lines, is_own = sample.payoff, sample.lines, sample.is_on_own_line
-    shares_line, is_tested = aim.may_share(payoff), not payoff.members.is_proved.all()
-    senses, coin = sample.senses[sample.site_groups], uniforms(luck, salt + 5) < 0.5
-
-    def look(place: Array) -> tuple[Track, End | None, End | None]:
-        track = sample.track(place)
-        ends = both_ends(payoff, sample.shared, track) if payoff.is_flat else None
-        if not shares_line:
-            return track, ends, None
-        if ends is None:
-            track, aimed = on_shared_line(sample, track)
-            return track, None, aimed
-        return track, ends, End(*(jnp.where(senses[:, None] > 0, x[0], x[1]) for x in ends))
-
-    real_sides = None
-    if is_tested:
-
-        def sides(place: Array) -> tuple[Any, tuple[Array, Array | None]]:
-            track, _, aimed = found = look(place)
-            by_site = aimed and (aimed.place < place[None]) == (senses[:, None] > 0)
-            return found, (track.of_member(lines.member)[0] > 0, by_site)
-
-        places = jnp.stack([sample.paths.own_places, lines.start])
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, lines.start))
-        (track, ends, aimed), real_sides = lax.scan(lambda _, x: sides(x), nothing, places)
-        real_sides = jax.tree.map(lambda x: x[0], real_sides)
-    else:
-        track, ends, aimed = look(lines.start)
-
-    def is_on_shared_line(member: Array) -> Array:
-        if sample.is_shared.shape[1] == 1:
-            return (member >= 0) & sample.is_shared[:, 0][member]
-        return (member >= 0) & picked(sample.is_shared, member)
-
-    choice = choose.Choice(None, jnp.ones_like(luck)[None])
-    if aimed is not None:
-        is_open = is_on_shared_line(aimed.member) & sample.is_accepted[sample.site_groups][:, None]
-        if ends is not None:
-            is_open &= (ends.place[0] < ends.place[1]) & (jnp.abs(aimed.place) < 12)
-        forecast = choose.Forecast(sample, track, aimed.place, is_open)
-        choice = choose.choose(forecast, luck, uniforms(luck, salt + 6))
-    moves = len(choice.factor)
-    own_member = jnp.where(is_on_shared_line(lines.member), -1, lines.member)
-
-    def move(chosen: choose.Choice) -> tuple[Crossing, Array]:
-        site, member, sense, factor = chosen.site, own_member, jnp.ones_like(luck), lines.weight / moves
-        if aimed is not None:
-            found = picked(aimed.member, site)
-            found = jnp.where(is_on_shared_line(found) & (chosen.factor > 0), found, -1)
-            member, sense = jnp.where(is_own, member, found), jnp.where(is_own, sense, senses[site])
-            factor = jnp.where(is_own, factor, lines.weight * chosen.factor)
-        member = jnp.where(sample.is_accepted[payoff.members.group][member], member, -1)
-        at_root, own_ends, unsettled = track, ends, 0.0
-        if own_ends is None:
-            at_root, member, unsettled = correct(sample, track, site, member, sense)
-            own_ends = both_ends(payoff, sample.shared, at_root)
-        found, density, flags = crossing(sample, at_root, own_ends, member, site, sense, coin)
-        sums = Doubts._make(jnp.sum(jnp.where(flag, density, 0)) for flag in flags)
-        sums = sums._replace(leaping=unsettled * density.sum())
-        if real_sides is not None:
-            margin, slope = at_root.of_member(member)
-            root = jnp.where(sense * slope > 0, at_root.place - margin / slope, jnp.nan)
-            is_positive = real_sides[0] if site is None else jnp.where(is_own, real_sides[0], picked(real_sides[1], site))
-            beyond = sense * jnp.where(is_positive, 1, -1) * (root - sample.paths.own_places)
-            sums = sums._replace(astray=jnp.sum((beyond > SIDE_GAP) & (member >= 0), dtype=density.dtype))
-        return found._replace(weight=found.weight * factor), jnp.stack([*sums, density.sum()])
-
-    if moves == 1:
-        crossings, sums = jax.tree.map(lambda x: x[None], move(jax.tree.map(lambda x: x[0], choice)))
-    else:
-        crossings, sums = lax.map(move, choice)
-    *sums, density = sums.sum(axis=0)
-    allowed = np.array(Doubts(PATHS_ASTRAY, 0, 0, 0, 0, 0), luck.dtype) + np.array(LIMITS, luck.dtype) * density
-    doubts = jnp.stack(sums) > allowed
-    is_certain = aimed is None or choose.is_exhaustive(payoff.sites, payoff.is_flat)
-    edge = jnp.where(crossings.weight[0] != 0, crossings.place[0], 0) if is_certain and moves == 1 else jnp.zeros_like(luck)
-    crossings = crossings._replace(weight=jnp.where(doubts.any(), 0, crossings.weight))
-    return crossings, None if ends is None else ends.place, edge, doubts

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stochad_jax._expectation.line.aim import Aim
 from stochad_jax._expectation.line.draw import Lines
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
-from stochad_jax._expectation.line.tracks import SLOPES, Track, with_slopes
+from stochad_jax._expectation.line.tracks import SLOPES, Roots, Track, first_roots, with_slopes
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.program.staging import on_paths
@@ -52,13 +53,29 @@ class Sample(NamedTuple):
     shares: list[Array]
     paths: Paths
     lines: Lines
-    senses: Array  # By served group, as in `Aim`.
-    is_shared: Array  # By (member, path), or alike on all paths.
-    is_accepted: Array  # By served group.
+    aim: Aim
+    is_shared: Array  # As in `Aim`, but by (member, path), or alike on all paths.
 
     @property
     def is_on_own_line(self) -> Array:
         return self.lines.member >= 0
+
+    @property
+    def senses(self) -> Array:
+        """By (served group, path), 1 if the triggers that are measured rise, and otherwise −1."""
+        return jnp.where(self.is_on_own_line[None], 1, self.aim.senses[:, None])
+
+    @property
+    def is_allowed(self) -> Array:
+        """By (member, path), whether the path's line measures the member."""
+        members = np.arange(len(self.is_shared), dtype=np.int32)[:, None]
+        is_own = (members == self.lines.member[None]) & ~self.is_shared
+        is_accepted = self.aim.is_accepted[self.payoff.members.group][:, None]
+        return jnp.where(self.is_on_own_line[None], is_own, self.is_shared) & is_accepted
+
+    def roots(self, track: Track) -> Roots:
+        """Those that the lines measure, by (site, path)."""
+        return first_roots(self.payoff, self.shared, track, self.senses, self.is_allowed)
 
     @property
     def site_groups(self) -> np.ndarray:

@@ -5,8 +5,6 @@ last root of the members that rise, and its upper end the first of those that fa
 the paths on their last axis.
 """
 
-import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
+from stochad_jax._expectation.line.payoff.triggers import Served
 from stochad_jax._expectation.line.pilot import FARTHEST
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.staging import on_paths
@@ -44,15 +43,31 @@ class Track(NamedTuple):
         margin, slope = (picked(x[-1], member).astype(self.place.dtype) for x in self[1:])
         return margin, slope
 
+    def only_margins(self) -> "Track":
+        return Track(self.place, self.state[-1:], self.slopes[-1:])
+
     def without_margins(self) -> "Track":
         return Track(self.place, [*self.state[:-1], None], [*self.slopes[:-1], None])
 
 
-class End(NamedTuple):
-    """One end of the interval of each site, by (site, path)."""
+class Roots(NamedTuple):
+    """By (site, path), or by (move, path)."""
 
     place: Array
-    member: Array  # −1 if a mask or a fixed comparison has set it.
+    member: Array  # −1 if there is none to measure.
+    slope: Array
+
+
+class Ends(NamedTuple):
+    """The interval of each site, by (site, path)."""
+
+    lower: Array
+    upper: Array
+    members: Any  # Those of the two ends, for each group whose sites have several, and else None.
+
+    def outcomes_at(self, place: Array) -> Array:
+        """Whether each trigger is positive."""
+        return (self.lower < place) & (place < self.upper)
 
 
 def picked(by_row: Array, row: Array) -> Array:
@@ -81,45 +96,100 @@ def with_slopes(
     return state, slopes
 
 
-def nearest(payoff: Payoff, shared: Shared, track: Track, sense: Any, is_allowed: Any = True) -> End:
-    """The lower ends, or where the `sense` of a member is −1 the upper ones.
+def of_sites(payoff: Payoff, by_member: Array, member: Array) -> Array:
+    """`picked`, where each site has its own row of `member`. Most of those are known."""
+    parts = (
+        by_member[one.members] if one.trigger.is_single else picked(by_member, member[one.sites])
+        for one in payoff.served
+    )
+    return jnp.concatenate(list(parts))
 
-    Only the allowed members count. Both `sense` and `is_allowed` broadcast to (member, path).
+
+def first_roots(payoff: Payoff, shared: Shared, track: Track, senses: Array, is_allowed: Array) -> Roots:
+    """The roots of the sites, if only the allowed members count and all move in their `senses`.
+
+    Those are by (served group, path), and `is_allowed` is by (member, path).
     """
-    place, margins, slopes = track.place, track.state[-1], track.slopes[-1]
-    margins = jnp.where(jnp.isnan(margins), np.where(payoff.members.holds, -np.inf, np.inf).astype(margins.dtype)[:, None], margins)
-    rates = jnp.asarray(sense, slopes.dtype) * slopes
-    # A member that falls has its root at the other end, and one that stays has none.
-    without_root = jnp.where((rates < 0) | (margins > 0), BEYOND, -BEYOND)
-    reaches = margins / rates - jnp.asarray(sense, slopes.dtype) * place.astype(slopes.dtype)[None]
-    reaches = jnp.where(rates > 0, jnp.clip(reaches, -BEYOND, BEYOND), without_root)
-    reaches = jnp.where(is_allowed, reaches, BEYOND)
 
-    def one_path(reaches: Array) -> tuple[Array, Array]:
-        ends = [_least(one, shared, reaches) for one in payoff.served]
-        return jnp.concatenate([end[0] for end in ends]), jnp.concatenate([end[1] for end in ends])
+    def of_group(served: Served, track: Track, sense: Array, is_allowed: Array) -> Roots:
+        margins, slopes = _of_group(served, track)
+        is_allowed = is_allowed[served.members]
+        reaches = jnp.where(is_allowed, _reaches(margins, sense * slopes, sense * track.place), BEYOND)
+        reach, member = _least(served, shared, reaches)
+        if member is None:
+            member = np.arange(len(margins), dtype=np.int32)
+        else:
+            is_allowed, slopes = _entries(is_allowed, member) & (member >= 0), _entries(slopes, member)
+        return Roots(-sense * reach, jnp.where(is_allowed, member + served.members.start, -1), slopes)
 
-    least, member = on_paths(one_path, reaches)
-    if np.ndim(sense):
-        sense = jnp.broadcast_to(sense, (len(margins), jnp.shape(sense)[1]))
-        sense = sense[np.concatenate([np.full(x.sites.stop - x.sites.start, x.members.start) for x in payoff.served])]
-    return End((-sense * least).astype(place.dtype), member)
+    def one_path(track: Track, senses: Array, is_allowed: Array) -> Roots:
+        found = (of_group(one, track, senses[k], is_allowed) for k, one in enumerate(payoff.served))
+        return Roots._make(map(jnp.concatenate, zip(*found, strict=True)))
+
+    return on_paths(one_path, track.only_margins(), senses, is_allowed)
 
 
-def _least(served: Any, shared: Shared, reaches: Array) -> tuple[Array, Array]:
-    """By site, the least reach and its member.
+def ends_of(payoff: Payoff, shared: Shared, track: Track) -> Ends:
+    def of_group(served: Served, track: Track) -> tuple[Array, Array, Any]:
+        margins, slopes = _of_group(served, track)
+
+        def end(sense: Any) -> tuple[Array, Any]:
+            # A member that falls has its root at the other end.
+            reaches = _reaches(margins, sense * slopes, sense * track.place)
+            reach, member = _least(served, shared, jnp.where(sense * slopes < 0, BEYOND, reaches))
+            return -sense * reach, member
+
+        (lower, first), (upper, last) = end(1), end(-1)
+        return lower, upper, None if first is None else (first, last)
+
+    def one_path(track: Track) -> Ends:
+        lower, upper, members = zip(*(of_group(one, track) for one in payoff.served), strict=True)
+        return Ends(jnp.concatenate(lower), jnp.concatenate(upper), members)
+
+    return on_paths(one_path, track.only_margins())
+
+
+def owners(payoff: Payoff, ends: Ends, senses: Array) -> Array:
+    """By (site, path), the member at the end where the trigger rises in a sense, or else −1."""
+    parts = []
+    for served, members, sense in zip(payoff.served, ends.members, senses, strict=True):
+        first, shape = served.members.start, ends.lower[served.sites].shape
+        if members is None:
+            parts.append(first + lax.broadcasted_iota(jnp.int32, shape, 0))
+        else:
+            member = jnp.where(sense[None] > 0, *members)
+            parts.append(jnp.where(member < 0, -1, first + member))
+    return jnp.where(ends.lower < ends.upper, jnp.concatenate(parts), -1)
+
+
+def _of_group(served: Served, track: Track) -> tuple[Array, Array]:
+    """For one path, the margins and slopes of a group. A comparison with NaN is false."""
+    margins, slopes = (x[-1][served.members].astype(track.place.dtype) for x in track[1:])
+    return jnp.where(jnp.isnan(margins), -np.inf if served.trigger.holds else np.inf, margins), slopes
+
+
+def _reaches(margins: Array, rates: Array, place: Array) -> Array:
+    """How far below 0 each margin has its root, if it is known at a place and rises at a rate."""
+    reaches = jnp.clip(margins / rates - place, -BEYOND, BEYOND)
+    return jnp.where(rates > 0, reaches, jnp.where(margins > 0, BEYOND, -BEYOND))
+
+
+def _least(served: Served, shared: Shared, reaches: Array) -> tuple[Array, Any]:
+    """By site, the least reach, and its member unless each site is one. −1 if a setting is less.
 
     The member's number is packed into its reach, so that one minimum finds both. That takes a third
     of the time of a search for the minimum's position.
     """
-    first, count = served.members.start, served.trigger.members
     if served.trigger.is_single:
-        return reaches[served.members], np.arange(first, first + count, dtype=np.int32)
+        return reaches, None
     least = served.least(packed(reaches), shared.held)
-    member = member_of(least, len(reaches))
-    reach = reaches.at[member].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    is_set = jnp.isinf(least)
-    return jnp.where(is_set, jnp.sign(least) * BEYOND, reach), jnp.where(is_set, -1, member)
+    member, is_set = member_of(least, len(reaches)), jnp.isinf(least)
+    reach = jnp.where(is_set, jnp.sign(least).astype(reaches.dtype) * BEYOND, _entries(reaches, member))
+    return reach, jnp.where(is_set, -1, member)
+
+
+def _entries(vector: Array, positions: Array) -> Array:
+    return vector.at[jnp.maximum(positions, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def packed(reaches: Array) -> Array:
@@ -138,13 +208,3 @@ def member_of(least: Array, members: int) -> Array:
 
 def _room(members: int) -> int:
     return 1 << (members - 1).bit_length()
-
-
-def both_ends(payoff: Payoff, shared: Shared, track: Track) -> End:
-    """The lower and the upper ends, along a new first axis."""
-    return lax.map(functools.partial(nearest, payoff, shared, track), np.int8([1, -1]))
-
-
-def outcomes_at(ends: Sequence[Array] | Array, place: Array) -> Array:
-    """Whether each trigger is positive, from its lower and upper end along the first axis."""
-    return (ends[0] < place) & (place < ends[1])

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.jumps import Crossing
+from stochad_jax._expectation.line.jumps import Crossings
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.line.sample import Paths, flat_track
-from stochad_jax._expectation.line.tracks import Track, outcomes_at, picked
+from stochad_jax._expectation.line.tracks import Ends, Track, of_sites, picked
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.program.staging import on_paths
@@ -47,23 +47,23 @@ def strata(edge: Array, luck: Array, count: int) -> Strata:
 class Terms(NamedTuple):
     """What one derivative pass weighs. For a curved payoff that is one place on each line."""
 
-    crossings: Crossing
+    crossings: Crossings
     strata: Strata
-    ends: Array | None  # For a flat payoff, the intervals of the sites.
+    ends: Ends | None  # For a flat payoff, the intervals of the sites.
 
 
-def in_passes(crossings: Crossing, strata: Strata, ends: Array | None) -> Terms:
+def in_passes(crossings: Crossings, strata: Strata, ends: Ends | None) -> Terms:
     """The terms by (pass, ..., path). A flat payoff has `ends`, and needs only one pass."""
     if ends is not None:
         return jax.tree.map(lambda x: x[None], Terms(crossings, strata, ends))
     moves, places = len(crossings.place), len(strata.place)
     member, weight = (jnp.pad(x, ((0, places), (0, 0))) for x in (crossings.member, crossings.weight))
     place = jnp.concatenate([crossings.place, strata.place])
-    return Terms(Crossing(member, place, weight), Strata(place, jnp.pad(strata.chance, ((moves, 0), (0, 0)))), None)
+    return Terms(Crossings(member, place, weight), Strata(place, jnp.pad(strata.chance, ((moves, 0), (0, 0)))), None)
 
 
 def by_path(
-    payoff: Payoff, shared: Shared, shares: list[Array], run: Run, paths: Paths, terms: Terms
+    payoff: Payoff, shared: Shared, shares: list[Array], run: Run, paths: Paths, terms: Terms, is_by_site: bool
 ) -> Array:
     """Each path's part of the number. Only `shared` and the noise with no law have derivatives."""
     (member, place, weight), (places, chances), ends = terms
@@ -75,8 +75,8 @@ def by_path(
         *handed, margins = payoff.state(shared, run, z, others)
         return worth_of(handed, payoff.least(shared, lax.stop_gradient(margins)) > 0), margins
 
-    def on_track(track: Track, ends: Array, places: Array) -> Array:
-        return jax.vmap(lambda at: worth_of(track.handed_at(at), outcomes_at(ends, at)))(places)
+    def on_track(track: Track, ends: Ends, place: Array) -> Array:
+        return worth_of(track.handed_at(place), ends.outcomes_at(place))
 
     if ends is None:
         worths, margins = on_paths(simulated, paths.at(place), paths.others)
@@ -84,12 +84,15 @@ def by_path(
         return pathwise + _weighted(weight, picked(margins, member))
     track = flat_track(payoff, shared, run, paths)
     slopes = jax.tree.map(paths.by_path, track.slopes)
-    margins = picked(track.state[-1], member) + (place - track.place[None]) * picked(slopes[-1], member)
+    pick = functools.partial(of_sites, payoff) if is_by_site else picked
+    margins = pick(track.state[-1], member) + (place - track.place[None]) * pick(slopes[-1], member)
     total = _weighted(weight, margins).sum(axis=0)
     if not payoff.has_pathwise:
         return total
-    worths = on_paths(on_track, track._replace(slopes=slopes).without_margins(), ends, places)
-    return total + _weighted(chances, worths).sum(axis=0)
+    # With a checkpoint, memory is that of one place.
+    worths_at = jax.checkpoint(functools.partial(on_paths, on_track), prevent_cse=False)
+    track = track._replace(slopes=slopes).without_margins()
+    return total + _weighted(chances, lax.map(lambda x: worths_at(track, ends, x), places)).sum(axis=0)
 
 
 def _weighted(weights: Array, x: Array) -> Array:

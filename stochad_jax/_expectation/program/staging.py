@@ -53,6 +53,22 @@ def on_paths(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
+def repeatedly(function: Callable[..., Array], fixed: Any, rows: Sequence[Any]) -> Array:
+    """`function(fixed, *row)` on each path, for one row after another of some short arrays.
+
+    The arrays in `fixed` have the paths last, and what depends only on them is computed once.
+    """
+    leaves, structure = jax.tree.flatten(fixed)
+
+    def one_path(*arrays: Array) -> list[Array]:
+        return [function(structure.unflatten(arrays[: len(leaves)]), *arrays[len(leaves) :])]
+
+    shapes = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in leaves]
+    jaxpr = jax.make_jaxpr(one_path)(*shapes, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows))
+    run = _staged(jaxpr, leaves, [True] * len(leaves) + [False] * len(rows), leaves[0].shape[-1])
+    return lax.map(lambda row: run(*row)[0], list(rows))
+
+
 def _staged(
     closed: jaxprs.Jaxpr, fixed: Sequence[Array], flags: Sequence[bool], paths: int
 ) -> Callable[..., list[Array]]:

@@ -24,10 +24,14 @@ def salt_from(normals: Array) -> Array:
 
 def bits(count: int, stream: int | Array) -> Array:
     """This many numbers of 32 random bits. Different streams are independent."""
-    found = jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(stream + 1) * _BETWEEN_STREAMS
+    return mixed_bits(jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(stream + 1) * _BETWEEN_STREAMS)
+
+
+def mixed_bits(numbers: Array) -> Array:
+    """For each number of 32 bits, another that seems to owe nothing to it."""
     for shift, factor in _MIXING:
-        found = (found ^ found >> shift) * np.uint32(factor)
-    return found
+        numbers = (numbers ^ numbers >> shift) * np.uint32(factor)
+    return numbers
 
 
 def uniforms(like: Array, stream: int | Array) -> Array:

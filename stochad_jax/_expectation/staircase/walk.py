@@ -107,14 +107,16 @@ def walk(
         place = jnp.where(k < 2, jnp.where(k == 0, low, high), (low + high) * 0.5)
         worth, tags, opening = replayed(k, place, search.opening)
         middle = _End(place, worth, tags)
-        lower = jnp.where(k < 2, k, _chance_of_lower(search.low, middle, search.high, disfavour))
-        goes_lower = search.uniform < lower
-        taken = jnp.where(goes_lower, lower, 1 - lower)
+        halves = (search.low, middle), (middle, search.high)
+        changes = [b.worth - a.worth for a, b in halves]
+        favours = [(a.tags != b.tags) / disfavour((a.place + b.place) * 0.5) for a, b in halves]
+        lower = jnp.where(k < 2, k, chance_of_lower(changes, favours))
+        goes_lower, taken, uniform = one_half(lower, search.uniform)
         return _Search(
             jax.tree.map(lambda a, b: jnp.where(goes_lower, a, b), search.low, middle),
             jax.tree.map(lambda a, b: jnp.where(goes_lower, a, b), middle, search.high),
             search.chance * taken,
-            jnp.minimum((search.uniform - jnp.where(goes_lower, 0, lower)) / taken, 1 - 2.0**-23),
+            uniform,
             opening,
         )
 
@@ -134,12 +136,17 @@ def walk(
     return Steps(low.place, high.place, size, chance), opening
 
 
-def _chance_of_lower(
-    low: _End, middle: _End, high: _End, disfavour: Callable[[Array], Array]
-) -> Array:
-    halves = ((low, middle), (middle, high))
+def one_half(lower: Array, uniform: Array) -> tuple[Array, Array, Array]:
+    """Whether the lower half is taken, the chance of the one that is, and a uniform to go on with."""
+    goes_lower = uniform < lower
+    taken = jnp.where(goes_lower, lower, 1 - lower)
+    return goes_lower, taken, jnp.minimum((uniform - jnp.where(goes_lower, 0, lower)) / taken, 1 - 2.0**-23)
+
+
+def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array]) -> Array:
+    """From the change of the worth in each half, and a factor that is 0 if it holds no step."""
     # The worth of a replay may be NaN, and then says nothing.
-    lower, upper = (jnp.nan_to_num(b.worth - a.worth, posinf=0, neginf=0) for a, b in halves)
+    lower, upper = (jnp.nan_to_num(change, posinf=0, neginf=0) for change in changes)
     pilot = [change[:: max(len(change) // PILOT_PATHS, 1)] for change in (lower, upper)]
     apart, net, changed = together(
         jnp.abs(pilot[0]) + jnp.abs(pilot[1]),
@@ -149,12 +156,7 @@ def _chance_of_lower(
     cancelling = jnp.where(apart > net, 1 - net / apart, 0)
     share = LEAST_CREDIT + MOST_CREDIT * jnp.sqrt(cancelling)
     credit = jnp.where(apart > 0, share * apart / changed, jnp.finfo(lower.dtype).tiny ** 0.5)
-
-    def merit(start: _End, end: _End, change: Array) -> Array:
-        divisor = disfavour((start.place + end.place) * 0.5)
-        return jnp.where(start.tags != end.tags, (jnp.abs(change) + credit) / divisor, 0)
-
-    merits = merit(low, middle, lower), merit(middle, high, upper)
+    merits = [(jnp.abs(x) + credit) * favour for x, favour in zip((lower, upper), favours, strict=True)]
     return jnp.where(merits[0] > 0, merits[0] / (merits[0] + merits[1]), 0)
 
 

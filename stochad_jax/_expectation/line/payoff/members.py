@@ -22,13 +22,15 @@ from stochad_jax._expectation.program.barriers.margins import Margin
 from stochad_jax._expectation.program.events.terms import number_of
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
-from stochad_jax._expectation.program.graph.nodes import Node, Value
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
+from stochad_jax._expectation.program.graph.splitting import values_after
 
 # A trigger is followed back through at most this many operations.
 DEEPEST = 48
 
 _EXTREMES = {"max", "min", "least", "margin", "reduce_max", "reduce_min", "cummax", "cummin"}
+_MONOTONE = {"add", "div", "exp", "mul", "neg", "sub"}
 _JOINING = {"concatenate", "dynamic_update_slice", "select_n", "stack"}
 
 # From an array for each value that it names to an array by site, for one path.
@@ -89,8 +91,9 @@ class _Bound(NamedTuple):
 class Finder:
     """It adds the nodes of margins to a graph. Those that turn out needless stay in it."""
 
-    def __init__(self, lifter: Lifter, known: Known, after_extremes: set[Value]) -> None:
-        self._lifter, self._known, self._after_extremes = lifter, known, after_extremes
+    def __init__(self, graph: Graph, known: Known) -> None:
+        self._lifter, self._known = Lifter(graph), known
+        self._after_extremes = _after_extremes(graph, known)
         self._found: dict[Hashable, Trigger] = {}
 
     def trigger(self, node: Node, scans: Scans) -> Trigger:
@@ -288,8 +291,14 @@ class Finder:
         return [lifted(scale) if scale else one, lifted(node.inputs[0])]
 
 
-def is_extreme(node: Node) -> bool:
-    return node.name in _EXTREMES
+def _after_extremes(graph: Graph, known: Known) -> set[Value]:
+    """The values that are an extreme, or a copy or a monotone function of one."""
+
+    def hides_it(node: Node) -> bool:
+        is_alone = sum(value in known for value in node.inputs) == 1
+        return node.name not in _EXTREMES | COPYING and not (node.name in _MONOTONE and is_alone)
+
+    return values_after(graph, lambda node: node.name in _EXTREMES, hides_it)
 
 
 def _joined(function: Callable[..., Array], parts: Sequence[Trigger]) -> Trigger:

@@ -106,7 +106,7 @@ class Payoff:
 
     def least(self, shared: Shared, by_member: Array) -> Array:
         """By site, the least of some numbers over its members."""
-        return jnp.concatenate([one.least(by_member, shared.held) for one in self.served])
+        return jnp.concatenate([one.least(by_member[one.members], shared.held) for one in self.served])
 
     def decide(
         self, shared: Shared, run: Run, handed: Sequence[Any], is_positive: Array, is_own: Any

@@ -21,13 +21,12 @@ from stochad_jax._expectation.line.payoff.dependence import (
     let_vary,
 )
 from stochad_jax._expectation.line.payoff.lifting import Lifter, located_nodes
-from stochad_jax._expectation.line.payoff.members import Finder, Trigger, is_extreme
+from stochad_jax._expectation.line.payoff.members import Finder, Trigger
 from stochad_jax._expectation.line.payoff.nodes import Outcome, Reported
 from stochad_jax._expectation.line.payoff.sites import Role
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Traits, Value
 from stochad_jax._expectation.program.graph.sites import Decision, decisions_with_sites
-from stochad_jax._expectation.program.graph.splitting import values_after
 
 
 class Members(NamedTuple):
@@ -50,8 +49,8 @@ class Served(NamedTuple):
     is_reported: bool  # It keeps its comparison. See `Reported`.
 
     def least(self, by_member: Array, settings: dict[Value, Any]) -> Array:
-        """By site, the least of some numbers over its members, for one path."""
-        own, given = by_member[self.members], dict(settings)
+        """By site, the least of some numbers for the group's members, for one path."""
+        own, given = by_member, dict(settings)
         for margin in self.trigger.margins:
             part, own = own[: margin.aval.size], own[margin.aval.size :]
             given[margin] = part.reshape(margin.aval.shape)
@@ -70,7 +69,7 @@ def take_triggers(
 ) -> Triggers:
     """Add the margins of the sites with no obstacle, and let `Outcome`s stand for those sites."""
     known, lifter = dependences(graph, laws, True), Lifter(graph)
-    finder = Finder(lifter, known, values_after(graph, is_extreme))
+    finder = Finder(graph, known)
     scans, shapes = dict(located_nodes(graph)), [shape for _, shape in graph.groups]
     numbers = {node: k for k, node in enumerate(decisions_with_sites(graph))}
     nodes = [node for node, role in roles.items() if not role.obstacle]
