@@ -48,7 +48,10 @@ def on_its_own(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def transposed(matrix: Array) -> Array:
-    return matrix.T if 1 in matrix.shape else on_its_own(jnp.transpose, matrix)
+    """`matrix.T`. Flat results leave XLA no choice but to move the numbers at once."""
+    if 1 in matrix.shape:
+        return matrix.T
+    return on_its_own(lambda x: x.reshape(matrix.shape).T.ravel(), matrix.ravel()).reshape(matrix.shape[::-1])
 
 
 def like(values: Array, constant: np.ndarray) -> np.ndarray:

@@ -81,9 +81,10 @@ KNOWS = {
     "subsets": set(),
     "program": {"subsets"},
     "staircase": set(),
-    "windows": {"subsets", "program", "staircase"},
-    "line": {"subsets", "program", "staircase"},
-    "derivatives": {"subsets", "program", "windows", "line"},
+    "methods": {"subsets", "program"},
+    "windows": {"subsets", "program", "staircase", "methods"},
+    "line": {"subsets", "program", "staircase", "methods"},
+    "derivatives": {"subsets", "program", "methods", "windows", "line"},
 }
 
 

@@ -66,8 +66,9 @@ def test_paths_may_depend_on_each_other():
 def test_a_true_law_is_never_refuted(shape):
     def is_refuted(key):
         z = random.normal(key, shape)
-        moments = false_laws.moments_of([jnp.concatenate([z, -z])], [], None)
-        return jnp.stack(false_laws.are_surprising(moments, 2 * len(z))).any()
+        paired = jnp.concatenate([z, -z]).reshape(2 * len(z), -1).T
+        evidence = false_laws.evidence_of(paired, [shape[1:]], [], None)
+        return jnp.stack(false_laws.are_surprising(evidence)).any()
 
     assert not jax.jit(jax.vmap(is_refuted))(random.split(random.key(0), 300)).any()
 

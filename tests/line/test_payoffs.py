@@ -1,6 +1,5 @@
 """The line on hard payoffs and on models as people write them, against independent values."""
 
-import collections
 from functools import partial
 
 import equinox as eqx
@@ -16,8 +15,6 @@ from jax import lax, random
 from scipy import stats
 
 import stochad_jax as sj
-from stochad_jax._expectation.derivatives import fingerprints
-from stochad_jax._expectation.line import method
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -65,28 +62,23 @@ MODELS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_delta_and_vega_of_a_contract(name):
+def test_delta_and_vega_of_a_contract(name, payoff=None):
     case = (line_payoffs.CONTRACTS | line_payoffs.OTHERS)[name]
     seeds = {"range accrual": 3, "autocallable-24": 96}.get(name, 24)
     exact = np.array(case.exact()[:2])
     found = over_seeds(
-        partial(with_law(case.payoff), case.params), 10_000, *case.shape, seeds=seeds
+        partial(with_law(payoff or case.payoff), case.params), 10_000, *case.shape, seeds=seeds
     )
     assert_unbiased(found, exact, np.abs(exact) * (5e-3 if "Heston" in name else 5e-4))
     assert np.all(rmse(found, exact) < np.abs(exact) * MODELS[name])
 
 
-@pytest.fixture
-def by_search(monkeypatch):
-    """Take no payoff for straight."""
-    monkeypatch.setattr(method, "MOST_STRAIGHT", 0)
-    monkeypatch.setattr(fingerprints, "_kept", collections.OrderedDict())
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["up-out-25", "autocallable-24"])
-def test_the_search_for_roots_is_as_good_as_their_closed_form(name, by_search):
-    test_delta_and_vega_of_a_contract(name)
+def test_the_search_for_roots_is_as_good_as_their_closed_form(name):
+    # No reading of the code can tell that this leaves the normals as they are.
+    payoff = line_payoffs.CONTRACTS[name].payoff
+    test_delta_and_vega_of_a_contract(name, lambda p, z: payoff(p, z + 1e-30 * z**3))
 
 
 @pytest.mark.slow
@@ -189,7 +181,7 @@ def test_a_random_payoff_is_right_and_more_precise_than_without_a_law(seed):
 
 
 @pytest.mark.slow
-def test_fewer_paths_than_sites_add_noise_and_no_bias(by_search):
+def test_fewer_paths_than_sites_add_noise_and_no_bias():
     days_above = with_law(lambda t, z: jnp.sum(jnp.cumsum(z) + t > 0))
     found = over_seeds(partial(days_above, 0.0), 3, 12, seeds=400)
     assert_unbiased(found, NORMAL_DENSITY * np.sum(np.arange(1, 13) ** -0.5), precision=0.15)

@@ -21,7 +21,9 @@ LOOSE_SHARE, FEW_BARRIERS = 1 / 16, 32
 # The shared line may multiply the mean square of a member's weights by this much. It may do so by
 # more if the member's density is below this share of the largest.
 import os
-MOST_SLANT, NEGLIGIBLE = float(os.environ.get("MS", 40)), 1e-7
+MOST_SLANT, NEGLIGIBLE = float(os.environ.get("MS", 200)), 1e-7
+# That is by this factor at most.
+MOST_PULL = 10.0
 # On a path where noise with no law leaves a member less than this share of its usual slope along
 # the shared line, that member is measured on its own line.
 SLOPE_SHARE = 0.25
@@ -63,7 +65,11 @@ def aim(payoff: Payoff, shared: Shared, pilot: Pilot) -> Aim:
     needs = jnp.where(is_used, pilot.densities / jnp.max(pilot.densities, where=is_used, initial=1e-37), 0)
 
     normals = pilot.mean_normals
-    means = dot("gm,me->ge", in_group * (needs ** float(os.environ.get("NP", 0.5)) * jnp.nan_to_num(jnp.sum(pilot.weights * pilot.lengths, 0) ** -float(os.environ.get("LP", 0)), posinf=0))[None], normals)
+    # The parameters move the root of a member further if its margin has less noise.
+    lengths = jnp.sum(pilot.weights * pilot.lengths, axis=0)
+    usual = dot("gm,m->g", in_group, needs * lengths) / dot("gm,m->g", in_group, needs)
+    pulls = jnp.sqrt(needs) * jnp.minimum(usual[members.group] / lengths, MOST_PULL)
+    means = dot("gm,me->ge", in_group * jnp.where(needs > 0, pulls, 0)[None], normals)
     if not payoff.is_flat or payoff.reads_other_noise:
         stand_ins = unit(unit(means)[0] + 1e-3)[0][members.group]
         normals = jnp.where(pilot.is_seen[:, None], normals, stand_ins)

@@ -4,6 +4,7 @@ The forecast takes each path straight on along its track. It only sets the chanc
 to every site, so its errors add noise and no bias.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from scipy import special
 
 from stochad_jax._expectation.line.payoff.stages import Payoff
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Roots, Track
+from stochad_jax._expectation.line.tracks import Roots, Track, picked
 from stochad_jax._expectation.program.staging import on_paths, reduced, repeatedly, staged
 from stochad_jax._expectation.staircase.chance import bits, mixed_bits
 from stochad_jax._expectation.staircase.walk import chance_of_lower, one_half
@@ -25,7 +26,7 @@ import os
 
 # Forecasting the jump of every site takes a time that grows with the square of their number. Beyond
 # this many, walks take less for the same precision.
-MOST_FORECAST = int(os.environ.get("MF", 32))
+MOST_FORECAST = int(os.environ.get("MF", 40))
 # Each path is moved to this many boundaries if that needs simulations, and otherwise to this many.
 MOVES, FLAT_MOVES = int(os.environ.get("MV", 2)), int(os.environ.get("FM", 3))
 # This share of the choices ignores the forecast jumps. No root counts as further away than this.
@@ -67,10 +68,10 @@ def is_exhaustive(payoff: Payoff) -> bool:
 
 
 def choose(sample: Sample, track: Track, roots: Roots, luck: Array, salt: Array) -> Choice:
-    """`luck` holds an even number between 0 and 1 for each path."""
+    """`luck` holds two even numbers between 0 and 1 for each path."""
     is_open, places = roots.member >= 0, jnp.clip(roots.place, -SAFE_DISTANCE, SAFE_DISTANCE)
     # A margin that changes slowly along the line has a root that the parameters move far.
-    slopes = jnp.abs(roots.slope[:, :: max(len(luck) // JUDGED_PATHS, 1)])
+    slopes = jnp.abs(roots.slope[:, :: max(luck.shape[1] // JUDGED_PATHS, 1)])
     slopes = jnp.nan_to_num(jnp.nanmean(jnp.where(slopes > 0, slopes, jnp.nan), axis=1), nan=1, posinf=1)
     usual = jnp.concatenate([jnp.full_like(slopes[one.sites], slopes[one.sites].mean()) for one in sample.payoff.served])
     slowness = jnp.clip(usual / slopes, 1 / MOST_SLOWNESS, MOST_SLOWNESS) ** float(os.environ.get("SL", 1))
@@ -78,8 +79,8 @@ def choose(sample: Sample, track: Track, roots: Roots, luck: Array, salt: Array)
     places = jnp.where(is_open, places, roots.place)
     forecast = _Forecast(track.without_margins(), sample.senses, once(places), once(importance))
     if sample.payoff.sites <= MOST_FORECAST:
-        return _by_jumps(sample, forecast, luck)
-    return _by_walks(sample, forecast, luck, salt)
+        return _by_jumps(sample, forecast, luck[0])
+    return _by_walks(sample, forecast, luck[0], luck[1], salt)
 
 
 def _outcomes_at(sample: Sample, forecast: _Forecast, place: Array) -> Array:
@@ -112,29 +113,26 @@ def _in_proportion(sizes: Array, moves: int, luck: Array) -> Choice:
         rest = jnp.where(is_sure, 0, sizes)
         shares = jnp.where(rest > 0, rest / rest.sum(axis=0, keepdims=True), 0)
         expected = jnp.where(is_sure, 1, shares * (moves - is_sure.sum(axis=0, keepdims=True)).astype(sizes.dtype))
-    return _at_steps(expected, luck[None] + np.arange(moves, dtype=luck.dtype)[:, None])[0]
+    return _at_steps(expected, luck[None] + np.arange(moves, dtype=luck.dtype)[:, None])
 
 
-def _at_steps(expected: Array, steps: Array) -> tuple[Choice, Array]:
-    """The rows in whose parts of the running sum some steps lie, and where in those parts."""
+def _at_steps(expected: Array, steps: Array) -> Choice:
+    """The rows in whose parts of the running sum some steps lie."""
     sums = on_paths(jnp.cumsum, expected)
     rows = jnp.sum(sums[:, None] <= steps[None], axis=0, dtype=jnp.int32)
     is_found, rows = rows < len(sums), jnp.minimum(rows, len(sums) - 1)
-    own, upto = (jnp.take_along_axis(x, rows, 0, mode="promise_in_bounds") for x in (expected, sums))
-    within = jnp.clip(jnp.nan_to_num(1 - (upto - steps) / own), 0, 1 - 2.0**-23)
-    return Choice(rows, jnp.where(is_found & (own > 0), 1 / own, 0)), within
+    own = picked(expected, rows)
+    return Choice(rows, jnp.where(is_found & (own > 0), 1 / own, 0))
 
 
-class _Interval(NamedTuple):
-    """By path."""
+class _End(NamedTuple):
+    """One end of each path's interval."""
 
-    ends: Array  # By (end, path), as are the worths.
-    worths: Array
-    factor: Array
-    luck: Array
+    place: Array
+    worth: Array
 
 
-def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, salt: Array) -> Choice:
+def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array, salt: Array) -> Choice:
     """With all but the outcomes held still, the worth is a staircase along the line.
 
     A cell is drawn by the change of the worth across it, and is then halved as in a walk.
@@ -167,26 +165,29 @@ def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, salt: Array) -> 
     typical = jnp.sum(changes * importance) / jnp.sum(importance * (changes > 0))
     merits = importance * (CREDIT + jnp.where(typical > 0, changes / typical, 0))
     expected = jnp.where(merits > 0, moves * merits / merits.sum(axis=0, keepdims=True), 0)
-    cells, within = _at_steps(expected, luck[None] + np.arange(moves, dtype=dtype)[:, None])
+    turns = np.arange(moves, dtype=dtype)[:, None]
+    cells = _at_steps(expected, luck[None] + turns)
+    # Each walk has the whole range of luck, so that it is unbiased on its own. It adapts to the paths
+    # of its move, and walks that had parted the range between them would not fit together.
+    within = jnp.minimum((more_luck[None] + turns / moves) % 1, 1 - 2.0**-23)
 
     def one_move(move: tuple[Choice, Array, Array]) -> Choice:
         (cell, factor), within, stream = move
         worth_at = staircase(middles[cell])
 
-        def halved(_: Array, last: _Interval) -> _Interval:
-            (low, high), middle = last.ends, last.ends.mean(axis=0)
-            worth = worth_at(middle)
-            favours = most_important(low, middle), most_important(middle, high)
-            lower = chance_of_lower((worth - last.worths[0], last.worths[1] - worth), favours)
-            is_lower, taken, luck = one_half(lower, last.luck)
-            is_kept = jnp.stack([is_lower, ~is_lower])
-            ends, worths = (jnp.where(is_kept, x, y[None]) for x, y in ((last.ends, middle), (last.worths, worth)))
-            return _Interval(ends, worths, last.factor / taken, luck)
+        def halved(_: Array, last: tuple[_End, _End, Array, Array]) -> tuple:
+            low, high, factor, luck = last
+            middle = _End(place := (low.place + high.place) / 2, worth_at(place))
+            favours = most_important(low.place, place), most_important(place, high.place)
+            changes = middle.worth - low.worth, high.worth - middle.worth
+            is_lower, taken, luck = one_half(chance_of_lower(changes, favours), luck)
+            ends = jax.tree.map(functools.partial(jnp.where, is_lower), (low, middle), (middle, high))
+            return *ends, factor / taken, luck
 
-        at_edges = jnp.take_along_axis(worths, cell[None, None], 0, mode="promise_in_bounds")[0]
-        start = _Interval(jnp.stack([edges[cell], edges[cell + 1]]), at_edges, factor, within)
+        low, high = (_End(edges[cell + k], picked(worths[:, k], cell)) for k in (0, 1))
         # With a part of the cell for each site, a part seldom holds two roots.
-        (low, high), _, factor, _ = lax.fori_loop(0, math.ceil(math.log2(count)) + int(os.environ.get("HA", 0)), halved, start)
+        halvings = math.ceil(math.log2(count)) + int(os.environ.get("HA", 0))
+        (low, _), (high, _), factor, _ = lax.fori_loop(0, halvings, halved, (low, high, factor, within))
         site, roots = _any_between(forecast, low, high, bits(len(luck), stream))
         return Choice(site, jnp.where(roots > 0, factor * roots.astype(dtype), 0))
 

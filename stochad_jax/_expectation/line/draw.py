@@ -21,7 +21,8 @@ from stochad_jax._expectation.staircase.chance import bits, uniforms
 from stochad_jax._sobol import points
 
 # This many directions get Sobol points. They are improved this many times.
-AXES, IMPROVEMENTS = 16, 3
+import os
+AXES, IMPROVEMENTS = int(os.environ.get("AX", 16)), int(os.environ.get("IM", 3))
 # A block has at most the first number of paths, and saves no time with fewer than the second.
 LONGEST_BLOCK, SHORTEST_BLOCK = 1024, 8
 
@@ -61,14 +62,14 @@ def main_axes(normals: Array) -> Array:
 
 
 def evenly(z: Array, axes: Array, ranks: Array, salt: Array) -> tuple[Array, Array]:
-    """The normals by (entry, path), and for each path one more even number between 0 and 1."""
-    count, paths = axes.shape[1] + 1, z.shape[1]
+    """The normals by (entry, path), and by (row, path) two more even numbers between 0 and 1."""
+    count, paths = axes.shape[1] + 2, z.shape[1]
     digits = points.reversed_points(np.arange(count), paths).reshape(count, -1)[:, :paths]
     digits = digits.reshape(count, len(ranks), -1)[:, ranks].reshape(count, paths)
     seeds = bits(points.ROUNDS * 3 * count, salt + 2).reshape(points.ROUNDS, 3, count, 1)
     digits = points.reversed_bits(points.scrambled(seeds, digits))
-    luck = ((digits[0] >> 9).astype(z.dtype) + 0.5) * 2.0**-23
-    even = points.normal_of(digits[1:]).astype(z.dtype)
+    luck = ((digits[:2] >> 9).astype(z.dtype) + 0.5) * 2.0**-23
+    even = points.normal_of(digits[2:]).astype(z.dtype)
     if len(even) < len(z):
         return z + dot("ea,ap->ep", axes, even - dot("ea,ep->ap", axes, z)), luck
     return dot("ea,ap->ep", axes, even) if len(z) > 1 else even, luck

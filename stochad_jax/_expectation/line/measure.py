@@ -24,14 +24,15 @@ class Measured(NamedTuple):
     doubts: Array  # A flag for each field of `Doubts`. If any is set, all weights are 0.
 
 
-def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
-    """`luck` holds an even number between 0 and 1 for each path."""
+def measure(sample: Sample, lucks: Array, salt: Array) -> Measured:
+    """`lucks` holds two even numbers between 0 and 1 for each path."""
+    luck = lucks[0]
     payoff, coin = sample.payoff, uniforms(luck, salt + 5) < 0.5
     track, roots, is_positive = _forecast(sample)
     sites: Any = np.arange(payoff.sites, dtype=np.int32) if may_share(payoff) else None
     factor, is_chosen = jnp.ones_like(roots.place), sites is not None and not choose.is_exhaustive(payoff)
     if is_chosen:
-        sites, factor = choose.choose(sample, track, roots, luck, salt)
+        sites, factor = choose.choose(sample, track, roots, lucks, salt)
         roots, is_positive = jax.tree.map(lambda x: picked(x, sites), (roots, is_positive))
         roots = roots._replace(member=jnp.where(factor > 0, roots.member, -1))
 

@@ -82,8 +82,7 @@ class Line:
         sample, luck, axes = self._sample(job, z, others, salt)
         crossings, ends, edge, doubts = measure(sample, luck, salt)
 
-        count = weigh.FLAT_STRATA if payoff.is_flat else weigh.STRATA * payoff.has_pathwise
-        terms = weigh.in_passes(crossings, weigh.strata(edge, luck, count), ends)
+        terms = weigh.in_passes(crossings, weigh.strata(payoff, edge, luck[0]), ends)
         is_accepted = jnp.zeros(len(self.roles), bool)
         is_accepted = is_accepted.at[np.flatnonzero([not r.obstacle for r in self.roles])].set(sample.aim.is_accepted)
         is_served = (is_accepted & ~doubts.any())[np.repeat(np.arange(len(self.roles)), self._sizes)]
@@ -125,7 +124,7 @@ class Line:
         ranks, axes = draw.scattered_ranks(count // length, salt), draw.main_axes(pilot.mean_normals)
         z, luck = draw.evenly(z, axes, ranks, salt)
         lines = draw.dealt(found, ranks, salt)
-        paths = Paths(z, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), others), luck, lines.directions)
+        paths = Paths(z, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), others), luck[0], lines.directions)
         if payoff.reads_other_noise:
             paths, is_shared = _with_other_noise(payoff, at_anchor, found, paths, lines.member)
         paths = paths._replace(own_places=on_paths(jnp.sum, z * paths.by_path(paths.directions)))

@@ -5,6 +5,7 @@ last root of the members that rise, and its upper end the first of those that fa
 the paths on their last axis.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from stochad_jax._expectation.line.pilot import FARTHEST
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.subsets import split
+from stochad_jax._lean import on_its_own
 
 # A root is cut off here, so that an end beyond `FARTHEST` is out of reach.
 BEYOND = FARTHEST + 1
@@ -122,11 +124,11 @@ def first_roots(payoff: Payoff, shared: Shared, track: Track, senses: Array, is_
             is_allowed, slopes = _entries(is_allowed, member) & (member >= 0), _entries(slopes, member)
         return Roots(-sense * reach, jnp.where(is_allowed, member + served.members.start, -1), slopes)
 
-    def one_path(track: Track, senses: Array, is_allowed: Array) -> Roots:
-        found = (of_group(one, track, senses[k], is_allowed) for k, one in enumerate(payoff.served))
-        return Roots._make(map(jnp.concatenate, zip(*found, strict=True)))
+    def one_path(track: Track, senses: Array, is_allowed: Array) -> list[Roots]:
+        return [of_group(one, track, senses[k], is_allowed) for k, one in enumerate(payoff.served)]
 
-    return on_paths(one_path, track.only_margins(), senses, is_allowed)
+    by_group = on_paths(one_path, track.only_margins(), senses, is_allowed)
+    return Roots._make(map(_joined, zip(*by_group, strict=True)))
 
 
 def ends_of(payoff: Payoff, shared: Shared, track: Track) -> Ends:
@@ -142,11 +144,9 @@ def ends_of(payoff: Payoff, shared: Shared, track: Track) -> Ends:
         (lower, first), (upper, last) = end(1), end(-1)
         return lower, upper, None if first is None else (first, last)
 
-    def one_path(track: Track) -> Ends:
-        lower, upper, members = zip(*(of_group(one, track) for one in payoff.served), strict=True)
-        return Ends(jnp.concatenate(lower), jnp.concatenate(upper), members)
-
-    return on_paths(one_path, track.only_margins())
+    by_group = on_paths(lambda x: [of_group(one, x) for one in payoff.served], track.only_margins())
+    lower, upper, members = zip(*by_group, strict=True)
+    return Ends(_joined(lower), _joined(upper), members)
 
 
 def owners(payoff: Payoff, ends: Ends, senses: Array) -> Array:
@@ -159,7 +159,11 @@ def owners(payoff: Payoff, ends: Ends, senses: Array) -> Array:
         else:
             member = jnp.where(sense[None] > 0, *members)
             parts.append(jnp.where(member < 0, -1, first + member))
-    return jnp.where(ends.lower < ends.upper, jnp.concatenate(parts), -1)
+    return jnp.where(ends.lower < ends.upper, _joined(parts), -1)
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    return on_its_own(lambda *x: jnp.concatenate(x), *parts) if len(parts) > 1 else parts[0]
 
 
 def _of_group(served: Served, track: Track) -> tuple[Array, Array]:

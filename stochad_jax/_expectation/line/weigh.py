@@ -20,9 +20,9 @@ from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.program.staging import on_paths
 
-import os
-# The strata of a line, if each needs a simulation, and if it does not.
-STRATA, FLAT_STRATA = int(os.environ.get("ST", 2)), int(os.environ.get("FS", 4))
+# The strata of a line, if each needs a simulation, and if it does not. There are twice as many if
+# the decisions read at most this many numbers.
+STRATA, FLAT_STRATA, FEW_NUMBERS = 2, 4, 16
 # They meet no further out than this, and their places keep this chance away from either end.
 FARTHEST_EDGE, LEAST_CHANCE = 4.0, 1e-7
 
@@ -34,8 +34,10 @@ class Strata(NamedTuple):
     chance: Array
 
 
-def strata(edge: Array, luck: Array, count: int) -> Strata:
+def strata(payoff: Payoff, edge: Array, luck: Array) -> Strata:
     """Half of them lie to each side of an edge. If that is a root, no stratum holds its jump."""
+    count = FLAT_STRATA * (1 + (payoff.numbers_read <= FEW_NUMBERS)) if payoff.is_flat else STRATA
+    count *= payoff.has_pathwise
     sides = np.repeat([-1, 1], count // 2).astype(edge.dtype)[:, None]
     parts = np.tile(np.arange(count // 2), 2).astype(edge.dtype)[:, None]
     edge = jnp.clip(edge, -FARTHEST_EDGE, FARTHEST_EDGE)[None]

@@ -87,6 +87,7 @@ class Payoff:
         keep_plain(self._simulation, known)
         state = self._simulation.outputs
         self.moves = [value in known and jaxprs.is_float(value) for value in state[:-1]] + [True]
+        self.numbers_read = self.sites + sum(value.aval.size for value in state[:-1])
         self.is_flat = is_affine(margins, known)
         lawless = after_other_noise(self._simulation, laws)
         # Otherwise all paths of a flat payoff change alike along a line.

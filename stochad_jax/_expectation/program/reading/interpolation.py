@@ -17,6 +17,9 @@ from stochad_jax._expectation.program.graph.nodes import Value
 from stochad_jax._expectation.program.reading.knots import is_interp
 from stochad_jax._expectation.program.reading.verdicts import ELEMENTWISE
 
+# With more knots than this, a search among them is faster than trying each piece.
+FEW_KNOTS = 12
+
 
 def is_look_up(equation: Equation, inputs: Sequence[Value]) -> bool:
     """Whether a call is `jnp.interp(x, knots, values)`, at an x that is random and moves."""
@@ -41,6 +44,17 @@ def has_one_table(equation: Equation, inputs: Sequence[Value]) -> bool:
     # Moved axes show in the shape, if their lengths differ.
     is_unmoved = [y.aval.shape for y in equation.outvars] == [shape]
     return is_table and is_unmoved and len(set(shape)) == len(shape)
+
+
+def piece_by_piece(x: Array, knots: Array, values: Array) -> Array:
+    """`jnp.interp` for a few knots that all differ. It needs no search, and so is vectorised."""
+    dtype = jnp.result_type(x, knots, values)
+    x, knots, values = (jnp.asarray(array, dtype) for array in (x, knots, values))
+    slopes, last = jnp.diff(values) / jnp.diff(knots), len(knots) - 1
+    found = jnp.broadcast_to(values[0], x.shape)
+    for k in range(last):
+        found = lax.select(x < knots[k], found, values[k] + slopes[k] * (x - knots[k]))
+    return jnp.where(x > knots[last], values[last], found)
 
 
 def without_step(x: Array, knots: Array, values: Array, found: Array) -> tuple[Array, Array, Array]:

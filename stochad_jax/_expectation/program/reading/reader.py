@@ -243,6 +243,9 @@ class _Reader:
         if not (is_continuous or interpolation.has_one_table(equation, inputs)):
             return self.inline(jaxprs.body(equation), inputs, place)
         trusted = place._replace(origin=place.origin._replace(vouched_for=True), rewritten=True)
+        is_short = inputs[1].aval.size <= interpolation.FEW_KNOTS
+        if is_continuous and is_short and interpolation.has_one_table(equation, inputs):
+            return self._traced(interpolation.piece_by_piece, inputs, trusted)
         found = self.inline(jaxprs.body(equation), inputs, trusted)
         if is_continuous:
             return found
