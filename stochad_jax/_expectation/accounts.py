@@ -79,10 +79,12 @@ def accounts(
     leasts = {node.outputs[0] for node in graph.everything() if isinstance(node, Least)}
 
     counts = collections.Counter[tuple[str, bool, _Treatment]]()
+    single = {n: turns for n, turns in _with_turns(graph) if n in treated and leasts.isdisjoint(n.inputs)}
     for node, turns in _with_turns(graph):
-        if node in treated and leasts.isdisjoint(node.inputs):
+        if node in single:
+            alike = sum(k * _comparisons(n) for n, k in single.items() if n.origin == node.origin)
             own = treated[node]
-            own = own._replace(advice=f"{own.advice} {_why_slow(node, turns)}".strip())
+            own = own._replace(advice=f"{own.advice} {_why_slow(node, alike)}".strip())
             counts[node.origin.line, False, own] += turns * _comparisons(node)
         elif isinstance(node, Margin) and (merged := _merged_into(graph, node, nodes)):
             counts[node.origin.line, True, treated[merged]] += turns * _comparisons(node)
@@ -182,10 +184,10 @@ def _roles_if_tried(gradient: Gradient, graph: Graph, inputs: list[Array]) -> li
     return roles_in(graph, dependences(graph, known, True), len(noise[0]))
 
 
-def _why_slow(node: Node, turns: int) -> str:
+def _why_slow(node: Node, comparisons: int) -> str:
     if node.origin.called.lstrip("_") == "interp":
         return _SLOW_TABLE
-    is_many = not isinstance(node, Ranking) and turns * _comparisons(node) > FEW_SITES
+    is_many = not isinstance(node, Ranking) and comparisons > FEW_SITES
     return _NOT_MERGED if is_many else ""
 
 

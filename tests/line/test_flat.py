@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import stats
+from scipy import integrate, stats
 
 import stochad_jax as sj
 from stochad_jax._expectation.derivatives import fingerprints
@@ -115,6 +115,10 @@ def test_both_ends_count_where_the_assets_of_a_barrier_move_against_each_other(c
         return jnp.min(spots[None] * jnp.exp(0.1 * jnp.cumsum(z @ factor, axis=0))) > 80
 
     def chance(spots):
+        if correlation == -1:  # One walk has to stay in a band. SciPy's own sum is 1% off here.
+            low, high = np.log(80 / np.array(spots, float)) * [10, -10]
+            stays = lambda x: stats.norm.pdf(x) * np.ptp(stats.norm.cdf([low - x, high - x]))  # noqa: E731
+            return integrate.quad(stays, low, high)[0]
         covariance = np.kron(np.minimum.outer(TIMES[:2], TIMES[:2]), factor.T @ factor)
         return chance_of_box(covariance, np.tile(np.log(80 / spots) / 0.1, 2), np.full(4, 50))
 
@@ -187,13 +191,12 @@ def test_noise_with_no_law_may_scale_the_amount():
 
 
 @pytest.mark.slow
-def test_an_exponential_that_underflows_gives_nan_and_not_zero():
+def test_an_exponential_that_underflows_keeps_its_jump():
     def payoff(t, z):
         return jnp.exp(60 * (z + t - 2)) > 1
 
-    z = normals(2000)
-    assert np.isnan(jax.jit(with_law(payoff))(0.0, z))
-    assert "overflow" in sj.explain(payoff, 0.0, z, law="normal").rows[0].advice
+    found = jax.jit(with_law(payoff))(0.0, normals(2000))
+    assert found == pytest.approx(stats.norm.pdf(2), rel=1e-4)
 
 
 def knock_out(params, z, level=120.0):

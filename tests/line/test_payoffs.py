@@ -157,7 +157,7 @@ def test_a_fixed_comparison_that_flips_with_a_moving_one():
         return lax.cond(z[0] > 0, lambda: 1.0, lambda: 3.0) * (z[0] + z[1] + t > 0)
 
     found = over_seeds(partial(with_law(payoff), 0.0), 20_000, 2)
-    assert_unbiased(found, 2 * NORMAL_DENSITY / 2**0.5, precision=0.01)
+    assert_unbiased(found, 2 * NORMAL_DENSITY / 2**0.5, 1e-6, precision=0.01)
 
 
 def test_the_gradient_is_linear_in_the_payoff_and_the_same_on_every_call():

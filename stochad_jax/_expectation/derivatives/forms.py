@@ -13,6 +13,7 @@ from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, graph
 from stochad_jax._expectation.program.entries import one_entry
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Origin
+from stochad_jax._expectation.program.loops.rolling import with_scans
 from stochad_jax._expectation.program.reading import knots, platforms
 from stochad_jax._expectation.program.reading.reader import Place
 from stochad_jax._expectation.program.reading.ticks import ROUNDINGS
@@ -43,8 +44,11 @@ class Forms:
         given = rule, jaxpr, shared, varies, asked, continuous_calls, noise
         self.of_one_entry = functools.partial(Forms, *given, is_of_one_entry=True)
 
+        with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+            rolled = with_scans(jaxpr)
+
         def read(at: Place) -> Graph:
-            graph = graph_of(jaxpr, shared, varies, asked, at)
+            graph = graph_of(rolled, shared, varies, asked, at)
             with jax.numpy_dtype_promotion("standard"):
                 return one_entry(graph) if is_of_one_entry else graph
 

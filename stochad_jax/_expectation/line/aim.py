@@ -20,8 +20,7 @@ from stochad_jax._expectation.line.pilot import Pilot, dot, unit
 LOOSE_SHARE, FEW_BARRIERS = 1 / 16, 32
 # The shared line may multiply the mean square of a member's weights by this much. It may do so by
 # more if the member's density is below this share of the largest.
-import os
-MOST_SLANT, NEGLIGIBLE = float(os.environ.get("MS", 200)), 1e-7
+MOST_SLANT, NEGLIGIBLE = 200.0, 1e-7
 # That is by this factor at most.
 MOST_PULL = 10.0
 # On a path where noise with no law leaves a member less than this share of its usual slope along
@@ -50,12 +49,16 @@ class Aim(NamedTuple):
     is_accepted: Array  # By served group, whether the lines cross its boundaries well enough.
 
 
+def has_fixed_jumps(payoff: Payoff) -> bool:
+    """Whether a member has about the same jump on every path, so that its own line is best."""
+    is_loose = payoff.interplay <= max(2, LOOSE_SHARE * payoff.sites)
+    return is_loose and (not payoff.has_barrier or payoff.sites > FEW_BARRIERS)
+
+
 def may_share(payoff: Payoff) -> bool:
     """Whether there is a shared line at all."""
-    members = payoff.members
-    is_loose = payoff.interplay <= max(2, LOOSE_SHARE * payoff.sites)
-    is_apart = is_loose and (not payoff.has_barrier or payoff.sites > FEW_BARRIERS)
-    return not is_apart and np.count_nonzero((members.own_leaf < 0) & ~members.has_feedback) > 1
+    is_free = (payoff.members.own_leaf < 0) & ~payoff.members.has_feedback
+    return not has_fixed_jumps(payoff) and np.count_nonzero(is_free) > 1
 
 
 def aim(payoff: Payoff, shared: Shared, pilot: Pilot) -> Aim:

@@ -22,23 +22,26 @@ from stochad_jax._expectation.program.staging import on_paths, reduced, repeated
 from stochad_jax._expectation.staircase.chance import bits, mixed_bits
 from stochad_jax._expectation.staircase.walk import chance_of_lower, one_half
 from stochad_jax._lean import once
-import os
 
-# Forecasting the jump of every site takes a time that grows with the square of their number. Beyond
-# this many, walks take less for the same precision.
-MOST_FORECAST = int(os.environ.get("MF", 40))
+# Forecasting the jump of every site takes a time that grows with the square of their number. From
+# about this many on, walks give the same precision in less.
+MOST_FORECAST = 40
 # Each path is moved to this many boundaries if that needs simulations, and otherwise to this many.
-MOVES, FLAT_MOVES = int(os.environ.get("MV", 2)), int(os.environ.get("FM", 3))
+MOVES, FLAT_MOVES = 2, 4
 # This share of the choices ignores the forecast jumps. No root counts as further away than this.
 SAFETY, SAFE_DISTANCE = 0.05, 6.0
 # A site's slope is judged on this many paths, and changes its chance by this factor at most.
 JUDGED_PATHS, MOST_SLOWNESS = 256, 30.0
 # For a walk the line is cut into this many *cells*. They would have equal chances under a normal
 # law of this deviation.
-CELLS, DEVIATION = int(os.environ.get("CE", 8)), 1.3
+CELLS, DEVIATION = 16, 1.3
 # Steps may cancel within a cell, or be misjudged from its middle. So each cell that holds a root is
 # credited with this share of the typical change.
-CREDIT = 0.05
+CREDIT = 0.15
+# A walk reads each root many times, and is faster with short whole numbers. It counts places in
+# this many notches for each deviation. An importance of 1 gets this grade, and each factor of e
+# this many more.
+NOTCHES, USUAL_GRADE, GRADES = 2048, 200, 8
 
 _EDGES = np.clip(DEVIATION * special.ndtri(np.linspace(0, 1, CELLS + 1)), -SAFE_DISTANCE - 0.01, SAFE_DISTANCE + 0.01)
 # The outer cells are judged by their inner ends, where most of their chance lies.
@@ -74,7 +77,7 @@ def choose(sample: Sample, track: Track, roots: Roots, luck: Array, salt: Array)
     slopes = jnp.abs(roots.slope[:, :: max(luck.shape[1] // JUDGED_PATHS, 1)])
     slopes = jnp.nan_to_num(jnp.nanmean(jnp.where(slopes > 0, slopes, jnp.nan), axis=1), nan=1, posinf=1)
     usual = jnp.concatenate([jnp.full_like(slopes[one.sites], slopes[one.sites].mean()) for one in sample.payoff.served])
-    slowness = jnp.clip(usual / slopes, 1 / MOST_SLOWNESS, MOST_SLOWNESS) ** float(os.environ.get("SL", 1))
+    slowness = jnp.clip(usual / slopes, 1 / MOST_SLOWNESS, MOST_SLOWNESS)
     importance = jnp.where(is_open, jnp.exp(-(places**2) / 2) * slowness[:, None], 0)
     places = jnp.where(is_open, places, roots.place)
     forecast = _Forecast(track.without_margins(), sample.senses, once(places), once(importance))
@@ -139,22 +142,27 @@ def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array
     """
     count, dtype = sample.payoff.sites, luck.dtype
     moves = FLAT_MOVES if sample.payoff.is_flat else MOVES
-    edges, middles = (jnp.asarray(x, dtype) for x in (_EDGES, _MIDDLES))
-    leaves, structure = jax.tree.flatten(forecast)
+    middles = jnp.asarray(_MIDDLES, dtype)
+    grades = jnp.clip(jnp.log(forecast.importance) * GRADES + USUAL_GRADE, 1, 255)
+    grades = jnp.where(forecast.importance > 0, grades, 0).astype(jnp.uint8)
+    forecast = forecast._replace(roots=jnp.floor(forecast.roots * NOTCHES).astype(jnp.int16), importance=grades)
+    edges = np.round(_EDGES * NOTCHES).astype(np.int16)
+    edges, (leaves, structure) = jnp.asarray(edges), jax.tree.flatten(forecast)
 
     def staircase(held_at: Array) -> Callable[[Array], Array]:
         def one_path(*arrays: Array) -> list[Array]:
             own, (held_at, place) = structure.unflatten(arrays[:-2]), arrays[-2:]
             return [sample.worth(own.track.handed_at(held_at), _outcomes_at(sample, own, place))]
 
-        worths = staged(one_path, [*leaves, held_at], [held_at])
+        worths = staged(one_path, [*leaves, held_at], [forecast.roots[0]])
         return lambda place: worths(place)[0]
 
     def most_important(low: Array, high: Array) -> Array:
         def inside(row: tuple[Array, Array]) -> Array:
             return jnp.where((low <= row[0]) & (row[0] < high), row[1], 0)
 
-        return reduced(jnp.maximum, (forecast.roots, forecast.importance), inside)
+        grade = reduced(jnp.maximum, (forecast.roots, forecast.importance), inside)
+        return jnp.where(grade > 0, jnp.exp((grade.astype(dtype) - USUAL_GRADE) / GRADES), 0)
 
     def of_cell(cell: Array) -> tuple[Array, Array]:
         ends = jnp.broadcast_to(lax.dynamic_slice_in_dim(edges, cell, 2)[:, None], (2, len(luck)))
@@ -177,7 +185,7 @@ def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array
 
         def halved(_: Array, last: tuple[_End, _End, Array, Array]) -> tuple:
             low, high, factor, luck = last
-            middle = _End(place := (low.place + high.place) / 2, worth_at(place))
+            middle = _End(place := (low.place + high.place) >> 1, worth_at(place))
             favours = most_important(low.place, place), most_important(place, high.place)
             changes = middle.worth - low.worth, high.worth - middle.worth
             is_lower, taken, luck = one_half(chance_of_lower(changes, favours), luck)
@@ -186,7 +194,7 @@ def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array
 
         low, high = (_End(edges[cell + k], picked(worths[:, k], cell)) for k in (0, 1))
         # With a part of the cell for each site, a part seldom holds two roots.
-        halvings = math.ceil(math.log2(count)) + int(os.environ.get("HA", 0))
+        halvings = math.ceil(math.log2(count))
         (low, _), (high, _), factor, _ = lax.fori_loop(0, halvings, halved, (low, high, factor, within))
         site, roots = _any_between(forecast, low, high, bits(len(luck), stream))
         return Choice(site, jnp.where(roots > 0, factor * roots.astype(dtype), 0))

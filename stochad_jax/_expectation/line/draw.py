@@ -21,8 +21,7 @@ from stochad_jax._expectation.staircase.chance import bits, uniforms
 from stochad_jax._sobol import points
 
 # This many directions get Sobol points. They are improved this many times.
-import os
-AXES, IMPROVEMENTS = int(os.environ.get("AX", 16)), int(os.environ.get("IM", 3))
+AXES, IMPROVEMENTS = 16, 3
 # A block has at most the first number of paths, and saves no time with fewer than the second.
 LONGEST_BLOCK, SHORTEST_BLOCK = 1024, 8
 

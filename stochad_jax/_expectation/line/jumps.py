@@ -42,11 +42,11 @@ def crossings(
     """
     payoff, (place, member, slope) = sample.payoff, roots
     exists = (member >= 0) & (jnp.abs(place) < FARTHEST)
-    place, by_site = jnp.where(exists, place, 0), owners(payoff, ends, sample.senses)
+    place, keys, own_keys = jnp.where(exists, place, 0), None, sites
     if sites is None:
-        keys, own_keys = by_site, member
-    else:
-        keys, own_keys = None, sites
+        keys, own_keys = owners(payoff, ends, sample.senses), member
+    elif payoff.has_barrier:
+        by_site = owners(payoff, ends, sample.senses)
         exists &= (picked(by_site, sites) if sites.ndim > 1 else by_site) == member
     given = track.without_margins(), ends._replace(members=None), keys, coin
 

@@ -31,6 +31,8 @@ from stochad_jax._expectation.subsets import merged
 
 # There are at least this many blocks, and where all lines are own ones this many for each member.
 FEWEST_BLOCKS, BLOCKS_FOR_EACH = 256, 5
+# The copies of the paths are at most this many, and hold at most this many normals.
+MOST_COPIES, COPIED_NUMBERS = 8, 2**24
 
 
 class Findings(NamedTuple):
@@ -79,7 +81,8 @@ class Line:
         others = [None if name else leaf for name, leaf in zip(self._laws, noise, strict=True)]
         z = transposed(side_by_side(normals))
         salt = salt_from(z)
-        sample, luck, axes = self._sample(job, z, others, salt)
+        copies = self._copies(z.shape[1])
+        sample, luck, axes = self._sample(job, jnp.tile(z, copies), others, salt)
         crossings, ends, edge, doubts = measure(sample, luck, salt)
 
         terms = weigh.in_passes(crossings, weigh.strata(payoff, edge, luck[0]), ends)
@@ -94,7 +97,8 @@ class Line:
     def total(self, job: Job, plan: Plan, terms: weigh.Terms, moved: list[Array]) -> tuple[Array, Any]:
         shared, paths = plan.fixed
         pairs = zip(self._laws, moved[self._shared :], strict=True)
-        paths = paths._replace(others=[None if name else jnp.moveaxis(x, 0, -1) for name, x in pairs])
+        paths = paths._replace(others=_paths_last([None if name else x for name, x in pairs], len(paths.own_places)))
+        copies = self._copies(len(moved[-1]))
 
         is_by_site = aim.may_share(self.payoff) and choose.is_exhaustive(self.payoff)
 
@@ -102,19 +106,25 @@ class Line:
             return weigh.by_path(self.payoff, shared._replace(inputs=inputs), job.shares, job.run, paths, terms, is_by_site)
 
         if not job.groups:
-            return by_path(moved[: self._shared], paths, terms).sum(), False
+            return by_path(moved[: self._shared], paths, terms).sum() / copies, False
         paths = paths._replace(directions=paths.by_path(paths.directions))
         grouped = jax.tree.map(lambda x: in_groups(x, job.groups, -1), (paths, terms))
         axes = [0 if flag else None for flag in job.varies[: self._shared]]
         found = jax.vmap(by_path, (axes, 0, 0))(moved[: self._shared], *grouped)
-        return found.ravel()[: len(paths.own_places)].sum(), False
+        return found.ravel()[: len(paths.own_places)].sum() / copies, False
+
+    def _copies(self, paths: int) -> int:
+        """How often each path is used. On own lines a random jump needs more than one look."""
+        if aim.may_share(self.payoff) or aim.has_fixed_jumps(self.payoff):
+            return 1
+        return int(np.clip(COPIED_NUMBERS // (paths * self.payoff.layout.size), 1, MOST_COPIES))
 
     def _sample(self, job: Job, z: Array, others: list[Any], salt: Array) -> tuple[Sample, Array, Array]:
         """Aim and draw. Also gives an even number between 0 and 1 for each path, and the axes."""
         payoff, count = self.payoff, z.shape[1]
         anchor = (job.anchor or job.inputs)[: self._shared]
         at_anchor = Shared(anchor, payoff.hold(anchor))
-        pilot = run_pilot(payoff, at_anchor, others, count, salt)
+        pilot = run_pilot(payoff, at_anchor, others, count // self._copies(len(job.inputs[-1])), salt)
         found = aim.aim(payoff, at_anchor, pilot)
         shared = Shared(job.inputs[: self._shared], at_anchor.held, pilot.still if job.anchor else None)
 
@@ -124,12 +134,17 @@ class Line:
         ranks, axes = draw.scattered_ranks(count // length, salt), draw.main_axes(pilot.mean_normals)
         z, luck = draw.evenly(z, axes, ranks, salt)
         lines = draw.dealt(found, ranks, salt)
-        paths = Paths(z, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), others), luck[0], lines.directions)
+        paths = Paths(z, _paths_last(others, count), luck[0], lines.directions)
         if payoff.reads_other_noise:
             paths, is_shared = _with_other_noise(payoff, at_anchor, found, paths, lines.member)
         paths = paths._replace(own_places=on_paths(jnp.sum, z * paths.by_path(paths.directions)))
         lines = draw.Lines(paths.directions, *map(paths.by_path, lines[1:]))
         return Sample(payoff, shared, job.shares, paths, lines, found, is_shared), luck, axes
+
+
+def _paths_last(leaves: list[Any], paths: int) -> list[Any]:
+    """Leaves of the noise, repeated to give this many paths."""
+    return jax.tree.map(lambda x: jnp.moveaxis(jnp.concatenate([x] * (paths // len(x))), 0, -1), leaves)
 
 
 def _with_other_noise(

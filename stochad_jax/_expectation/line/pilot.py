@@ -3,6 +3,8 @@
 Near a boundary, the gradient of a margin in the noise is the boundary's *normal*.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +20,9 @@ from stochad_jax._expectation.staircase.chance import uniforms
 FARTHEST = 12.0
 # The members share this many trial paths for each real one, within these limits.
 PATHS_SHARE, FEWEST_PATHS, MOST_PATHS = 1 / 16, 256, 4096
-# A trial path is moved towards its boundary by at most the first number of deviations. It then
-# counts as near within the second, or if it is the nearest of its member's.
-LONGEST_MOVE, NEAR = 5.0, 0.4
+# A trial path is moved towards its boundary by at most the first number of deviations at a time, in
+# at most this many rounds. It counts as near within the third, or if it is its member's nearest.
+LONGEST_MOVE, MOST_ROUNDS, NEAR = 5.0, 10, 0.4
 
 
 class Pilot(NamedTuple):
@@ -36,6 +38,15 @@ class Pilot(NamedTuple):
     is_seen: Array  # Some normal is not 0.
     may_cross: Array  # The boundary is not known to lie out of reach.
     still: Array  # The margins that were the same on all trial paths, and otherwise NaN.
+
+
+class _Look(NamedTuple):
+    """By trial path."""
+
+    z: Array
+    margins: Array
+    normals: Array
+    lengths: Array
 
 
 def normals_of(payoff: Payoff, shared: Shared, z: Array, others: list[Any], member: Array) -> tuple[Array, Array]:
@@ -63,36 +74,24 @@ def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, sal
     lent = jax.tree.map(lambda x: x[rows.ravel()], others)
     members = np.tile(np.arange(count, dtype=np.int32), trials)
 
-    def look(z: Array) -> tuple[Array, Array, Array, Array]:
-        margins, gradients = jax.vmap(lambda *x: normals_of(payoff, shared, *x))(z, lent, members)
-        normals, lengths = unit(gradients)
-        return margins, normals, lengths, margins / lengths
+    def look(z: Array) -> _Look:
+        in_axes = (0 if z.ndim > 1 else None, 0, 0)
+        margins, gradients = jax.vmap(functools.partial(normals_of, payoff, shared), in_axes)(z, lent, members)
+        return _Look(jnp.broadcast_to(z, gradients.shape), margins, *unit(gradients))
 
-    z = jnp.zeros((trials * count, size), dtype)
     if payoff.is_flat:
-        found = first = at_origin = jax.vmap(lambda *x: normals_of(payoff, shared, *x), (None, 0, 0))(z[0], lent, members)
-        normals, lengths = unit(found[1])
-        found = first = at_origin = found[0], normals, lengths, found[0] / lengths
+        found = at_origin = first = look(jnp.zeros(size, dtype))
     else:
         # Logistic draws are cheap, and their heavy tails visit the rarer parts of a boundary.
-        chances = uniforms(z.ravel(), salt + 1).reshape(z.shape)
-        fresh = 0.6 * jnp.log(chances / (1 - chances))
-
-        def one_round(z: Array, is_origin: Array) -> tuple[Array, tuple]:
-            _, normals, _, gaps = found = look(z)
-            steps = jnp.clip(jnp.nan_to_num(gaps), -LONGEST_MOVE, LONGEST_MOVE)
-            return jnp.where(is_origin, fresh, z - steps[:, None] * normals), (found, z)
-
-        is_origin = np.array([True] * payoff.reads_other_noise + [False, False])
-        by_round, places = lax.scan(one_round, z if is_origin[0] else fresh, is_origin)[1]
-        at_origin, first, found = (tuple(x[k] for x in by_round) for k in (0, -2, -1))
-        z = places[-1]
+        chances = uniforms(jnp.zeros(trials * count * size, dtype), salt + 1).reshape(-1, size)
+        at_origin, first, found = _towards_boundaries(look, 0.6 * jnp.log(chances / (1 - chances)), payoff.reads_other_noise)
 
     def by_member(x: Array) -> Array:
         return x.reshape(trials, count, *x.shape[1:])
 
-    _, normals, lengths, gaps = map(by_member, found)
-    distances = jnp.clip(gaps - jnp.sum(normals * by_member(z), axis=2), -2 * FARTHEST, 2 * FARTHEST)
+    z, margins, normals, lengths = map(by_member, found)
+    gaps = margins / lengths
+    distances = jnp.clip(gaps - jnp.sum(normals * z, axis=2), -2 * FARTHEST, 2 * FARTHEST)
     is_known = (lengths > 0) & jnp.isfinite(gaps)
     distances, gaps = jnp.where(is_known, distances, 0), jnp.where(is_known, jnp.abs(gaps), jnp.inf)
     weights = is_known.astype(dtype)
@@ -102,13 +101,13 @@ def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, sal
         weights = jnp.nan_to_num(jax.nn.softmax(logs, axis=0))
     distance, is_seen = jnp.sum(weights * distances, axis=0), jnp.any(lengths > 0, axis=0)
     densities = jnp.exp(-(jnp.minimum(jnp.abs(distance), FARTHEST) ** 2) / 2) * is_known.any(axis=0)
-    margins = by_member(first[0])
+    margins = by_member(first.margins)
     is_still = ~is_seen & jnp.all(margins == margins[:1], axis=0)
     return Pilot(
         normals,
         lengths,
         weights,
-        jnp.sum(normals * by_member(at_origin[1]), axis=2),
+        jnp.sum(normals * by_member(at_origin.normals), axis=2),
         normals[0] if is_sure else unit(dot("tm,tme->me", weights, normals))[0],
         distance,
         densities,
@@ -116,6 +115,26 @@ def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, sal
         is_known[0] & (jnp.abs(distance) < FARTHEST) if is_sure else jnp.ones_like(is_seen),
         jnp.where(is_still & (not payoff.reads_other_noise), margins[0], jnp.nan),
     )
+
+
+def _towards_boundaries(look: Callable[[Array], _Look], fresh: Array, needs_origin: bool) -> tuple[_Look, _Look, _Look]:
+    """The looks at the origin if that is needed, at some trial paths, and at their boundaries."""
+
+    def steps(found: _Look) -> Array:
+        return jnp.clip(jnp.nan_to_num(found.margins / found.lengths, posinf=0, neginf=0), -LONGEST_MOVE, LONGEST_MOVE)
+
+    def one_round(state: tuple) -> tuple:
+        k, at_origin, first, last = state
+        moved = last.z - steps(last)[:, None] * last.normals
+        found = look(jnp.where(k < 0, 0, jnp.where(k == 0, fresh, moved)))
+        kept = jax.tree.map(functools.partial(jnp.where, k < 0), found, at_origin) if needs_origin else at_origin
+        return k + 1, kept, first._replace(margins=jnp.where(k == 0, found.margins, first.margins)), found
+
+    def goes_on(state: tuple) -> Array:
+        return (state[0] < 2) | ((state[0] < MOST_ROUNDS) & (jnp.mean(jnp.abs(steps(state[-1])) > NEAR / 4) > 0.5))
+
+    nothing = _Look(fresh, fresh[:, 0], fresh, fresh[:, 0])
+    return lax.while_loop(goes_on, one_round, (-jnp.int32(needs_origin), nothing, nothing, nothing))[1:]
 
 
 def unit(vectors: Array) -> tuple[Array, Array]:

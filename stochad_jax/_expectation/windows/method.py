@@ -18,7 +18,6 @@ from stochad_jax._expectation.windows.jumps import weighted_triggers
 from stochad_jax._expectation.windows.replays import Payoff
 from stochad_jax._expectation.windows.shifts import Rulers, Shift
 from stochad_jax._expectation.windows.sites import add_fixed_levels, make_shiftable
-from stochad_jax._expectation.windows.stacking import stack_comparisons
 from stochad_jax._operators.rule import Rule
 
 
@@ -27,7 +26,7 @@ class Windows:
 
     It takes over the graph, guards it against shifts, and parts it into stages. That is not needed
     unless it `is_shifted`. The first `shared` inputs are the same on all paths. Only if it
-    `is_alone`, with no other method beside it, may it add sites or renumber them.
+    `is_alone`, with no other method beside it, may it add sites.
     """
 
     def __init__(
@@ -41,8 +40,6 @@ class Windows:
         if is_shifted:
             set_directions(graph)
             add_guards(graph)
-            if is_alone:
-                stack_comparisons(graph)
             self.stages = in_stages(graph, shared, _is_opaque)
 
     def plan(self, job: Job, is_wanted: Array | None) -> Plan:

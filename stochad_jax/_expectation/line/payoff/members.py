@@ -16,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.payoff.dependence import COPYING, Known, is_affine
+from stochad_jax._expectation.line.payoff.dependence import COPYING, Form, Known, is_affine
+from stochad_jax._expectation.line.payoff.inverses import inverse_of
 from stochad_jax._expectation.line.payoff.lifting import Lifter, Located, Scans, spread
-from stochad_jax._expectation.program.barriers.margins import Margin
+from stochad_jax._expectation.program.barriers.margins import Least, Margin
 from stochad_jax._expectation.program.events.terms import number_of
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
@@ -34,13 +35,13 @@ _MONOTONE = {"add", "div", "exp", "mul", "neg", "sub"}
 _JOINING = {"concatenate", "dynamic_update_slice", "select_n", "stack"}
 
 # From an array for each value that it names to an array by site, for one path.
-Least = Callable[[dict[Value, Any]], Array]
+Picker = Callable[[dict[Value, Any]], Array]
 
 
 class Trigger(NamedTuple):
     """That of the sites of one node."""
 
-    least: Least  # It needs the `margins` and the `settings`.
+    least: Picker  # It needs the `margins` and the `settings`.
     margins: dict[Value, list[Value]]  # Each with the two values that it compares.
     settings: dict[Value, None]  # Masks and the like, which are the same on all paths.
     holds: bool = True  # The node's outcome where the trigger is positive.
@@ -81,6 +82,7 @@ class _Bound(NamedTuple):
     level: Value
     is_upper: bool
     is_strict: bool
+    flips: tuple[Value, ...] = ()  # Factors, each of which reverses the condition where it is negative.
 
     @property
     def extreme(self) -> str:
@@ -122,7 +124,7 @@ class Finder:
             is_open = depth and at.shape == shape and not is_affine(at.value, self._known)
             found = self._apart(self._lifter.resolved(at), bound, depth - 1) if is_open else None
             pair = (at, Located(bound.level, ()))[:: 1 if bound.is_upper else -1]
-            self._found[key] = found or self._member(pair[0], pair[1], bound.is_strict, shape)
+            self._found[key] = found or self._member(pair[0], pair[1], bound.is_strict, shape, bound.flips)
         return self._found[key]
 
     def _apart(self, at: Located, bound: _Bound, depth: int) -> Trigger | None:
@@ -134,14 +136,18 @@ class Finder:
             located = Located(source, scans)
             return self._within(located, bound, located.shape if own is None else own, depth)
 
-        if node is None or isinstance(node, Scan):
-            return self._carried(at, node, bound, depth)
-        name = "min" if node.name == "least" else node.name
+        if node and (step := self._undone(node, at, bound)):
+            return inner(*step, shape)
+        if bound.flips:
+            return None
+        if node is None:
+            return self._so_far(at, bound, depth) if scans and is_uniform else None
+        if (contestants := self._contestants(at, bound.extreme)) != [at]:
+            return self._among(contestants, at, bound, depth)
+        name = node.name
         if isinstance(node, Margin):  # Its level is 0.
             condition = _Below.of(node, scans, node.holds)
             return None if bound.is_upper else self._of(condition, shape, depth)
-        if name == bound.extreme:
-            return _least_of([inner(one, own=shape) for one in self._contestants(value, name)])
         if name == f"reduce_{bound.extreme}" and node.inputs[0].aval.size:
             axes = tuple(outer + axis for axis in node.equation.params["axes"])
             whole = Located(node.inputs[0], scans).shape
@@ -154,49 +160,60 @@ class Finder:
         is_worthwhile = name in _JOINING or value in self._after_extremes
         if name in COPYING and is_uniform and is_worthwhile:
             return self._copied(node, at, inner)
-        if step := self._undone(node, scans, bound, shape):
-            return inner(*step, shape)
         return None
 
-    def _contestants(self, value: Value, extreme: str) -> list[Value]:
-        """The values of which this is the extreme, in any number of steps."""
-        seen, waiting = dict[Value, bool](), [value]
-        names = ("min", "least") if extreme == "min" else (extreme,)
+    def _contestants(self, at: Located, extreme: str) -> list[Located]:
+        """The values of which this is the extreme, in any number of steps or turns."""
+        seen, waiting = dict[Located, bool](), [at]
         while waiting:
-            node = self._lifter.producers.get(one := waiting.pop())
-            if one not in seen:
-                seen[one] = not (node and node.name in names and one in self._known)
-                waiting += node.inputs if node and not seen[one] else []
+            if (one := waiting.pop()) not in seen:
+                waiting += (parts := self._parts(one, extreme))
+                seen[one] = not parts
         return [one for one, is_contestant in seen.items() if is_contestant]
 
-    def _carried(self, at: Located, node: Node | None, bound: _Bound, depth: int) -> Trigger | None:
-        """For an extreme that a scan carries: its last value, or that before each turn."""
-        is_last = isinstance(node, Scan)
-        scans = (*at.scans, node) if isinstance(node, Scan) else at.scans
-        if not scans or not (is_last or not bound.level.aval.shape):
+    def _parts(self, at: Located, extreme: str) -> list[Located]:
+        node = self._lifter.producers.get(at.value) if at.value in self._known else None
+        if node and _name(node) == extreme:
+            return [Located(value, at.scans) for value in node.inputs]
+        if not isinstance(node, Scan) or (k := node.outputs.index(at.value)) >= node.carried:
+            return []
+        turns = self._added(k, (*at.scans, node), extreme)
+        return turns and [Located(node.inputs[node.carries][k], at.scans), *turns]
+
+    def _added(self, carry: int, scans: Scans, extreme: str) -> list[Located]:
+        """What each turn adds to an extreme that the innermost scan carries, if it carries one."""
+        body = scans[-1].graphs[0]
+        before = Located(body.inputs[scans[-1].carries][carry], scans)
+        found = self._contestants(Located(body.outputs[carry], scans), extreme)
+        return [one for one in found if one != before] if before in found else []
+
+    def _among(self, contestants: list[Located], at: Located, bound: _Bound, depth: int) -> Trigger:
+        """The trigger for an extreme, whose contestants may lie in further scans."""
+
+        def part(one: Located) -> Trigger:
+            axes, shape = tuple(range(len(at.scans), len(one.scans))), at._replace(scans=one.scans).shape
+            found = self._within(one, self._along(bound, axes, shape), shape, depth)
+            return _joined(functools.partial(jnp.min, axis=axes), [found]) if axes else found
+
+        return _joined(lambda *x: functools.reduce(jnp.minimum, x), [*map(part, contestants)])
+
+    def _so_far(self, at: Located, bound: _Bound, depth: int) -> Trigger | None:
+        """The trigger for an extreme that a scan carries, as it is before each turn."""
+        scan, axis = at.scans[-1], len(at.scans) - 1
+        if at.value not in (carries := scan.graphs[0].inputs[scan.carries]):
             return None
-        scan, axis = scans[-1], len(scans) - 1
-        carries = scan.graphs[0].inputs[scan.carries]
-        if at.value not in (candidates := scan.outputs if is_last else carries):
+        if not (added := self._added(carries.index(at.value), at.scans, bound.extreme)):
             return None
-        k = candidates.index(at.value)
-        others = self._contestants(scan.graphs[0].outputs[k], bound.extreme)
-        if carries[k] not in others or len(others) < 2:
-            return None
-        start, whole = Located(scan.inputs[scan.carries][k], scans[:-1]), Located(carries[k], scans)
-        by_turn = self._along(bound, (axis,), whole.shape)
-        others.remove(carries[k])
-        turns = [self._within(Located(one, scans), by_turn, whole.shape, depth) for one in others]
+        start = Located(scan.inputs[scan.carries][carries.index(at.value)], at.scans[:-1])
+        reverse = scan.equation.params["reverse"]
 
         def least(first: Array, new: Array) -> Array:
-            if is_last:
-                return jnp.minimum(first, new.min(axis))
-            reverse = scan.equation.params["reverse"]
-            rows = jnp.concatenate([jnp.expand_dims(first, axis), new][:: -1 if reverse else 1], axis)
-            running = lax.cummin(rows, axis, reverse)
+            rows = [jnp.expand_dims(first, axis), new][:: -1 if reverse else 1]
+            running = lax.cummin(jnp.concatenate(rows, axis), axis, reverse)
             return lax.slice_in_dim(running, int(reverse), scan.length + reverse, axis=axis)
 
-        return _joined(least, [self._within(start, bound, start.shape, depth), _least_of(turns)])
+        first = self._within(start, bound, start.shape, depth)
+        return _joined(least, [first, self._among(added, at, bound, depth)])
 
     def _copied(self, node: Node, at: Located, inner: Callable[[Value], Trigger]) -> Trigger | None:
         """For an operation that only moves or chooses entries, alike on all paths."""
@@ -219,35 +236,27 @@ class Finder:
         mapped = functools.reduce(lambda function, _: jax.vmap(function), at.scans, moved)
         return _joined(mapped, [part(value) for value in node.inputs])
 
-    def _undone(
-        self, node: Node, scans: Scans, bound: _Bound, shape: tuple[int, ...]
-    ) -> tuple[Value, _Bound] | None:
+    def _undone(self, node: Node, at: Located, bound: _Bound) -> tuple[Value, _Bound] | None:
         """The input of a monotone operation, and the bound on it that means the same."""
+        if sum(value in self._known for value in node.inputs) != 1:
+            return None
         source, *others = sorted(node.inputs, key=lambda value: value not in self._known)
-        is_first, name = source is node.inputs[0], node.name
-        if any(other in self._known for other in others):
+        if not (inverse := inverse_of(node, source, self._known, source in self._after_extremes)):
             return None
-        factor = number_of(others[0], self._lifter.producers) if others else None
-        undo: Callable[..., Array]
-        if name == "neg":
-            undo, keeps_order = operator.neg, False
-        elif name == "add" or (name == "sub" and is_first):
-            undo, keeps_order = operator.sub if name == "add" else operator.add, True
-        elif name == "sub":
-            undo, keeps_order = lambda level, x: x - level, False
-        elif factor and (name == "mul" or (name == "div" and is_first)):
-            undo, keeps_order = operator.truediv if name == "mul" else operator.mul, factor > 0
-        elif name == "exp" and source in self._after_extremes:
-            undo, keeps_order = lambda level: jnp.log(jnp.maximum(level, 0)), True
-        else:
+        operands = [self._lifter.operand(Located(other, at.scans), at.shape) for other in others]
+        keeps_order, flips = inverse.keeps_order, bound.flips
+        if inverse.takes_sign and (factor := number_of(others[0], self._lifter.producers)):
+            keeps_order = keeps_order == (factor > 0)
+        elif inverse.takes_sign and self._known[source].form is Form.OTHER:
             return None
-        operands = (self._lifter.operand(Located(other, scans), shape) for other in others)
-        level = self._lifter.write(undo, bound.level, *operands)
-        return source, _Bound(level, bound.is_upper == keeps_order, bound.is_strict)
+        elif inverse.takes_sign:
+            flips += (operands[0],)
+        level = self._lifter.write(inverse.function, bound.level, *operands)
+        return source, _Bound(level, bound.is_upper == keeps_order, bound.is_strict, flips)
 
     def _along(self, bound: _Bound, axes: tuple[int, ...], shape: tuple[int, ...]) -> _Bound:
         """The same bound on all entries along some new axes, which give it this shape."""
-        if not bound.level.aval.shape:
+        if not (axes and bound.level.aval.shape):
             return bound
 
         def widened(level: Array) -> Array:
@@ -256,7 +265,7 @@ class Finder:
         return bound._replace(level=self._lifter.write(widened, bound.level))
 
     def _member(
-        self, low: Located, high: Located, is_strict: bool, shape: tuple[int, ...]
+        self, low: Located, high: Located, is_strict: bool, shape: tuple[int, ...], flips: Sequence[Value] = ()
     ) -> Trigger:
         operands = [low.value, high.value]
         moves = not self._known.keys().isdisjoint(operands)
@@ -268,6 +277,8 @@ class Finder:
             function = functools.partial(_between if moves else _never_flips, is_strict)
             inputs = [self._lifter.operand(at, shape) for at in (low, high)]
         margin = self._lifter.write(lambda *x: spread(function(*x), shape), *inputs)
+        for factor in flips:
+            margin = self._lifter.write(_reversed_by, margin, factor)
         if moves or margin.traits.noisy:
             return Trigger.alone(margin, operands)
         return Trigger(lambda x: x[margin], {}, {margin: None})
@@ -308,13 +319,17 @@ def _joined(function: Callable[..., Array], parts: Sequence[Trigger]) -> Trigger
     return Trigger(lambda x: function(*(part.least(x) for part in parts)), margins, settings)
 
 
-def _least_of(parts: Sequence[Trigger]) -> Trigger:
-    return _joined(lambda *x: functools.reduce(jnp.minimum, x), parts)
+def _name(node: Node) -> str:
+    return "min" if isinstance(node, Least) else node.name
 
 
 def _closed(margin: Array, is_strict: bool) -> Array:
     """A member that never moves may lie on its level, and must keep its outcome there."""
     return margin if is_strict else margin + np.float32(1e-30)
+
+
+def _reversed_by(margin: Array, factor: Array) -> Array:
+    return jnp.where(lax.stop_gradient(factor) < 0, -1, 1).astype(margin.dtype) * margin
 
 
 def _between(is_strict: bool, low: Array, high: Array) -> Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from stochad_jax._expectation.line.laws import FromNormal
 from stochad_jax._expectation.line.payoff.dependence import Known, is_affine
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
@@ -25,6 +26,7 @@ MOST_CUTS = 8
 DEEPEST, MOST_NODES = 12, 64
 
 _CUTS = {"dynamic_slice", "gather", "reshape", "rev", "slice", "squeeze", "transpose"}
+_ENTRYWISE = ELEMENTWISE | {"from normal"}
 _REDUCTIONS = {"reduce_max", "reduce_min", "reduce_sum"}
 
 
@@ -59,7 +61,7 @@ def narrow(graph: Graph, known: Known) -> None:
     producers, users, flipped = graph.producers(), graph.users(), values_after_sites(graph)
 
     def is_open(node: Node) -> bool:
-        is_plain = type(node) is Node and node.equation.params.get("fill_value") is None
+        is_plain = type(node) in (Node, FromNormal) and node.equation.params.get("fill_value") is None
         is_curved = bool(node.outputs) and not is_affine(node.outputs[0], known)
         return is_plain and is_curved and flipped.isdisjoint(node.inputs) and not node.graphs
 
@@ -71,7 +73,7 @@ def narrow(graph: Graph, known: Known) -> None:
         inner = functools.partial(through, at=at, written=written, depth=depth - 1)
         if node and is_cut(node):
             return inner(node.inputs[0], cut.after(node))
-        if node and is_open(node) and node.name in ELEMENTWISE and value.aval.shape:
+        if node and is_open(node) and node.name in _ENTRYWISE and value.aval.shape:
             whole = cut._replace(function=functools.partial(_of_broadcast, cut, value.aval.shape))
             inputs = [
                 inner(one, cut if one.aval.shape == value.aval.shape else whole)

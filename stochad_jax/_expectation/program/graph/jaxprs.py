@@ -1,6 +1,7 @@
 """All that depends on how JAX lays out a jaxpr, which differs between its versions."""
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -46,10 +47,16 @@ def trace(function: Callable[..., Any], variables: Sequence[Any]) -> Jaxpr:
     return jax.make_jaxpr(function)(*shapes)
 
 
+def written_like(equation: Equation) -> AbstractContextManager[None]:
+    """A context in which new equations seem to come from the same line and scopes as this one."""
+    traceback, scopes = equation.source_info.traceback, equation.source_info.name_stack
+    return source_info_util.user_context(traceback, name_stack=source_info_util.current_name_stack() + scopes)
+
+
 def bind(equation: Equation, inputs: Sequence[Any]) -> list[Any]:
     """Evaluate an equation as it stands, with any custom derivative rule."""
     primitive = equation.primitive
-    with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
+    with written_like(equation), equation.ctx.manager:
         result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
 

@@ -111,6 +111,16 @@ def is_written_by_jax(jaxpr: Jaxpr) -> bool:
     return jaxprs.file_of(jaxpr).startswith(_JAX)
 
 
+def is_written_by_library(equation: Equation) -> bool:
+    """Whether a library function that is trusted to be continuous wrote an equation."""
+    return origin_of(equation, Origin()).vouched_for
+
+
+def user_lines(equation: Equation) -> list[int]:
+    """The numbers of the user's lines that led to an equation, from the outermost."""
+    return [line for file, _, line in jaxprs.frames(equation)[::-1] if not _library_path(file)]
+
+
 def is_users_stop(node: Node) -> bool:
     """Whether a node stops a derivative, because the user called `lax.stop_gradient` directly."""
     if node.name != "stop_gradient" or not node.inputs[0].traits.varies:

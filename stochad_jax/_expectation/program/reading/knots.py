@@ -51,7 +51,7 @@ def continuous_calls(jaxpr: Jaxpr) -> frozenset[Hashable]:
 def knots_increase(jaxpr: Jaxpr, first_inputs: Sequence[Any]) -> dict[Hashable, Any]:
     """By call stack, whether the knots strictly increase, if these inputs settle that."""
     found: dict[Hashable, list[Any]] = {}
-    for equation, knots in _Known(
+    for equation, knots in KnownNumbers(
         jaxpr, [functools.partial(first_inputs.__getitem__, k) for k in range(len(first_inputs))]
     ).calls():
         axis = None if knots is None else _knot_axis(equation)
@@ -77,7 +77,7 @@ def _knot_axis(equation: Equation) -> int | None:
     return None
 
 
-class _Known:
+class KnownNumbers:
     """The numbers that one jaxpr's values are known to have. Only its first inputs may be known."""
 
     def __init__(self, closed: Jaxpr, first_inputs: Sequence[Source]) -> None:
@@ -95,7 +95,7 @@ class _Known:
             bodies, passed_on = _bodies(equation)
             sources = [functools.partial(self.numbers, variable) for variable in passed_on]
             for body in bodies:
-                yield from _Known(body, sources).calls()
+                yield from KnownNumbers(body, sources).calls()
 
     def numbers(self, variable: Any, depth: int = LONGEST_RECIPE) -> Any:
         if (written := jaxprs.literal(variable)) is not None:
