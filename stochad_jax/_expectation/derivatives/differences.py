@@ -32,7 +32,7 @@ GROUPS, FIT_NOISE = 32, 0.3
 # Where there is next to no noise, this share of the estimate and some rounding stand in for it.
 EXACT_SHARE, ROUNDING_ULPS = 0.002, 8
 # The search gives up after this many halvings, or at this many units in the parameters' last place.
-MOST_HALVINGS, SMALLEST_ULPS = 10, 256
+MOST_HALVINGS, SMALLEST_ULPS = 14, 256
 # Inside `greeks` it goes on for at most this many halvings after the first that is small enough.
 MOST_EXTRA = 2
 

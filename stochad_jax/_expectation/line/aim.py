@@ -18,10 +18,14 @@ from stochad_jax._expectation.line.pilot import Pilot, dot, unit
 # Jumps count as fixed amounts if the outcomes that meet are at most two, as the ends of a band are,
 # or at most this share of all. Members of barriers then get own lines beyond this many sites.
 LOOSE_SHARE, FEW_BARRIERS = 1 / 16, 32
-# The shared line may multiply the mean square of a member's weights by this much. It may do so by
-# more if the member's density is below this share of the largest.
-MOST_SLANT, NEGLIGIBLE = 200.0, 1e-7
-# That is by this factor at most.
+# The *slant* of the shared line is the factor by which it raises the mean square of a member's
+# weights. Own lines raise it too, since each gets only its member's share of the paths. So the slant
+# may be the first number over that share, up to the second, or any if the share is below the third.
+OWN_COST, MOST_SLANT, NEGLIGIBLE = 3.0, 200.0, 1e-7
+# There is no shared line unless it serves this share of the boundary.
+LEAST_SHARED = 0.3
+# A margin with less noise has a root that the parameters move further. It pulls the shared line
+# towards its normal harder, by this factor at most.
 MOST_PULL = 10.0
 # On a path where noise with no law leaves a member less than this share of its usual slope along
 # the shared line, that member is measured on its own line.
@@ -45,6 +49,7 @@ class Aim(NamedTuple):
     chances: Array  # That of giving a path each line.
     senses: Array  # By served group, 1 if its triggers rise along the shared line, and otherwise −1.
     is_shared: Array  # By member, whether the shared line measures it.
+    pulls: Array  # By member. The shared line is about the gradient of the margins times these.
     least_slopes: Array  # By member, the slope that it must have there.
     is_accepted: Array  # By served group, whether the lines cross its boundaries well enough.
 
@@ -68,11 +73,11 @@ def aim(payoff: Payoff, shared: Shared, pilot: Pilot) -> Aim:
     needs = jnp.where(is_used, pilot.densities / jnp.max(pilot.densities, where=is_used, initial=1e-37), 0)
 
     normals = pilot.mean_normals
-    # The parameters move the root of a member further if its margin has less noise.
     lengths = jnp.sum(pilot.weights * pilot.lengths, axis=0)
     usual = dot("gm,m->g", in_group, needs * lengths) / dot("gm,m->g", in_group, needs)
     pulls = jnp.sqrt(needs) * jnp.minimum(usual[members.group] / lengths, MOST_PULL)
-    means = dot("gm,me->ge", in_group * jnp.where(needs > 0, pulls, 0)[None], normals)
+    pulls = jnp.where(needs > 0, pulls, 0)
+    means = dot("gm,me->ge", in_group * pulls[None], normals)
     if not payoff.is_flat or payoff.reads_other_noise:
         stand_ins = unit(unit(means)[0] + 1e-3)[0][members.group]
         normals = jnp.where(pilot.is_seen[:, None], normals, stand_ins)
@@ -86,8 +91,9 @@ def aim(payoff: Payoff, shared: Shared, pilot: Pilot) -> Aim:
         senses = jnp.where(dot("ge,e->g", unit(means)[0], main) < -1e-3, -senses, senses)
         line = unit(dot("g,ge->e", senses, means))[0]
         cosines = senses[members.group] * dot("me,e->m", normals, line)
-        is_steep = (_slant(cosines, pilot.distances) < MOST_SLANT) | (needs < NEGLIGIBLE)
+        is_steep = (_slant(cosines, pilot.distances) < jnp.minimum(OWN_COST * needs.sum() / needs, MOST_SLANT)) | (needs < NEGLIGIBLE)
         is_shared = is_steep & (cosines > LEAST_COSINE) & (members.own_leaf < 0) & ~members.has_feedback
+        is_shared &= jnp.sum(needs, where=is_shared) > LEAST_SHARED * needs.sum() - NEGLIGIBLE
         own_needs, is_own = jnp.where(is_shared, 0, needs), is_used & ~is_shared
         if payoff.reads_other_noise:
             slopes = senses[members.group][None] * pilot.lengths * dot("tme,e->tm", pilot.normals, line)
@@ -111,6 +117,7 @@ def aim(payoff: Payoff, shared: Shared, pilot: Pilot) -> Aim:
         chances,
         senses,
         is_shared,
+        jnp.where(is_shared & (pulls > 0), senses[members.group] * pulls / lengths, 0),
         least_slopes,
         is_accepted,
     )
@@ -128,7 +135,7 @@ def _are_used(payoff: Payoff, shared: Shared) -> Array:
 def _are_steep(payoff: Payoff, pilot: Pilot, used: Array, is_shared: Array, needs: Array) -> Array:
     """By group, whether the directions that its members use cost little. `needs` is by both."""
     cosines = dot("tme,me->tm", pilot.normals, used)
-    if payoff.reads_other_noise and not payoff.members.has_feedback.any():
+    if payoff.reads_other_noise and not payoff.members.has_feedback.any():  # Each path has its own lines.
         cosines = jnp.maximum(cosines, pilot.own_cosines)
     costs = jnp.sum(pilot.weights / jnp.maximum(cosines, LEAST_COSINE), axis=0)
     costs = jnp.where(payoff.members.is_proved, 1, costs)

@@ -17,7 +17,7 @@ from scipy import special
 
 from stochad_jax._expectation.line.payoff.stages import Payoff
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Roots, Track, picked
+from stochad_jax._expectation.line.tracks import Roots, Track, picked, resolution
 from stochad_jax._expectation.program.staging import on_paths, reduced, repeatedly, staged
 from stochad_jax._expectation.staircase.chance import bits, mixed_bits
 from stochad_jax._expectation.staircase.walk import chance_of_lower, one_half
@@ -96,12 +96,14 @@ def _by_jumps(sample: Sample, forecast: _Forecast, luck: Array) -> Choice:
     numbers = np.arange(sample.payoff.sites, dtype=np.int32)
 
     def jumps(site: Array) -> Array:
-        def worth(own: tuple[_Forecast, Array], is_positive: Array) -> Array:
-            outcomes = jnp.where(numbers == site, is_positive, _outcomes_at(sample, *own))
+        # Sites that share a root flip together, and each counts for its part of their jump.
+        def worth(own: tuple[_Forecast, Array], offset: Array) -> Array:
+            outcomes = _outcomes_at(sample, own[0], own[1] + offset)
             return sample.worth(own[0].track.handed_at(own[1]), outcomes, numbers == site)
 
-        above, below = repeatedly(worth, (forecast, forecast.roots[site]), [np.array([True, False])])
-        return above - below
+        place, step = forecast.roots[site], resolution(luck)
+        before, after = repeatedly(worth, (forecast, place), [np.array([-step, step], luck.dtype)])
+        return (after - before) / reduced(jnp.add, forecast.roots, lambda x: (jnp.abs(x - place) < step).astype(luck.dtype))
 
     terms = jnp.nan_to_num(jnp.abs(lax.map(jumps, numbers)), posinf=0) * forecast.importance
     safe = jnp.sqrt(forecast.importance)

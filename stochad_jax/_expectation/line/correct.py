@@ -12,10 +12,9 @@ from stochad_jax._expectation.line.pilot import FARTHEST
 from stochad_jax._expectation.line.sample import Sample
 from stochad_jax._expectation.line.tracks import Track, picked, resolution
 
-import os
 # The search ends once the weights are right to this share on average, over the root of the number
 # of paths. Own lines may have no other noise, so where they are the only ones it is the second share.
-TOLERANCE, EXACT_TOLERANCE = float(os.environ.get("TOL", 0.3)), 3e-5
+TOLERANCE, EXACT_TOLERANCE = 0.3, 3e-5
 MOST_STEPS = 48
 # A step is no longer than this, plus the distance from 0. A model may do strange things far out,
 # and is so taken there only on the paths whose root lies there.
@@ -110,8 +109,6 @@ def correct(
     far = jnp.full_like(first, FARTHEST + 1)
     start = _Search(jnp.int32(0), track, member, slope, first, -far, far, jnp.ones_like(first))
     search = lax.while_loop(goes_on, stepped, start)
-    if os.environ.get("DBG"):
-        import jax; jax.debug.print("steps {} err {}", search.steps, mean_error(search))
     is_found = is_live & (search.error < 1)
     unsettled = jnp.where(search.steps < MOST_STEPS, 0, mean_error(search))
     return Corrected(search.track, jnp.where(is_found, search.member, -1), unsettled)

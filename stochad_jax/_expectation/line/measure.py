@@ -13,57 +13,80 @@ from stochad_jax._expectation.line.correct import correct
 from stochad_jax._expectation.line.doubts import LIMITS, PATHS_ASTRAY, SIDE_GAP, Doubts
 from stochad_jax._expectation.line.jumps import Crossings, crossings
 from stochad_jax._expectation.line.sample import Sample
+from stochad_jax._expectation.line.ties import evened_out
 from stochad_jax._expectation.line.tracks import Ends, Roots, Track, ends_of, picked
 from stochad_jax._expectation.staircase.chance import uniforms
 
 
 class Measured(NamedTuple):
-    crossings: Crossings
+    crossings: Crossings  # By (pass, crossing, path). Those of one pass of a curved payoff share a place.
     ends: Ends | None  # For a flat payoff.
     edge: Array  # By path, a place where the pathwise derivative may jump, or 0. No luck sets it.
     doubts: Array  # A flag for each field of `Doubts`. If any is set, all weights are 0.
 
 
-def measure(sample: Sample, lucks: Array, salt: Array) -> Measured:
-    """`lucks` holds two even numbers between 0 and 1 for each path."""
-    luck = lucks[0]
-    payoff, coin = sample.payoff, uniforms(luck, salt + 5) < 0.5
-    track, roots, is_positive = _forecast(sample)
-    sites: Any = np.arange(payoff.sites, dtype=np.int32) if may_share(payoff) else None
-    factor, is_chosen = jnp.ones_like(roots.place), sites is not None and not choose.is_exhaustive(payoff)
-    if is_chosen:
-        sites, factor = choose.choose(sample, track, roots, lucks, salt)
-        roots, is_positive = jax.tree.map(lambda x: picked(x, sites), (roots, is_positive))
+class _Moves(NamedTuple):
+    """By (move, path)."""
+
+    roots: Roots
+    sites: Any  # As `crossings` takes them.
+    factor: Array  # As in `Choice`.
+    is_positive: Array | None  # The side that the path has at its own place, if that is tested.
+
+
+def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
+    """`luck` holds two even numbers between 0 and 1 for each path."""
+    payoff, coin = sample.payoff, uniforms(luck[0], salt + 5) < 0.5
+    track, by_site, is_positive = _forecast(sample)
+    sites = np.arange(payoff.sites, dtype=np.int32) if may_share(payoff) else None
+    moves = _Moves(by_site, sites, jnp.ones_like(by_site.place), is_positive)
+    if is_chosen := sites is not None and not choose.is_exhaustive(payoff):
+        site, factor = choose.choose(sample, track, by_site, luck, salt)
+        roots, is_positive = jax.tree.map(lambda x: picked(x, site), (by_site, is_positive))
         roots = roots._replace(member=jnp.where(factor > 0, roots.member, -1))
+        moves = _Moves(roots, site, factor, is_positive)
 
-    def after_correcting(move: tuple) -> tuple[Crossings, Array]:
-        member, site, is_positive = move
-        site = site if site is None else jnp.broadcast_to(site, member.shape)
-        sense = jnp.ones_like(luck) if site is None else picked(sample.senses, jnp.asarray(sample.site_groups)[site])
-        near, member, unsettled = correct(sample, track, site, member, sense)
+    def weighed(track: Track, ends: Ends, moves: _Moves) -> tuple[Crossings, Doubts, Array]:
+        """Also gives the densities of the roots that raise each doubt, and that of all roots."""
+        found, density, flags = crossings(sample, track, ends, moves.roots, moves.sites, coin)
+        parts, near = [found], None
+        if is_chosen:
+            near = by_site if payoff.is_flat else sample.roots(track)
+        elif sites is None and payoff.sites > 1 and not payoff.has_barrier:
+            numbers = np.arange(payoff.sites, dtype=np.int32)  # Each has its turn on its own line.
+            members = jnp.where(sample.aim.is_accepted[sample.site_groups], numbers, -1)[:, None]
+            near = Roots(ends.lower, jnp.broadcast_to(members, ends.lower.shape), track.slopes[-1])
+        if near:
+            parts.append(evened_out(sample, track, ends, near, found, moves.roots.slope, density))
+        factor = moves.factor * sample.lines.weight[None]
+        parts = [one._replace(weight=one.weight * factor) for one in parts]
+        sums = Doubts._make(jnp.sum(jnp.where(flag, density, 0)) for flag in flags)
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *parts), sums, density.sum()
+
+    def after_correcting(move: _Moves) -> tuple[Crossings, Doubts, Array]:
+        site, sense = move.sites, jnp.ones_like(coin, luck.dtype)
+        if site is not None:
+            site = jnp.broadcast_to(site, coin.shape)
+            sense = picked(sample.senses, jnp.asarray(sample.site_groups)[site])
+        near, member, unsettled = correct(sample, track, site, move.roots.member, sense)
         root = _root_of(near, member, sense)
-        found = jax.tree.map(lambda x: x[None], (root, site))
-        found, density, flags = crossings(sample, near, ends_of(payoff, sample.shared, near), *found, coin)
-        sums = _sums(density, flags)._replace(leaping=unsettled * density.sum())
-        if is_positive is not None:
-            beyond = jnp.where(is_positive, sense, -sense) * (root.place - sample.paths.own_places)
-            sums = sums._replace(astray=jnp.sum((beyond > SIDE_GAP) & (root.member >= 0), dtype=density.dtype))
-        return jax.tree.map(lambda x: x[0], found), jnp.stack([*sums, density.sum()])
+        rows = jax.tree.map(lambda x: x[None], move._replace(roots=root, sites=site))
+        found, sums, total = weighed(near, ends_of(payoff, sample.shared, near), rows)
+        if move.is_positive is not None:
+            beyond = jnp.where(move.is_positive, sense, -sense) * (root.place - sample.paths.own_places)
+            sums = sums._replace(astray=jnp.sum((beyond > SIDE_GAP) & (root.member >= 0), dtype=total.dtype))
+        return found, sums._replace(leaping=unsettled * total), total
 
-    ends = None
-    if payoff.is_flat:
-        ends = ends_of(payoff, sample.shared, track)
-        found, density, flags = crossings(sample, track, ends, roots, sites, coin)
-        sums, total, ends = jnp.stack(_sums(density, flags)), density.sum(), ends._replace(members=None)
+    ends = ends_of(payoff, sample.shared, track) if payoff.is_flat else None
+    if ends is None:
+        found, sums, total = lax.map(after_correcting, moves)
     else:
-        found, by_move = lax.map(after_correcting, (roots.member, sites, is_positive))
-        sums, total = by_move.sum(axis=0)[:-1], by_move.sum(axis=0)[-1]
-    borne = np.array(Doubts(PATHS_ASTRAY, 0, 0, 0, 0, 0), luck.dtype)
-    doubts = sums > borne + np.array(LIMITS, luck.dtype) * total
-    weight = jnp.where(doubts.any(), 0, found.weight * factor * sample.lines.weight[None])
-    has_edge = len(weight) == 1 and not is_chosen
-    edge = found.place[0] if has_edge else jnp.zeros_like(luck)
-    return Measured(found._replace(weight=weight), ends, edge, doubts)
+        found, sums, total = jax.tree.map(lambda x: x[None], weighed(track, ends, moves))
+    borne, limits = (np.array(x, luck.dtype) for x in (Doubts(PATHS_ASTRAY, 0, 0, 0, 0, 0), LIMITS))
+    doubts = jnp.stack(sums).sum(axis=1) > borne + limits * total.sum()
+    edge = found.place[0, 0] if len(by_site.place) == 1 else jnp.zeros_like(luck[0])
+    found = found._replace(weight=jnp.where(doubts.any(), 0, found.weight))
+    return Measured(found, ends and ends._replace(members=None), edge, doubts)
 
 
 def _forecast(sample: Sample) -> tuple[Track, Roots, Array | None]:
@@ -96,7 +119,3 @@ def _forecast(sample: Sample) -> tuple[Track, Roots, Array | None]:
 def _root_of(track: Track, member: Array, sense: Any) -> Roots:
     margin, slope = track.of_member(member)
     return Roots(track.place - margin / slope, jnp.where(sense * slope > 0, member, -1), slope)
-
-
-def _sums(density: Array, flags: Doubts) -> Doubts:
-    return Doubts._make(jnp.sum(jnp.where(flag, density, 0)) for flag in flags)

@@ -16,7 +16,7 @@ from stochad_jax._expectation.line.payoff.exponents import factor_exponentials
 from stochad_jax._expectation.line.payoff.narrowing import narrow
 from stochad_jax._expectation.line.payoff.sites import roles_in
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
-from stochad_jax._expectation.line.pilot import dot, normals_of, run_pilot, unit
+from stochad_jax._expectation.line.pilot import dot, margins_and_gradient, run_pilot, unit
 from stochad_jax._expectation.line.sample import Paths, Sample, slopes_at_origin
 from stochad_jax._expectation.line.tracks import SLOPES
 from stochad_jax._expectation.line.measure import measure
@@ -135,7 +135,7 @@ class Line:
         z, luck = draw.evenly(z, axes, ranks, salt)
         lines = draw.dealt(found, ranks, salt)
         paths = Paths(z, _paths_last(others, count), luck[0], lines.directions)
-        if payoff.reads_other_noise:
+        if payoff.reads_other_noise and not payoff.members.has_feedback.any():
             paths, is_shared = _with_other_noise(payoff, at_anchor, found, paths, lines.member)
         paths = paths._replace(own_places=on_paths(jnp.sum, z * paths.by_path(paths.directions)))
         lines = draw.Lines(paths.directions, *map(paths.by_path, lines[1:]))
@@ -150,24 +150,23 @@ def _paths_last(leaves: list[Any], paths: int) -> list[Any]:
 def _with_other_noise(
     payoff: Payoff, shared: Shared, found: aim.Aim, paths: Paths, member: Array
 ) -> tuple[Paths, Array]:
-    """Turn each own line as the path's noise with no law turns its boundary.
+    """Turn each line as the path's noise with no law turns the boundaries.
 
-    Also gives, by (member, path), whether the shared line still crosses that boundary steeply.
+    Also gives, by (member, path), whether the shared line crosses that boundary steeply.
     """
     origin = np.zeros(len(paths.normals), paths.normals.dtype)
-    is_shared = found.is_shared[:, None]
-    if aim.may_share(payoff):
-        along = jnp.broadcast_to(found.directions[0][:, None], paths.directions.shape)
-        slopes = slopes_at_origin(payoff, shared, SLOPES, paths._replace(directions=along))[-1]
-        senses = found.senses[payoff.members.group]
-        is_shared &= paths.by_path(senses[:, None] * slopes >= found.least_slopes[:, None])
-    if payoff.members.has_feedback.any() or not payoff.differs_by_path:
-        return paths, is_shared
 
-    def turned(others: list[Any], member: Array, direction: Array) -> Array:
-        normal, length = unit(normals_of(payoff, shared, origin, others, jnp.maximum(member, 0))[1])
-        return jnp.where((member >= 0) & (length > 0), normal, direction)
+    def turned(member: Array) -> Array:
+        def one_path(others: list[Any], member: Array) -> Array:
+            gradient = margins_and_gradient(payoff, shared, origin, others, member, found.pulls)[1]
+            normal, length = unit(gradient)
+            return jnp.where(length > 0, normal, found.directions[member + 1])
 
-    return paths._replace(directions=on_paths(turned, paths.others, member, paths.directions)), is_shared
+        return on_paths(one_path, paths.others, member)
 
-
+    if not aim.may_share(payoff):
+        return paths._replace(directions=turned(member)), found.is_shared[:, None]
+    directions, along = lax.map(turned, jnp.stack([member, jnp.full_like(member, -1)]))
+    slopes = slopes_at_origin(payoff, shared, SLOPES, paths._replace(directions=along))[-1]
+    is_steep = found.senses[payoff.members.group][:, None] * slopes > found.least_slopes[:, None]
+    return paths._replace(directions=directions), found.is_shared[:, None] & is_steep

@@ -49,16 +49,22 @@ class _Look(NamedTuple):
     lengths: Array
 
 
-def normals_of(payoff: Payoff, shared: Shared, z: Array, others: list[Any], member: Array) -> tuple[Array, Array]:
-    """For one path, a member's margin and its gradient in the entries that its line may move."""
+def margins_and_gradient(
+    payoff: Payoff, shared: Shared, z: Array, others: list[Any], member: Array, pulls: Any = 0
+) -> tuple[Array, Array]:
+    """For one path, a member's margin and its gradient in the entries that its line may move.
+
+    With a `member` of −1 it is the gradient of all margins times their `pulls`.
+    """
 
     def margins(z: Array) -> Array:
         return payoff.state(shared, Run("record", is_true_slope=True), z, others)[-1]
 
     found, pull_back = jax.vjp(margins, z)
-    (gradient,) = pull_back(jax.nn.one_hot(member, len(found), dtype=found.dtype))
+    weights = jnp.where(member < 0, pulls, np.arange(len(found), dtype=np.int32) == member)
+    (gradient,) = pull_back(weights.astype(found.dtype))
     if (payoff.members.own_leaf >= 0).any():
-        leaf = jnp.asarray(payoff.members.own_leaf)[member]
+        leaf = jnp.where(member < 0, -1, jnp.asarray(payoff.members.own_leaf)[member])
         gradient = jnp.where((leaf < 0) | (leaf == payoff.layout.leaf_of_entry), gradient, 0)
     return found[member].astype(z.dtype), gradient
 
@@ -76,7 +82,7 @@ def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, sal
 
     def look(z: Array) -> _Look:
         in_axes = (0 if z.ndim > 1 else None, 0, 0)
-        margins, gradients = jax.vmap(functools.partial(normals_of, payoff, shared), in_axes)(z, lent, members)
+        margins, gradients = jax.vmap(functools.partial(margins_and_gradient, payoff, shared), in_axes)(z, lent, members)
         return _Look(jnp.broadcast_to(z, gradients.shape), margins, *unit(gradients))
 
     if payoff.is_flat:

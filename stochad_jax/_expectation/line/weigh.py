@@ -55,13 +55,14 @@ class Terms(NamedTuple):
 
 
 def in_passes(crossings: Crossings, strata: Strata, ends: Ends | None) -> Terms:
-    """The terms by (pass, ..., path). A flat payoff has `ends`, and needs only one pass."""
+    """The terms by (pass, row, path). A flat payoff has `ends`, and needs only one pass."""
     if ends is not None:
-        return jax.tree.map(lambda x: x[None], Terms(crossings, strata, ends))
+        return Terms(crossings, *jax.tree.map(lambda x: x[None], (strata, ends)))
     moves, places = len(crossings.place), len(strata.place)
-    member, weight = (jnp.pad(x, ((0, places), (0, 0))) for x in (crossings.member, crossings.weight))
-    place = jnp.concatenate([crossings.place, strata.place])
-    return Terms(Crossings(member, place, weight), Strata(place, jnp.pad(strata.chance, ((moves, 0), (0, 0)))), None)
+    member, _, weight = (jnp.pad(x, ((0, places), (0, 0), (0, 0))) for x in crossings)
+    place = jnp.concatenate([crossings.place[:, :1], strata.place[:, None]])
+    chance = jnp.pad(strata.chance, ((moves, 0), (0, 0)))[:, None]
+    return Terms(Crossings(member, place, weight), Strata(place, chance), None)
 
 
 def by_path(
@@ -81,9 +82,9 @@ def by_path(
         return worth_of(track.handed_at(place), ends.outcomes_at(place))
 
     if ends is None:
-        worths, margins = on_paths(simulated, paths.at(place), paths.others)
-        pathwise = _weighted(chances, worths) if payoff.has_pathwise else 0
-        return pathwise + _weighted(weight, picked(margins, member))
+        worths, margins = on_paths(simulated, paths.at(place[0]), paths.others)
+        pathwise = _weighted(chances[0], worths) if payoff.has_pathwise else 0
+        return pathwise + _weighted(weight, picked(margins, member)).sum(axis=0)
     track = flat_track(payoff, shared, run, paths)
     slopes = jax.tree.map(paths.by_path, track.slopes)
     pick = functools.partial(of_sites, payoff) if is_by_site else picked

@@ -91,7 +91,7 @@ class Payoff:
         self.is_flat = is_affine(margins, known)
         lawless = after_other_noise(self._simulation, laws)
         # Otherwise all paths of a flat payoff change alike along a line.
-        self.differs_by_path = any(value in lawless and value in known for value in state)
+        self.differs_by_path = any(x and v in lawless for x, v in zip(self.moves, state, strict=True))
 
     def hold(self, inputs: list[Array]) -> dict[Value, Any]:
         """`Shared.held`, for these shared inputs."""
