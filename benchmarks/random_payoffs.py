@@ -6,6 +6,9 @@ A payoff is a function of x = (1 + s)·z + t·d, for three standard normals z, a
 in t and s at 0. Its levels and caps come from a short list, and it reuses its own parts, so that
 ties and point masses are common. Some payoffs add a second part, in which d is doubled. Seeds from
 1,000 on also draw on long scans, counts, feedback into the state, ranks and random choices.
+Seeds from 2,000 on are for the line. They have a third parameter r, which moves 24 more normals w.
+Some of those matter only far out, as many independent members, or where noise with no law switches
+them on. That noise also holds a regime by which the sample is sorted.
 With the law "normal", each payoff is also run without it, and the two deviations are compared.
 """
 
@@ -13,7 +16,6 @@ import random
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -65,6 +67,18 @@ LATER_NUMBERS = (
 LATER_CONDITIONS = (
     *("(jnp.sum(long_path(x) > {k}) >= 5)", "(days_in_a_row(x, {k}) >= 4)"),
     *("(x == jnp.sort(x)[1])[0]", "({a} == jnp.maximum({a}, {b}))"),
+)
+# The forms of the seeds for the line. They leave out rankings and roundings, which it cannot serve.
+LINE_SEEDS, ENTRIES, SWITCH_CHANCE = 2000, 24, 0.01
+LINE_NUMBERS = (
+    *(form for form in NUMBERS if not any(x in form for x in ("floor", "argmax", "frozen"))),
+    *("jnp.maximum({a}, w[0] - 3)", "jnp.minimum({a}, w[1] + 3)", "({a} + jnp.sum(on * w))") * 3,
+    *("x[regime]", "jnp.where(regime == 2, w[2], {a})", "jnp.sum(1.0 * (w > 2.5 + {k}))") * 3,
+)
+LINE_CONDITIONS = (
+    *(form for form in CONDITIONS if "==" not in form),
+    *("jnp.any(w > 3 + {k})", "(jnp.sum(w > 2) >= 2)", "(jnp.maximum({a}, w[3] - 3) > {k})") * 3,
+    *("(jnp.sum(on * jnp.exp(0.5 * w)) > 1 + {k})", "jnp.all(jnp.cumsum(x) < 1 + w[regime])") * 3,
 )
 # A path of 40 steps that is made of the three normals.
 WAVES = np.sin(np.outer(np.linspace(0.1, 4, 40), [0.5, 1.5, 4.0])).astype(np.float32) / 2
@@ -181,6 +195,8 @@ def source(seed: int) -> list[str]:
         NUMBERS + LATER_NUMBERS * is_later,
         CONDITIONS + LATER_CONDITIONS * is_later,
     )
+    if seed >= LINE_SEEDS:
+        numbers, conditions = LINE_NUMBERS, LINE_CONDITIONS
 
     def part() -> str:
         own = Part(draw, numbers, conditions)
@@ -201,7 +217,7 @@ def compiled(text: str) -> Callable[..., Array]:
 
 
 class Trial(NamedTuple):
-    """The first or second derivatives in t and s, averaged over the batches."""
+    """The first or second derivatives in each parameter, averaged over the batches."""
 
     found: np.ndarray
     ratio: np.ndarray
@@ -218,6 +234,11 @@ class Trial(NamedTuple):
         """Our deviation over another, for all the derivatives together."""
         return float(np.linalg.norm(self.deviation) / max(np.linalg.norm(deviation), 1e-6))
 
+    @property
+    def worst_noise(self) -> float:
+        """Our deviation over the likelihood ratio's, in the parameter where that is largest."""
+        return float(np.max(self.deviation / np.maximum(self.ratio_deviation, 1e-5)))
+
 
 def scores(z: Array, speed: int, order: int) -> Array:
     """By path, the derivatives of the density in t and s, over the density."""
@@ -228,20 +249,41 @@ def scores(z: Array, speed: int, order: int) -> Array:
     return jnp.stack([twice_t, both, both, (square - 3) ** 2 - 3 * square + 3])
 
 
-def trial(seed: int, mean: Callable = sj.expectation, order: int = 1) -> Trial:
-    parts = list(enumerate(map(compiled, source(seed)), 1))
-    derivative = jax.grad if order == 1 else jax.hessian
+def more_noise(key: Array) -> dict[str, Array]:
+    """That of the seeds for the line. The last tenth of the paths has the last regime."""
+    one, other = jax.random.split(key)
+    return {
+        "w": jax.random.normal(one, (PATHS, ENTRIES)),
+        "on": jax.random.bernoulli(other, SWITCH_CHANCE, (PATHS, ENTRIES)),
+        "regime": np.searchsorted([0.5 * PATHS, 0.9 * PATHS], np.arange(PATHS), "right"),
+    }
 
-    def paid(params: Array, z: Array) -> list[Array]:
-        return [f((1 + params[1]) * z + speed * params[0] * DIRECTION) for speed, f in parts]
+
+def trial(seed: int, law: str | None = None, order: int = 1, mean: Callable = sj.expectation) -> Trial:
+    parts, has_more = list(enumerate(map(compiled, source(seed)), 1)), seed >= LINE_SEEDS
+    derivative = jax.grad if order == 1 else jax.hessian
+    if has_more and order > 1:
+        sys.exit(f"Second derivatives are for the seeds below {LINE_SEEDS}.")
+    laws = law, {"w": law, "on": None, "regime": None} if has_more else {}
+
+    def paid(params: Array, noise: tuple[Array, dict]) -> list[Array]:
+        z, more = noise
+        more = more and more | {"w": more["w"] + params[2]}
+        return [f((1 + params[1]) * z + speed * params[0] * DIRECTION, **more) for speed, f in parts]
+
+    def total(params: Array, noise: tuple[Array, dict]) -> Array:
+        return sum(paid(params, noise))
 
     @jax.jit
     def both(key: Array) -> tuple[Array, Array]:
-        z, at = jax.random.normal(key, (PATHS, 3)), jnp.zeros(2)
-        ratio = jnp.zeros(2**order)
-        for (speed, _), values in zip(parts, jax.vmap(paid, (None, 0))(at, z), strict=True):
+        z, at = jax.random.normal(key, (PATHS, 3)), jnp.zeros(2 + has_more)
+        more, ratio = more_noise(jax.random.fold_in(key, 1)) if has_more else {}, jnp.zeros(2**order)
+        for (speed, _), values in zip(parts, jax.vmap(paid, (None, 0))(at, (z, more)), strict=True):
             ratio += scores(z, speed, order) @ (values - values.mean()) / (PATHS - 1)
-        return derivative(mean(lambda params, z: sum(paid(params, z))))(at, z).ravel(), ratio
+        if has_more:  # Less the payoff at w = 0, only the paths on which w matters add noise.
+            real, without = (jax.vmap(total, (None, 0))(at, (z, more | {"w": x * more["w"]})) for x in (1, 0))
+            ratio = jnp.append(ratio, jnp.mean(more["w"].sum(axis=1) * (real - without)))
+        return derivative(mean(total, law=laws) if law else mean(total))(at, (z, more)).ravel(), ratio
 
     keys = jax.random.split(jax.random.key(seed), BATCHES)
     found, ratio = np.array([both(key) for key in keys], float).transpose(1, 0, 2)
@@ -256,7 +298,7 @@ def main(first: int = 0, count: int = 300, order: int = 1, law: str | None = Non
     for seed in range(first, first + count):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            result = trial(seed, partial(sj.expectation, law=law), order)
+            result = trial(seed, law, order)
             rival = trial(seed, order=order) if law else None
         gaps.append(result.gap)
         print(f"seed {seed}: {result.gap:.1f} standard errors, {len(caught)} warnings", flush=True)
@@ -265,6 +307,7 @@ def main(first: int = 0, count: int = 300, order: int = 1, law: str | None = Non
             print(
                 f"  {noises[-1]:.2f} times the deviation with no law, whose gap is {rival.gap:.1f}"
             )
+            print(f"  {result.worst_noise:.2f} times the likelihood ratio's, in its worst parameter")
         if result.gap > LIMIT or caught:
             print(result, *(w.message for w in caught[:1]), *source(seed), sep="\n", flush=True)
         jax.clear_caches()

@@ -9,6 +9,7 @@ scattered order, so that it does no harm if the user's paths are sorted or come 
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,22 +36,36 @@ class Lines(NamedTuple):
     start: Array  # As in `Aim`.
 
 
-def block_length(paths: int, fewest_blocks: int) -> int:
-    """The largest power of 2 that divides the paths into at least this many blocks."""
-    length = min(paths & -paths, LONGEST_BLOCK, 1 << max(paths // fewest_blocks, 1).bit_length() - 1)
-    return length if length >= SHORTEST_BLOCK else 1
+def block_length(paths: int, fewest: int, wanted: int) -> int:
+    """A power of 2 that divides the paths into the wanted number of blocks, or at least the fewest."""
+    length = 1 << max(paths // wanted, SHORTEST_BLOCK).bit_length() - 1
+    length = min(length, paths & -paths, LONGEST_BLOCK)
+    return length if SHORTEST_BLOCK <= length <= paths // fewest else 1
 
 
-def main_axes(normals: Array) -> Array:
+def brownian_axes(shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
+    """By (entry, axis), the main shapes of a Brownian motion along the longest axis of each leaf."""
+    sizes = [math.prod(shape) for shape in shapes]
+    walks = []
+    for shape, start in zip(shapes, np.cumsum([0, *sizes]), strict=False):
+        entries = start + np.arange(math.prod(shape)).reshape(shape or 1)
+        walks += [*np.moveaxis(entries, np.argmax(entries.shape), -1).reshape(-1, max(entries.shape))[:AXES]]
+    waves = [(walk, k) for k in range(AXES) for walk in walks if k < len(walk)][:AXES]
+    axes = np.zeros((sum(sizes), len(waves)))
+    for axis, (walk, k) in zip(axes.T, waves, strict=True):
+        axis[walk] = np.cos(np.pi * (k + 0.5) * (np.arange(len(walk)) + 0.5) / (len(walk) + 0.5))
+    return np.linalg.qr(axes)[0]
+
+
+def main_axes(normals: Array, start: np.ndarray) -> Array:
     """By (entry, axis), orthonormal directions that span most of some normals, given by row.
 
     They change smoothly with the normals, as eigenvectors would not.
     """
-    size, count = normals.shape[1], min(AXES, normals.shape[1])
-    if size == 1:
+    if len(start) == 1:
         return jnp.ones((1, 1), normals.dtype)
-    waves = np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(count) + 0.5))
-    start = np.linalg.qr(waves + 0.3 * np.random.default_rng(0).standard_normal(waves.shape))[0]
+    stirred = start + np.random.default_rng(0).standard_normal(start.shape) * 0.2 / len(start) ** 0.5
+    start = np.linalg.qr(stirred)[0]
 
     def improved(_: Array, axes: Array) -> Array:
         pulled = dot("me,ma->ea", normals, dot("me,ea->ma", normals, axes))

@@ -45,7 +45,7 @@ def crossings(
     place, keys, own_keys = jnp.where(exists, place, 0), None, sites
     if sites is None:
         keys, own_keys = owners(payoff, ends, sample.senses), member
-    elif payoff.has_barrier:
+    elif payoff.has_barrier and not payoff.is_flat:
         by_site = owners(payoff, ends, sample.senses)
         exists &= (picked(by_site, sites) if sites.ndim > 1 else by_site) == member
     given = track.without_margins(), ends._replace(members=None), keys, coin

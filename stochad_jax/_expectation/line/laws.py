@@ -113,6 +113,7 @@ class Layout:
         ]
         self._ends = np.cumsum([0, *sizes]).tolist()
         self.leaf_of_entry = np.repeat(np.arange(len(laws)), sizes)
+        self.shapes = [aval.shape for aval in itertools.compress(self._avals, laws)]
         self.size = self._ends[-1]
         dtypes = itertools.compress((aval.dtype for aval in self._avals), laws)
         self.dtype = jnp.result_type(jnp.float32, *dtypes)

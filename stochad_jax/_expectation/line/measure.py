@@ -37,7 +37,7 @@ class _Moves(NamedTuple):
 def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
     """`luck` holds two even numbers between 0 and 1 for each path."""
     payoff, coin = sample.payoff, uniforms(luck[0], salt + 5) < 0.5
-    track, by_site, is_positive = _forecast(sample)
+    track, ends, by_site, is_positive = _forecast(sample)
     sites = np.arange(payoff.sites, dtype=np.int32) if may_share(payoff) else None
     moves = _Moves(by_site, sites, jnp.ones_like(by_site.place), is_positive)
     if is_chosen := sites is not None and not choose.is_exhaustive(payoff):
@@ -77,7 +77,6 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
             sums = sums._replace(astray=jnp.sum((beyond > SIDE_GAP) & (root.member >= 0), dtype=total.dtype))
         return found, sums._replace(leaping=unsettled * total), total
 
-    ends = ends_of(payoff, sample.shared, track) if payoff.is_flat else None
     if ends is None:
         found, sums, total = lax.map(after_correcting, moves)
     else:
@@ -89,24 +88,25 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
     return Measured(found, ends and ends._replace(members=None), edge, doubts)
 
 
-def _forecast(sample: Sample) -> tuple[Track, Roots, Array | None]:
-    """The tracks from the start of each line, and their roots.
+def _forecast(sample: Sample) -> tuple[Track, Ends | None, Roots, Array | None]:
+    """The tracks from the start of each line, their ends if they are exact, and their roots.
 
     Those are by (site, path), or have one row if all lines are own ones. Unless every margin is
     proved to have one root, it also gives the sides that the paths have at their own places.
     """
 
-    def look(place: Array) -> tuple[tuple[Track, Roots], Array]:
+    def look(place: Array) -> tuple[tuple[Track, Ends | None, Roots], Array]:
         track = sample.track(place)
+        ends = ends_of(sample.payoff, sample.shared, track) if sample.payoff.is_flat else None
         if may_share(sample.payoff):
-            roots = sample.roots(track)
-            return (track, roots), (roots.place < place[None]) == (sample.senses > 0)[sample.site_groups]
+            roots = sample.roots(track, ends)
+            return (track, ends, roots), (roots.place < place[None]) == (sample.senses > 0)[sample.site_groups]
         member = sample.lines.member
         is_accepted = sample.aim.is_accepted[sample.payoff.members.group][member]
         member = jnp.where(is_accepted & (member >= 0), member, -1)
         root = _root_of(track, member, 1)
         root = root if sample.payoff.is_flat else root._replace(member=member)
-        return (track, jax.tree.map(lambda x: x[None], root)), track.of_member(member)[0][None] > 0
+        return (track, ends, jax.tree.map(lambda x: x[None], root)), track.of_member(member)[0][None] > 0
 
     if sample.payoff.members.is_proved.all():
         return *look(sample.lines.start)[0], None

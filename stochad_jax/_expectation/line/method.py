@@ -29,8 +29,9 @@ from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.staircase.chance import salt_from, uniforms
 from stochad_jax._expectation.subsets import merged
 
-# There are at least this many blocks, and where all lines are own ones this many for each member.
-FEWEST_BLOCKS, BLOCKS_FOR_EACH = 256, 5
+# There are at least the first number of blocks, and if possible the second. Where all lines are own
+# ones, there are at least the third for each member.
+FEWEST_BLOCKS, USUAL_BLOCKS, BLOCKS_FOR_EACH = 96, 256, 5
 # The copies of the paths are at most this many, and hold at most this many normals.
 MOST_COPIES, COPIED_NUMBERS = 8, 2**24
 
@@ -90,7 +91,7 @@ class Line:
         is_accepted = is_accepted.at[np.flatnonzero([not r.obstacle for r in self.roles])].set(sample.aim.is_accepted)
         is_served = (is_accepted & ~doubts.any())[np.repeat(np.arange(len(self.roles)), self._sizes)]
         unknown = false_laws.unknown_floats(self._laws, noise)
-        is_false = false_laws.are_surprising(false_laws.evidence_of(z, [x.shape[1:] for x in normals], unknown, axes))
+        is_false = false_laws.are_surprising(false_laws.evidence_of(z, payoff.layout.shapes, unknown, axes))
         findings = Findings(is_accepted, doubts, is_false)
         return Plan(terms, _Fixed(sample.shared, sample.paths), is_served, jnp.stack(is_false).any(), findings)
 
@@ -129,9 +130,12 @@ class Line:
         shared = Shared(job.inputs[: self._shared], at_anchor.held, pilot.still if job.anchor else None)
 
         members, is_shared = len(payoff.members.group), found.is_shared[:, None]
-        fewest = FEWEST_BLOCKS if aim.may_share(payoff) else max(FEWEST_BLOCKS, BLOCKS_FOR_EACH * members)
-        length = 1 if payoff.differs_by_path else draw.block_length(count, fewest)
-        ranks, axes = draw.scattered_ranks(count // length, salt), draw.main_axes(pilot.mean_normals)
+        needed = 0 if aim.may_share(payoff) else BLOCKS_FOR_EACH * members
+        blocks = max(FEWEST_BLOCKS, needed), max(USUAL_BLOCKS, needed)
+        length = 1 if payoff.differs_by_path else draw.block_length(count, *blocks)
+        ranks, start = draw.scattered_ranks(count // length, salt), draw.brownian_axes(payoff.layout.shapes)
+        # The trades of a book share one simulation only if they have the same axes.
+        axes = jnp.asarray(start, z.dtype) if payoff.picks_entries else draw.main_axes(pilot.mean_normals, start)
         z, luck = draw.evenly(z, axes, ranks, salt)
         lines = draw.dealt(found, ranks, salt)
         paths = Paths(z, _paths_last(others, count), luck[0], lines.directions)

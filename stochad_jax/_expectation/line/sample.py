@@ -11,7 +11,7 @@ from jax import Array
 from stochad_jax._expectation.line.aim import Aim
 from stochad_jax._expectation.line.draw import Lines
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
-from stochad_jax._expectation.line.tracks import SLOPES, Roots, Track, first_roots, with_slopes
+from stochad_jax._expectation.line.tracks import SLOPES, Ends, Roots, Track, first_roots, of_sites, owners, picked, with_slopes
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.program.staging import on_paths
@@ -65,17 +65,26 @@ class Sample(NamedTuple):
         """By (served group, path), 1 if the triggers that are measured rise, and otherwise −1."""
         return jnp.where(self.is_on_own_line[None], 1, self.aim.senses[:, None])
 
-    @property
-    def is_allowed(self) -> Array:
-        """By (member, path), whether the path's line measures the member."""
-        members = np.arange(len(self.is_shared), dtype=np.int32)[:, None]
-        is_own = (members == self.lines.member[None]) & ~self.is_shared
-        is_accepted = self.aim.is_accepted[self.payoff.members.group][:, None]
-        return jnp.where(self.is_on_own_line[None], is_own, self.is_shared) & is_accepted
+    def allows(self, member: Array) -> Array:
+        """Whether each path's line measures some members, which are by (row, path) or by row."""
+        is_by_path = self.is_shared.shape[1] > 1
+        member = jnp.broadcast_to(member, (len(member), len(self.lines.member))) if is_by_path else member
+        is_shared = picked(self.is_shared, member) if is_by_path else self.is_shared[:, 0][member]
+        is_own = (member == self.lines.member[None]) & ~is_shared
+        is_accepted = self.aim.is_accepted[self.payoff.members.group][member]
+        return jnp.where(self.is_on_own_line[None], is_own, is_shared) & is_accepted & (member >= 0)
 
-    def roots(self, track: Track) -> Roots:
-        """Those that the lines measure, by (site, path)."""
-        return first_roots(self.payoff, self.shared, track, self.senses, self.is_allowed)
+    def roots(self, track: Track, ends: Ends | None = None) -> Roots:
+        """Those that the lines measure, by (site, path). The `ends` of exact tracks save time."""
+        payoff, senses = self.payoff, self.senses
+        if ends is None or not payoff.has_barrier:
+            is_allowed = self.allows(np.arange(len(self.is_shared), dtype=np.int32)[:, None])
+            return first_roots(payoff, self.shared, track, senses, is_allowed)
+        member = owners(payoff, ends, senses)
+        place = jnp.where(senses[self.site_groups] > 0, ends.lower, ends.upper)
+        slope = of_sites(payoff, track.slopes[-1], member).astype(place.dtype)
+        is_measured = self.allows(member) & (senses[self.site_groups] * slope > 0)
+        return Roots(place, jnp.where(is_measured, member, -1), slope)
 
     @property
     def site_groups(self) -> np.ndarray:

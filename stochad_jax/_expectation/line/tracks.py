@@ -116,7 +116,7 @@ def first_roots(payoff: Payoff, shared: Shared, track: Track, senses: Array, is_
     def of_group(served: Served, track: Track, sense: Array, is_allowed: Array) -> Roots:
         margins, slopes = _of_group(served, track)
         is_allowed = is_allowed[served.members]
-        reaches = jnp.where(is_allowed, _reaches(margins, sense * slopes, sense * track.place), BEYOND)
+        reaches = jnp.where(is_allowed, _reaches(margins, slopes, track.place, sense), BEYOND)
         reach, member = _least(served, shared, reaches)
         if member is None:
             member = np.arange(len(margins), dtype=np.int32)
@@ -137,7 +137,7 @@ def ends_of(payoff: Payoff, shared: Shared, track: Track) -> Ends:
 
         def end(sense: Any) -> tuple[Array, Any]:
             # A member that falls has its root at the other end.
-            reaches = _reaches(margins, sense * slopes, sense * track.place)
+            reaches = _reaches(margins, slopes, track.place, sense)
             reach, member = _least(served, shared, jnp.where(sense * slopes < 0, BEYOND, reaches))
             return -sense * reach, member
 
@@ -172,10 +172,10 @@ def _of_group(served: Served, track: Track) -> tuple[Array, Array]:
     return jnp.where(jnp.isnan(margins), -np.inf if served.trigger.holds else np.inf, margins), slopes
 
 
-def _reaches(margins: Array, rates: Array, place: Array) -> Array:
-    """How far below 0 each margin has its root, if it is known at a place and rises at a rate."""
-    reaches = jnp.clip(margins / rates - place, -BEYOND, BEYOND)
-    return jnp.where(rates > 0, reaches, jnp.where(margins > 0, BEYOND, -BEYOND))
+def _reaches(margins: Array, slopes: Array, place: Array, sense: Any) -> Array:
+    """How far before 0 each margin has its root, for those that rise in the direction of `sense`."""
+    reaches = jnp.clip(sense * (margins / slopes - place), -BEYOND, BEYOND)
+    return jnp.where(sense * slopes > 0, reaches, jnp.where(margins > 0, BEYOND, -BEYOND))
 
 
 def _least(served: Served, shared: Shared, reaches: Array) -> tuple[Array, Any]:

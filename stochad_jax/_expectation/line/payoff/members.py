@@ -96,12 +96,14 @@ class Finder:
     def __init__(self, graph: Graph, known: Known) -> None:
         self._lifter, self._known = Lifter(graph), known
         self._after_extremes = _after_extremes(graph, known)
+        self._has_extreme = False  # That holds for the trigger that is being found.
         self._found: dict[Hashable, Trigger] = {}
 
     def trigger(self, node: Node, scans: Scans) -> Trigger:
         """That of a comparison, or of its opposite if that has more members."""
         shape = Located(node.outputs[0], scans).shape
-        forms = (True, False)[: 2 - self._after_extremes.isdisjoint(node.inputs)]
+        self._has_extreme = not self._after_extremes.isdisjoint(node.inputs)
+        forms = (True, False)[: 1 + self._has_extreme]
         triggers = [
             self._of(_Below.of(node, scans, holds), shape, DEEPEST)._replace(holds=holds)
             for holds in forms
@@ -157,7 +159,7 @@ class Finder:
             axis, reverse = (node.equation.params[x] for x in ("axis", "reverse"))
             running = functools.partial(lax.cummin, axis=outer + axis, reverse=reverse)
             return _joined(running, [inner(node.inputs[0])])
-        is_worthwhile = name in _JOINING or value in self._after_extremes
+        is_worthwhile = (name in _JOINING and self._has_extreme) or value in self._after_extremes
         if name in COPYING and is_uniform and is_worthwhile:
             return self._copied(node, at, inner)
         return None

@@ -26,7 +26,7 @@ from stochad_jax._expectation.program.graph.sites import (
     Decision,
     decisions_with_sites,
 )
-from stochad_jax._expectation.program.graph.splitting import before_sites, in_stages, pruned
+from stochad_jax._expectation.program.graph.splitting import before_sites, in_stages, pruned, values_after
 from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
 
 
@@ -89,6 +89,8 @@ class Payoff:
         self.moves = [value in known and jaxprs.is_float(value) for value in state[:-1]] + [True]
         self.numbers_read = self.sites + sum(value.aval.size for value in state[:-1])
         self.is_flat = is_affine(margins, known)
+        # Its inputs then choose which entries of the noise count, as a trade's asset or last date does.
+        self.picks_entries = self.is_flat and _picks_entries(self._simulation, known)
         lawless = after_other_noise(self._simulation, laws)
         # Otherwise all paths of a flat payoff change alike along a line.
         self.differs_by_path = any(x and v in lawless for x, v in zip(self.moves, state, strict=True))
@@ -132,6 +134,17 @@ class Payoff:
 
     def _first_inputs(self, shared: Shared) -> list[Any]:
         return [*(shared.held[value] for value in self._tests), *shared.inputs]
+
+
+def _picks_entries(simulation: Graph, known: Known) -> bool:
+    graph = pruned(Graph(simulation.inputs, simulation.nodes, simulation.outputs[-1:]))
+    given = values_after(graph, lambda _: False, inputs=graph.inputs)
+    return any(
+        value in given and not (jaxprs.is_float(value) or value.traits.noisy)
+        for node in graph.everything()
+        if not known.keys().isdisjoint(node.inputs)
+        for value in node.inputs
+    )
 
 
 def _is_held(comparison: Node) -> bool:
