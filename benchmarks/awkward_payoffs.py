@@ -49,16 +49,35 @@ def sequential_test(drift: Array, z: Array) -> Array:
 
 CASES = {
     "rare claims": Case(
-        lambda t, x: jnp.sum(x[1] * jnp.exp(0.5 * x[0])) > t, 1.0, -0.1327, 0.05, claims, ("normal", None), 5e-3
+        lambda t, x: jnp.sum(x[1] * jnp.exp(0.5 * x[0])) > t,
+        1.0,
+        -0.1327,
+        0.05,
+        claims,
+        ("normal", None),
+        5e-3,
     ),
     "sorted regimes": Case(
-        lambda t, x: 100 * jnp.exp(0.2 * x[0][x[1]]) > t, 105.0, -0.01844, 0.002, regimes, ("normal", None)
+        lambda t, x: 100 * jnp.exp(0.2 * x[0][x[1]]) > t,
+        105.0,
+        -0.01844,
+        0.002,
+        regimes,
+        ("normal", None),
     ),
     "far asset": Case(far_asset, 200.0, -1.229e-5, 0.05, normals(100_000, 2)),
     "millions of paths": Case(
-        lambda s, z: s * jnp.exp(0.2 * z[0] + 0.025 * z[1]) > 100, 100.0, 0.019793, 0.001, normals(2_000_000, 2)
+        lambda s, z: s * jnp.exp(0.2 * z[0] + 0.025 * z[1]) > 100,
+        100.0,
+        0.019793,
+        0.001,
+        normals(2_000_000, 2),
     ),
-    "a domain's end": Case(lambda t, z: jnp.log(1 + t * z) < -1.2, 0.2, 0.01557, 0.002, normals(2000)),
+    "a domain's end": Case(
+        lambda t, z: jnp.log(1 + t * z) < -1.2, 0.2, 0.01557, 0.002, normals(2000)
+    ),
     "gap risk": Case(gap_risk, 0.2, 0.001767, 0.01, normals(10_000, 252)),
-    "sequential test": Case(sequential_test, 1.0, -0.0163, 0.1, normals(10_000, 200), exact_error=0.02),
+    "sequential test": Case(
+        sequential_test, 1.0, -0.0163, 0.1, normals(10_000, 200), exact_error=0.02
+    ),
 }

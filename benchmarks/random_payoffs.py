@@ -259,7 +259,9 @@ def more_noise(key: Array) -> dict[str, Array]:
     }
 
 
-def trial(seed: int, law: str | None = None, order: int = 1, mean: Callable = sj.expectation) -> Trial:
+def trial(
+    seed: int, mean: Callable = sj.expectation, order: int = 1, law: str | None = None
+) -> Trial:
     parts, has_more = list(enumerate(map(compiled, source(seed)), 1)), seed >= LINE_SEEDS
     derivative = jax.grad if order == 1 else jax.hessian
     if has_more and order > 1:
@@ -269,7 +271,9 @@ def trial(seed: int, law: str | None = None, order: int = 1, mean: Callable = sj
     def paid(params: Array, noise: tuple[Array, dict]) -> list[Array]:
         z, more = noise
         more = more and more | {"w": more["w"] + params[2]}
-        return [f((1 + params[1]) * z + speed * params[0] * DIRECTION, **more) for speed, f in parts]
+        return [
+            f((1 + params[1]) * z + speed * params[0] * DIRECTION, **more) for speed, f in parts
+        ]
 
     def total(params: Array, noise: tuple[Array, dict]) -> Array:
         return sum(paid(params, noise))
@@ -277,13 +281,20 @@ def trial(seed: int, law: str | None = None, order: int = 1, mean: Callable = sj
     @jax.jit
     def both(key: Array) -> tuple[Array, Array]:
         z, at = jax.random.normal(key, (PATHS, 3)), jnp.zeros(2 + has_more)
-        more, ratio = more_noise(jax.random.fold_in(key, 1)) if has_more else {}, jnp.zeros(2**order)
+        more, ratio = (
+            more_noise(jax.random.fold_in(key, 1)) if has_more else {},
+            jnp.zeros(2**order),
+        )
         for (speed, _), values in zip(parts, jax.vmap(paid, (None, 0))(at, (z, more)), strict=True):
             ratio += scores(z, speed, order) @ (values - values.mean()) / (PATHS - 1)
         if has_more:  # Less the payoff at w = 0, only the paths on which w matters add noise.
-            real, without = (jax.vmap(total, (None, 0))(at, (z, more | {"w": x * more["w"]})) for x in (1, 0))
+            real, without = (
+                jax.vmap(total, (None, 0))(at, (z, more | {"w": x * more["w"]})) for x in (1, 0)
+            )
             ratio = jnp.append(ratio, jnp.mean(more["w"].sum(axis=1) * (real - without)))
-        return derivative(mean(total, law=laws) if law else mean(total))(at, (z, more)).ravel(), ratio
+        return derivative(mean(total, law=laws) if law else mean(total))(
+            at, (z, more)
+        ).ravel(), ratio
 
     keys = jax.random.split(jax.random.key(seed), BATCHES)
     found, ratio = np.array([both(key) for key in keys], float).transpose(1, 0, 2)
@@ -298,7 +309,7 @@ def main(first: int = 0, count: int = 300, order: int = 1, law: str | None = Non
     for seed in range(first, first + count):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            result = trial(seed, law, order)
+            result = trial(seed, order=order, law=law)
             rival = trial(seed, order=order) if law else None
         gaps.append(result.gap)
         print(f"seed {seed}: {result.gap:.1f} standard errors, {len(caught)} warnings", flush=True)
@@ -307,7 +318,9 @@ def main(first: int = 0, count: int = 300, order: int = 1, law: str | None = Non
             print(
                 f"  {noises[-1]:.2f} times the deviation with no law, whose gap is {rival.gap:.1f}"
             )
-            print(f"  {result.worst_noise:.2f} times the likelihood ratio's, in its worst parameter")
+            print(
+                f"  {result.worst_noise:.2f} times the likelihood ratio's, in its worst parameter"
+            )
         if result.gap > LIMIT or caught:
             print(result, *(w.message for w in caught[:1]), *source(seed), sep="\n", flush=True)
         jax.clear_caches()

@@ -51,7 +51,9 @@ def transposed(matrix: Array) -> Array:
     """`matrix.T`. Flat results leave XLA no choice but to move the numbers at once."""
     if 1 in matrix.shape:
         return matrix.T
-    return on_its_own(lambda x: x.reshape(matrix.shape).T.ravel(), matrix.ravel()).reshape(matrix.shape[::-1])
+    return on_its_own(lambda x: x.reshape(matrix.shape).T.ravel(), matrix.ravel()).reshape(
+        matrix.shape[::-1]
+    )
 
 
 def like(values: Array, constant: np.ndarray) -> np.ndarray:

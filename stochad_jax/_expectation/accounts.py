@@ -2,7 +2,6 @@
 
 import collections
 import itertools
-import math
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -15,10 +14,9 @@ from stochad_jax._expectation import arguments
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, choose_sites
 from stochad_jax._expectation.line import doubts, false_laws, laws
-from stochad_jax._expectation.line.payoff.dependence import dependences
 from stochad_jax._expectation.line.method import Findings
+from stochad_jax._expectation.line.payoff.dependence import dependences
 from stochad_jax._expectation.line.payoff.sites import Role, roles_in
-from stochad_jax._expectation.program import paths
 from stochad_jax._expectation.program.barriers.margins import Least, Margin
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
@@ -27,7 +25,6 @@ from stochad_jax._expectation.program.graph.nodes import Graph, Node
 from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import values_after, values_after_sites
 from stochad_jax._expectation.program.reading.knots import continuous_calls
-from stochad_jax._expectation.subsets import split
 from stochad_jax._expectation.windows.sites import FEW_SITES
 from stochad_jax._operators.rule import Rule
 
@@ -79,7 +76,9 @@ def accounts(
     leasts = {node.outputs[0] for node in graph.everything() if isinstance(node, Least)}
 
     counts = collections.Counter[tuple[str, bool, _Treatment]]()
-    single = {n: turns for n, turns in _with_turns(graph) if n in treated and leasts.isdisjoint(n.inputs)}
+    single = {
+        n: turns for n, turns in _with_turns(graph) if n in treated and leasts.isdisjoint(n.inputs)
+    }
     for node, turns in _with_turns(graph):
         if node in single:
             alike = sum(k * _comparisons(n) for n, k in single.items() if n.origin == node.origin)

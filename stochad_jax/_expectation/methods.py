@@ -26,7 +26,9 @@ class Job(NamedTuple):
     varies: Flags
     shares: list[Array]  # For each output, how much it counts on each path.
     factor: Array  # That on the windows.
-    directions: list[Any] | None = None  # If given, only the gradient's product with these is wanted.
+    directions: list[Any] | None = (
+        None  # If given, only the gradient's product with these is wanted.
+    )
     groups: int = 0  # If given, the gradient of each shared input is split among groups of paths.
     # If given, the inputs at which a method makes its choices. The gradients of one second
     # derivative all have the same, so that they differ smoothly.
@@ -87,9 +89,15 @@ def derivative(methods: Sequence[Method], job: Job) -> Any:
         if all(len(x) == 1 for x in jax.tree.leaves(plan.passes)):
             found, is_wrong = one_pass(jax.tree.map(lambda x: x[0], plan.passes))
         else:
-            found, is_wrong = jax.tree.map(lambda x: x.sum(0, x.dtype), lax.map(one_pass, plan.passes))
+            found, is_wrong = jax.tree.map(
+                lambda x: x.sum(0, x.dtype), lax.map(one_pass, plan.passes)
+            )
         is_left = ~jnp.asarray(plan.is_served)
-        return found, is_wrong | plan.is_wrong, is_left if is_wanted is None else is_left & is_wanted
+        return (
+            found,
+            is_wrong | plan.is_wrong,
+            is_left if is_wanted is None else is_left & is_wanted,
+        )
 
     found, is_wrong, is_left = part(methods[0], None)
     for method in methods[1:]:

@@ -138,7 +138,9 @@ def test_a_rule_of_the_users_is_not_taken_for_that_of_another_date():
 def test_coupons_in_a_python_loop_have_their_closed_form(law):
     def exact(spot):
         dates = np.arange(1, 41)
-        return jax.scipy.special.ndtr(jnp.log(spot / 95) / (0.05 * dates**0.5)) @ 0.99 ** (dates - 1)
+        return jax.scipy.special.ndtr(jnp.log(spot / 95) / (0.05 * dates**0.5)) @ 0.99 ** (
+            dates - 1
+        )
 
     gradient = jax.grad(sj.expectation(coupons, law=law))
     found = over_seeds(lambda z: gradient(100.0, z), 10_000, 40, 1)

@@ -29,7 +29,9 @@ def test_a_payoff_that_invites_a_shortcut(name):
     case = awkward_payoffs.CASES[name]
     mean = sj.expectation(case.payoff, law=case.law)
     gradient = jax.jit(lambda key: jax.grad(mean)(case.at, case.noise(key)))
-    found = np.array([gradient(random.key(k)) for k in range(6 if case.error < 0.002 else 16)], float)
+    found = np.array(
+        [gradient(random.key(k)) for k in range(6 if case.error < 0.002 else 16)], float
+    )
     assert_unbiased(found, case.exact, case.exact_error * case.exact, precision=0.1)
     assert rmse(found, case.exact) < case.error * abs(case.exact)
 

@@ -174,7 +174,7 @@ def test_the_gradient_is_linear_in_the_payoff_and_the_same_on_every_call():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 6])
 def test_a_random_payoff_is_right_and_more_precise_than_without_a_law(seed):
-    found = random_payoffs.trial(seed, "normal")
+    found = random_payoffs.trial(seed, law="normal")
     assert found.gap < random_payoffs.LIMIT, random_payoffs.source(seed)
     assert found.noise_beside(random_payoffs.trial(seed).deviation) < 1
     assert found.noise_beside(found.ratio_deviation) < 2

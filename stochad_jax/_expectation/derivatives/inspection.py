@@ -40,7 +40,9 @@ def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
         unknown = false_laws.unknown_floats(gradient.laws, noise)
         normals = in_normals(gradient.laws, noise)
         shapes = [x.shape[1:] for x in normals]
-        send(topic("moments"), false_laws.evidence_of(side_by_side(normals).T, shapes, unknown, None))
+        send(
+            topic("moments"), false_laws.evidence_of(side_by_side(normals).T, shapes, unknown, None)
+        )
         roles = zip(is_sent, gradient.line.roles, strict=True)
         is_sent = [flag and bool(role.obstacle) for flag, role in roles]
     if not any(is_sent):

@@ -47,7 +47,9 @@ class Aim(NamedTuple):
     directions: Array  # The margin of a member rises along its own line.
     starts: Array  # Where on each line to begin the search for a root.
     chances: Array  # That of giving a path each line.
-    senses: Array  # By served group, 1 if its triggers rise along the shared line, and otherwise −1.
+    senses: (
+        Array  # By served group, 1 if its triggers rise along the shared line, and otherwise −1.
+    )
     is_shared: Array  # By member, whether the shared line measures it.
     pulls: Array  # By member. The shared line is about the gradient of the margins times these.
     least_slopes: Array  # By member, the slope that it must have there.
@@ -70,7 +72,9 @@ def aim(payoff: Payoff, shared: Shared, pilot: Pilot) -> Aim:
     members, dtype = payoff.members, pilot.normals.dtype
     in_group = jax.nn.one_hot(members.group, len(payoff.served), axis=0, dtype=dtype)
     is_used = _are_used(payoff, shared) & pilot.may_cross
-    needs = jnp.where(is_used, pilot.densities / jnp.max(pilot.densities, where=is_used, initial=1e-37), 0)
+    needs = jnp.where(
+        is_used, pilot.densities / jnp.max(pilot.densities, where=is_used, initial=1e-37), 0
+    )
 
     normals = pilot.mean_normals
     lengths = jnp.sum(pilot.weights * pilot.lengths, axis=0)
@@ -84,26 +88,39 @@ def aim(payoff: Payoff, shared: Shared, pilot: Pilot) -> Aim:
     own = _clear_of_feedback(normals, members.has_feedback)
 
     line, senses = jnp.zeros_like(own[0]), jnp.ones(len(means), dtype)
-    is_shared, least_slopes, start = jnp.zeros_like(is_used), jnp.zeros_like(needs), jnp.zeros((), dtype)
+    is_shared, least_slopes, start = (
+        jnp.zeros_like(is_used),
+        jnp.zeros_like(needs),
+        jnp.zeros((), dtype),
+    )
     own_needs, is_own = needs, is_used
     if may_share(payoff):
         main = unit(means[jnp.argmax(dot("gm,m->g", in_group, needs))])[0]
         senses = jnp.where(dot("ge,e->g", unit(means)[0], main) < -1e-3, -senses, senses)
         line = unit(dot("g,ge->e", senses, means))[0]
         cosines = senses[members.group] * dot("me,e->m", normals, line)
-        is_steep = (_slant(cosines, pilot.distances) < jnp.minimum(OWN_COST * needs.sum() / needs, MOST_SLANT)) | (needs < NEGLIGIBLE)
-        is_shared = is_steep & (cosines > LEAST_COSINE) & (members.own_leaf < 0) & ~members.has_feedback
+        is_steep = (
+            _slant(cosines, pilot.distances)
+            < jnp.minimum(OWN_COST * needs.sum() / needs, MOST_SLANT)
+        ) | (needs < NEGLIGIBLE)
+        is_shared = (
+            is_steep & (cosines > LEAST_COSINE) & (members.own_leaf < 0) & ~members.has_feedback
+        )
         is_shared &= jnp.sum(needs, where=is_shared) > LEAST_SHARED * needs.sum() - NEGLIGIBLE
         own_needs, is_own = jnp.where(is_shared, 0, needs), is_used & ~is_shared
         if payoff.reads_other_noise:
-            slopes = senses[members.group][None] * pilot.lengths * dot("tme,e->tm", pilot.normals, line)
+            slopes = (
+                senses[members.group][None] * pilot.lengths * dot("tme,e->tm", pilot.normals, line)
+            )
             least_slopes = SLOPE_SHARE * jnp.sum(pilot.weights * slopes, axis=0)
             missed = jnp.sum(pilot.weights * (slopes < least_slopes[None]), axis=0)
             own_needs, is_own = jnp.maximum(own_needs, needs * missed), is_used
 
     even = is_own / jnp.maximum(is_own.sum(), 1).astype(dtype)
     by_need = jnp.where(own_needs.sum() > 0, own_needs / own_needs.sum(), even)
-    share = jnp.clip(jnp.nan_to_num(own_needs.sum() / needs.sum()) ** 0.75, LEAST_SHARE, 1 - LEAST_SHARE)
+    share = jnp.clip(
+        jnp.nan_to_num(own_needs.sum() / needs.sum()) ** 0.75, LEAST_SHARE, 1 - LEAST_SHARE
+    )
     share = jnp.where(is_own.any(), jnp.where((is_shared & is_used).any(), share, 1), 0)
     chances = jnp.append(1 - share, share * (EVEN_SHARE * even + (1 - EVEN_SHARE) * by_need))
 
@@ -128,14 +145,19 @@ def _are_used(payoff: Payoff, shared: Shared) -> Array:
     ones = np.ones(len(payoff.members.group), np.float32)
     if not any(one.trigger.settings for one in payoff.served):
         return jnp.asarray(ones > 0)
-    is_open = {value: jnp.abs(x) if jnp.issubdtype(value.aval.dtype, jnp.floating) else x for value, x in shared.held.items()}
+    is_open = {
+        value: jnp.abs(x) if jnp.issubdtype(value.aval.dtype, jnp.floating) else x
+        for value, x in shared.held.items()
+    }
     return jax.grad(lambda x: payoff.least(shared._replace(held=is_open), x).sum())(ones) > 0
 
 
 def _are_steep(payoff: Payoff, pilot: Pilot, used: Array, is_shared: Array, needs: Array) -> Array:
     """By group, whether the directions that its members use cost little. `needs` is by both."""
     cosines = dot("tme,me->tm", pilot.normals, used)
-    if payoff.reads_other_noise and not payoff.members.has_feedback.any():  # Each path has its own lines.
+    if (
+        payoff.reads_other_noise and not payoff.members.has_feedback.any()
+    ):  # Each path has its own lines.
         cosines = jnp.maximum(cosines, pilot.own_cosines)
     costs = jnp.sum(pilot.weights / jnp.maximum(cosines, LEAST_COSINE), axis=0)
     costs = jnp.where(payoff.members.is_proved, 1, costs)
@@ -156,7 +178,9 @@ def _clear_of_feedback(directions: Array, has_feedback: np.ndarray) -> Array:
         return directions
 
     def cleared(k: Array, basis: Array) -> Array:
-        rest, length = unit(directions[k] - dot("me,m->e", basis, dot("me,e->m", basis, directions[k])))
+        rest, length = unit(
+            directions[k] - dot("me,m->e", basis, dot("me,e->m", basis, directions[k]))
+        )
         return basis.at[k].set(jnp.where(length > 1 / MOST_COST, rest, 0))
 
     basis = jax.lax.fori_loop(0, len(directions), cleared, jnp.zeros_like(directions))

@@ -30,6 +30,9 @@ MOST_FORECAST = 40
 MOVES, FLAT_MOVES = 2, 4
 # This share of the choices ignores the forecast jumps. No root counts as further away than this.
 SAFETY, SAFE_DISTANCE = 0.05, 6.0
+# A track misses by far if a path lies this far on the wrong side of its root. A site's importance
+# is raised by the second number times the share of such paths.
+FAR_MISS, MISS_WEIGHT = 0.3, 5.0
 # A site's slope is judged on this many paths, and changes its chance by this factor at most.
 JUDGED_PATHS, MOST_SLOWNESS = 256, 30.0
 # For a walk the line is cut into this many *cells*. They would have equal chances under a normal
@@ -43,7 +46,11 @@ CREDIT = 0.15
 # this many more.
 NOTCHES, USUAL_GRADE, GRADES = 2048, 200, 8
 
-_EDGES = np.clip(DEVIATION * special.ndtri(np.linspace(0, 1, CELLS + 1)), -SAFE_DISTANCE - 0.01, SAFE_DISTANCE + 0.01)
+_EDGES = np.clip(
+    DEVIATION * special.ndtri(np.linspace(0, 1, CELLS + 1)),
+    -SAFE_DISTANCE - 0.01,
+    SAFE_DISTANCE + 0.01,
+)
 # The outer cells are judged by their inner ends, where most of their chance lies.
 _JUDGED = np.clip(_EDGES, _EDGES[1] - 1, _EDGES[-2] + 1)
 _MIDDLES = (_JUDGED[1:] + _JUDGED[:-1]) / 2
@@ -70,29 +77,51 @@ def is_exhaustive(payoff: Payoff) -> bool:
     return payoff.sites <= (MOST_FORECAST if payoff.is_flat else MOVES)
 
 
-def choose(sample: Sample, track: Track, roots: Roots, luck: Array, salt: Array) -> Choice:
-    """`luck` holds two even numbers between 0 and 1 for each path."""
+def choose(
+    sample: Sample, track: Track, roots: Roots, is_positive: Array | None, luck: Array, salt: Array
+) -> Choice:
+    """`luck` holds two even numbers between 0 and 1 for each path.
+
+    Unless the tracks are exact, `is_positive` holds the true sides at the paths' own places.
+    """
     is_open, places = roots.member >= 0, jnp.clip(roots.place, -SAFE_DISTANCE, SAFE_DISTANCE)
     # A margin that changes slowly along the line has a root that the parameters move far.
     slopes = jnp.abs(roots.slope[:, :: max(luck.shape[1] // JUDGED_PATHS, 1)])
-    slopes = jnp.nan_to_num(jnp.nanmean(jnp.where(slopes > 0, slopes, jnp.nan), axis=1), nan=1, posinf=1)
-    usual = jnp.concatenate([jnp.full_like(slopes[one.sites], slopes[one.sites].mean()) for one in sample.payoff.served])
+    slopes = jnp.nan_to_num(
+        jnp.nanmean(jnp.where(slopes > 0, slopes, jnp.nan), axis=1), nan=1, posinf=1
+    )
+    usual = jnp.concatenate(
+        [jnp.full_like(slopes[one.sites], slopes[one.sites].mean()) for one in sample.payoff.served]
+    )
     slowness = jnp.clip(usual / slopes, 1 / MOST_SLOWNESS, MOST_SLOWNESS)
-    importance = jnp.where(is_open, jnp.exp(-(places**2) / 2) * slowness[:, None], 0)
+    unforeseen = 0 if is_positive is None else _unforeseen(sample, roots, is_positive)[:, None]
+    importance, unforeseen = (
+        jnp.where(is_open, x * slowness[:, None], 0)
+        for x in (jnp.exp(-(places**2) / 2) + unforeseen, unforeseen)
+    )
     places = jnp.where(is_open, places, roots.place)
     forecast = _Forecast(track.without_margins(), sample.senses, once(places), once(importance))
     if sample.payoff.sites <= MOST_FORECAST:
-        return _by_jumps(sample, forecast, luck[0])
+        return _by_jumps(sample, forecast, unforeseen, luck[0])
     return _by_walks(sample, forecast, luck[0], luck[1], salt)
+
+
+def _unforeseen(sample: Sample, roots: Roots, is_positive: Array) -> Array:
+    """By site, about the importance of the roots that the tracks miss by far, as behind a cap."""
+    beyond = (sample.paths.own_places[None] - roots.place) * sample.senses[sample.site_groups]
+    is_missed = (jnp.where(is_positive, -beyond, beyond) > FAR_MISS) & (roots.member >= 0)
+    return MISS_WEIGHT * jnp.mean(is_missed, axis=1, dtype=beyond.dtype)
 
 
 def _outcomes_at(sample: Sample, forecast: _Forecast, place: Array) -> Array:
     """For one path, by site."""
     pairs = zip(sample.payoff.served, forecast.senses, strict=True)
-    return jnp.concatenate([(forecast.roots[one.sites] < place) == (sense > 0) for one, sense in pairs])
+    return jnp.concatenate(
+        [(forecast.roots[one.sites] < place) == (sense > 0) for one, sense in pairs]
+    )
 
 
-def _by_jumps(sample: Sample, forecast: _Forecast, luck: Array) -> Choice:
+def _by_jumps(sample: Sample, forecast: _Forecast, unforeseen: Array, luck: Array) -> Choice:
     numbers = np.arange(sample.payoff.sites, dtype=np.int32)
 
     def jumps(site: Array) -> Array:
@@ -103,11 +132,14 @@ def _by_jumps(sample: Sample, forecast: _Forecast, luck: Array) -> Choice:
 
         place, step = forecast.roots[site], resolution(luck)
         before, after = repeatedly(worth, (forecast, place), [np.array([-step, step], luck.dtype)])
-        return (after - before) / reduced(jnp.add, forecast.roots, lambda x: (jnp.abs(x - place) < step).astype(luck.dtype))
+        return (after - before) / reduced(
+            jnp.add, forecast.roots, lambda x: (jnp.abs(x - place) < step).astype(luck.dtype)
+        )
 
     terms = jnp.nan_to_num(jnp.abs(lax.map(jumps, numbers)), posinf=0) * forecast.importance
     safe = jnp.sqrt(forecast.importance)
-    return _in_proportion(jnp.nan_to_num(terms / terms.sum()) + SAFETY * safe / safe.sum(), MOVES, luck)
+    sizes = jnp.nan_to_num(terms / terms.sum()) + SAFETY * safe / safe.sum()
+    return _in_proportion(sizes + unforeseen / forecast.importance.sum(), MOVES, luck)
 
 
 def _in_proportion(sizes: Array, moves: int, luck: Array) -> Choice:
@@ -117,7 +149,9 @@ def _in_proportion(sizes: Array, moves: int, luck: Array) -> Choice:
         is_sure = (expected >= 1) & (expected is not sizes)
         rest = jnp.where(is_sure, 0, sizes)
         shares = jnp.where(rest > 0, rest / rest.sum(axis=0, keepdims=True), 0)
-        expected = jnp.where(is_sure, 1, shares * (moves - is_sure.sum(axis=0, keepdims=True)).astype(sizes.dtype))
+        expected = jnp.where(
+            is_sure, 1, shares * (moves - is_sure.sum(axis=0, keepdims=True)).astype(sizes.dtype)
+        )
     return _at_steps(expected, luck[None] + np.arange(moves, dtype=luck.dtype)[:, None])
 
 
@@ -137,7 +171,9 @@ class _End(NamedTuple):
     worth: Array
 
 
-def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array, salt: Array) -> Choice:
+def _by_walks(
+    sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array, salt: Array
+) -> Choice:
     """With all but the outcomes held still, the worth is a staircase along the line.
 
     A cell is drawn by the change of the worth across it, and is then halved as in a walk.
@@ -147,7 +183,9 @@ def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array
     middles = jnp.asarray(_MIDDLES, dtype)
     grades = jnp.clip(jnp.log(forecast.importance) * GRADES + USUAL_GRADE, 1, 255)
     grades = jnp.where(forecast.importance > 0, grades, 0).astype(jnp.uint8)
-    forecast = forecast._replace(roots=jnp.floor(forecast.roots * NOTCHES).astype(jnp.int16), importance=grades)
+    forecast = forecast._replace(
+        roots=jnp.floor(forecast.roots * NOTCHES).astype(jnp.int16), importance=grades
+    )
     edges = np.round(_EDGES * NOTCHES).astype(np.int16)
     edges, (leaves, structure) = jnp.asarray(edges), jax.tree.flatten(forecast)
 
@@ -191,13 +229,17 @@ def _by_walks(sample: Sample, forecast: _Forecast, luck: Array, more_luck: Array
             favours = most_important(low.place, place), most_important(place, high.place)
             changes = middle.worth - low.worth, high.worth - middle.worth
             is_lower, taken, luck = one_half(chance_of_lower(changes, favours), luck)
-            ends = jax.tree.map(functools.partial(jnp.where, is_lower), (low, middle), (middle, high))
+            ends = jax.tree.map(
+                functools.partial(jnp.where, is_lower), (low, middle), (middle, high)
+            )
             return *ends, factor / taken, luck
 
         low, high = (_End(edges[cell + k], picked(worths[:, k], cell)) for k in (0, 1))
         # With a part of the cell for each site, a part seldom holds two roots.
         halvings = math.ceil(math.log2(count))
-        (low, _), (high, _), factor, _ = lax.fori_loop(0, halvings, halved, (low, high, factor, within))
+        (low, _), (high, _), factor, _ = lax.fori_loop(
+            0, halvings, halved, (low, high, factor, within)
+        )
         site, roots = _any_between(forecast, low, high, bits(len(luck), stream))
         return Choice(site, jnp.where(roots > 0, factor * roots.astype(dtype), 0))
 

@@ -70,7 +70,10 @@ def correct(
         sizes = jnp.where(is_live, jnp.exp(-jnp.maximum(nearer - expected**2, 0) / 2), 0)
         own, others = (jnp.where(is_own == flag, sizes, 0) for flag in (True, False))
         return sum(
-            (jnp.mean(flags) * jnp.nan_to_num(jnp.sum(x * search.error) / x.sum()) for flags, x in ((is_own, own), (~is_own, others))),
+            (
+                jnp.mean(flags) * jnp.nan_to_num(jnp.sum(x * search.error) / x.sum())
+                for flags, x in ((is_own, own), (~is_own, others))
+            ),
             jnp.zeros((), sizes.dtype),
         )
 
@@ -82,12 +85,20 @@ def correct(
         margin, slope = track.of_member(found)
         step, is_valid = step_from(place, margin, slope), jnp.isfinite(margin) & (found >= 0)
         # Beyond the end of a domain, the root lies back where the search came from.
-        is_past = jnp.where(is_valid, step < 0, place > jnp.where(search.steps > 0, (search.low + search.high) / 2, before))
+        is_past = jnp.where(
+            is_valid,
+            step < 0,
+            place > jnp.where(search.steps > 0, (search.low + search.high) / 2, before),
+        )
         low = jnp.where(is_past, search.low, place)
         high = jnp.where(is_past, place, search.high)
         wanted = jnp.clip(place + step, -FARTHEST, FARTHEST)
-        is_inside = is_valid & ((low < wanted) | (low < -FARTHEST)) & ((wanted < high) | (high > FARTHEST))
-        middle = jnp.where(jnp.maximum(-low, high) > FARTHEST, (place + before) / 2, (low + high) / 2)
+        is_inside = (
+            is_valid & ((low < wanted) | (low < -FARTHEST)) & ((wanted < high) | (high > FARTHEST))
+        )
+        middle = jnp.where(
+            jnp.maximum(-low, high) > FARTHEST, (place + before) / 2, (low + high) / 2
+        )
 
         bend = jnp.abs(slope / search.slope - 1) / jnp.abs(place - before)
         bend = jnp.where((found == search.member) & (bend < jnp.inf), bend, UNKNOWN_BEND)
@@ -96,16 +107,22 @@ def correct(
         is_gone = is_valid & (jnp.abs(place) >= FARTHEST) & (step * place > 0)
         is_done = is_gone | ~is_live | (is_valid & (jnp.abs(step) < resolution(place) / 8))
         error = jnp.where(is_done, 0, error)
-        is_kept = (error < tolerance / 4) | ((search.next_place == before) & (search.steps > 0) & (search.error < tolerance / 4))
+        is_kept = (error < tolerance / 4) | (
+            (search.next_place == before) & (search.steps > 0) & (search.error < tolerance / 4)
+        )
         next_place = jnp.where(is_kept, place, jnp.where(is_inside, wanted, middle))
         error = jnp.where(is_kept, jnp.minimum(error, search.error), error)
         return _Search(search.steps + 1, track, found, slope, next_place, low, high, error)
 
     def goes_on(search: _Search) -> Array:
-        return (search.steps == 0) | ((search.steps < MOST_STEPS) & (mean_error(search) > tolerance))
+        return (search.steps == 0) | (
+            (search.steps < MOST_STEPS) & (mean_error(search) > tolerance)
+        )
 
     first = track.place + step_from(track.place, margin, slope)
-    first = jnp.clip(jnp.where(jnp.isnan(margin), sample.paths.own_places, first), -FARTHEST, FARTHEST)
+    first = jnp.clip(
+        jnp.where(jnp.isnan(margin), sample.paths.own_places, first), -FARTHEST, FARTHEST
+    )
     far = jnp.full_like(first, FARTHEST + 1)
     start = _Search(jnp.int32(0), track, member, slope, first, -far, far, jnp.ones_like(first))
     search = lax.while_loop(goes_on, stepped, start)

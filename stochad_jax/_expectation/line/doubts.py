@@ -30,4 +30,6 @@ REASONS = Doubts(
     _BESIDE,
     _BESIDE,
 )
-REFUSED = "No line crosses its boundary just once, and steeply enough. Write a band as two comparisons."
+REFUSED = (
+    "No line crosses its boundary just once, and steeply enough. Write a band as two comparisons."
+)

@@ -49,7 +49,11 @@ def brownian_axes(shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
     walks = []
     for shape, start in zip(shapes, np.cumsum([0, *sizes]), strict=False):
         entries = start + np.arange(math.prod(shape)).reshape(shape or 1)
-        walks += [*np.moveaxis(entries, np.argmax(entries.shape), -1).reshape(-1, max(entries.shape))[:AXES]]
+        walks += [
+            *np.moveaxis(entries, np.argmax(entries.shape), -1).reshape(-1, max(entries.shape))[
+                :AXES
+            ]
+        ]
     waves = [(walk, k) for k in range(AXES) for walk in walks if k < len(walk)][:AXES]
     axes = np.zeros((sum(sizes), len(waves)))
     for axis, (walk, k) in zip(axes.T, waves, strict=True):
@@ -64,7 +68,9 @@ def main_axes(normals: Array, start: np.ndarray) -> Array:
     """
     if len(start) == 1:
         return jnp.ones((1, 1), normals.dtype)
-    stirred = start + np.random.default_rng(0).standard_normal(start.shape) * 0.2 / len(start) ** 0.5
+    stirred = (
+        start + np.random.default_rng(0).standard_normal(start.shape) * 0.2 / len(start) ** 0.5
+    )
     start = np.linalg.qr(stirred)[0]
 
     def improved(_: Array, axes: Array) -> Array:

@@ -44,7 +44,9 @@ class Evidence(NamedTuple):
     pairs: Any  # The number of pairs in each pooled moment.
 
 
-def evidence_of(z: Array, shapes: Sequence[tuple[int, ...]], others: Sequence[Array], axes: Array | None) -> Evidence:
+def evidence_of(
+    z: Array, shapes: Sequence[tuple[int, ...]], others: Sequence[Array], axes: Array | None
+) -> Evidence:
     """That of the leaves with a law, and of their relation to the other leaves.
 
     All pairs of the orthonormal columns of `axes` are tested. By default there is one, which counts
@@ -58,7 +60,11 @@ def evidence_of(z: Array, shapes: Sequence[tuple[int, ...]], others: Sequence[Ar
     t = z if size <= MOST_PAIRED else jnp.dot(axes.T, z, precision="highest")
     products = jnp.dot(t, t.T, precision="highest") / paths - np.eye(len(t), dtype=z.dtype)
     squares = jnp.diagonal(products)
-    pairs = [jnp.ravel((squares[:, None] + squares[None]) / 2 + products * (1 - np.eye(len(t), dtype=z.dtype)))]
+    pairs = [
+        jnp.ravel(
+            (squares[:, None] + squares[None]) / 2 + products * (1 - np.eye(len(t), dtype=z.dtype))
+        )
+    ]
     matched = [jnp.mean((a + b) ** 2 / 2 - 1, axis=-1).ravel() for a, b in _pairings(normals)]
     shifts = [z.mean(axis=1), t.mean(axis=1)]
     for leaf in others:  # Whatever their law, this is standard normal if they owe nothing to t.
@@ -74,7 +80,9 @@ def evidence_of(z: Array, shapes: Sequence[tuple[int, ...]], others: Sequence[Ar
         jnp.concatenate(pairs + matched),
         jnp.array([x.mean() for x in matched], z.dtype),
     )
-    return Evidence(moments, paths / _repeats(normals), np.array([x.size for x in matched], z.dtype))
+    return Evidence(
+        moments, paths / _repeats(normals), np.array([x.size for x in matched], z.dtype)
+    )
 
 
 def _pairings(normals: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
@@ -83,7 +91,10 @@ def _pairings(normals: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
         return
     for leaf in normals:
         for axis in (k for k in range(leaf.ndim - 1) if leaf.shape[k] > 1):
-            yield lax.slice_in_dim(leaf, 1, None, axis=axis), lax.slice_in_dim(leaf, 0, -1, axis=axis)
+            yield (
+                lax.slice_in_dim(leaf, 1, None, axis=axis),
+                lax.slice_in_dim(leaf, 0, -1, axis=axis),
+            )
     for one, other in itertools.combinations(normals, 2):
         if one.size == other.size:
             yield one, other.reshape(one.shape)

@@ -59,7 +59,9 @@ def crossings(
     if len(place) > 1:
         size, doubts = lax.map(one_move, moves)
     else:
-        size, doubts = jax.tree.map(lambda x: x[None], one_move(jax.tree.map(lambda x: x[0], moves)))
+        size, doubts = jax.tree.map(
+            lambda x: x[None], one_move(jax.tree.map(lambda x: x[0], moves))
+        )
     density = jnp.where(exists, jnp.exp(-(place**2) / 2) / math.sqrt(2 * math.pi), 0)
     weight = density * size / jnp.abs(slope)
     is_undefined = ~jnp.isfinite(weight)
@@ -81,7 +83,9 @@ def _jumps(sample: Sample, fixed: tuple, common_key: Array) -> tuple[Array, Doub
         later, step = order(keys, own_key), resolution(place)
         outcomes = ends.outcomes_at(place + jnp.where((later > 0) == coin, step, -step))
         at = place + sense * jnp.where(is_positive, distance, -distance) if is_singular else place
-        return sample.worth(track.handed_at(at), jnp.where(later == 0, is_positive, outcomes), later == 0)
+        return sample.worth(
+            track.handed_at(at), jnp.where(later == 0, is_positive, outcomes), later == 0
+        )
 
     is_singular, like = sample.payoff.may_be_singular, fixed[-1]
     distances = np.append(0, DISTANCES if is_singular else []).astype(like.dtype) * resolution(like)
@@ -91,7 +95,9 @@ def _jumps(sample: Sample, fixed: tuple, common_key: Array) -> tuple[Array, Doub
     size = sizes[0]
     if is_singular:
         size = dot("d,dp->p", EXTRAPOLATION.astype(like.dtype), sizes[1:])
-        is_regular = jnp.abs(size - sizes[0]) <= SAME_JUMP * (jnp.abs(size) + SAME_JUMP * jnp.abs(above[0]))
+        is_regular = jnp.abs(size - sizes[0]) <= SAME_JUMP * (
+            jnp.abs(size) + SAME_JUMP * jnp.abs(above[0])
+        )
 
     def neighbours(own: tuple, is_regular: Array) -> Doubts:
         track, ends, keys, _, own_key, place, _ = own
@@ -109,7 +115,11 @@ def _neighbours(
     def flips_within(distance: float) -> Array:
         return ~is_own & (ends.outcomes_at(place - distance) != ends.outcomes_at(place + distance))
 
-    has_tie: Any = flips_within(DISTANCES[-1].item() * resolution(place)).any() if payoff.may_be_singular else never
+    has_tie: Any = (
+        flips_within(DISTANCES[-1].item() * resolution(place)).any()
+        if payoff.may_be_singular
+        else never
+    )
     near = on = never
     if not payoff.members.is_proved.all() and len(payoff.served) > 1:
         is_refused = ~sample.aim.is_accepted[sample.site_groups]
@@ -117,11 +127,15 @@ def _neighbours(
 
     def triggers(offset: Array) -> list[Array]:
         at = place + offset
-        return payoff.decide(sample.shared, Run("watch"), track.handed_at(at), ends.outcomes_at(at), None)[1]
+        return payoff.decide(
+            sample.shared, Run("watch"), track.handed_at(at), ends.outcomes_at(at), None
+        )[1]
 
     offsets = np.array([-ON, ON, -NEAR, NEAR], place.dtype)
     served = {one.number: one.sites for one in payoff.served}
-    for number, found in zip(payoff.watched, jax.vmap(triggers)(offsets) if payoff.watched else (), strict=True):
+    for number, found in zip(
+        payoff.watched, jax.vmap(triggers)(offsets) if payoff.watched else (), strict=True
+    ):
         x = found.reshape(4, -1)
         is_other = ~is_own[served[number]] if number in served else True
         close, wide = ((x[k] > 0) != (x[k + 1] > 0) for k in (0, 2))
@@ -130,5 +144,8 @@ def _neighbours(
         if payoff.is_bystander[number]:
             has_tie |= close.any()
         else:
-            near, on = near | jnp.any(is_other & (is_on | (wide & ~close))), on | jnp.any(is_other & is_on)
+            near, on = (
+                near | jnp.any(is_other & (is_on | (wide & ~close))),
+                on | jnp.any(is_other & is_on),
+            )
     return Doubts(never, never, never, has_tie & ~is_regular, near, on)

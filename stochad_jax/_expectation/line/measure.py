@@ -19,7 +19,9 @@ from stochad_jax._expectation.staircase.chance import uniforms
 
 
 class Measured(NamedTuple):
-    crossings: Crossings  # By (pass, crossing, path). Those of one pass of a curved payoff share a place.
+    crossings: (
+        Crossings  # By (pass, crossing, path). Those of one pass of a curved payoff share a place.
+    )
     ends: Ends | None  # For a flat payoff.
     edge: Array  # By path, a place where the pathwise derivative may jump, or 0. No luck sets it.
     doubts: Array  # A flag for each field of `Doubts`. If any is set, all weights are 0.
@@ -41,7 +43,7 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
     sites = np.arange(payoff.sites, dtype=np.int32) if may_share(payoff) else None
     moves = _Moves(by_site, sites, jnp.ones_like(by_site.place), is_positive)
     if is_chosen := sites is not None and not choose.is_exhaustive(payoff):
-        site, factor = choose.choose(sample, track, by_site, luck, salt)
+        site, factor = choose.choose(sample, track, by_site, is_positive, luck, salt)
         roots, is_positive = jax.tree.map(lambda x: picked(x, site), (by_site, is_positive))
         roots = roots._replace(member=jnp.where(factor > 0, roots.member, -1))
         moves = _Moves(roots, site, factor, is_positive)
@@ -73,8 +75,12 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
         rows = jax.tree.map(lambda x: x[None], move._replace(roots=root, sites=site))
         found, sums, total = weighed(near, ends_of(payoff, sample.shared, near), rows)
         if move.is_positive is not None:
-            beyond = jnp.where(move.is_positive, sense, -sense) * (root.place - sample.paths.own_places)
-            sums = sums._replace(astray=jnp.sum((beyond > SIDE_GAP) & (root.member >= 0), dtype=total.dtype))
+            beyond = jnp.where(move.is_positive, sense, -sense) * (
+                root.place - sample.paths.own_places
+            )
+            sums = sums._replace(
+                astray=jnp.sum((beyond > SIDE_GAP) & (root.member >= 0), dtype=total.dtype)
+            )
         return found, sums._replace(leaping=unsettled * total), total
 
     if ends is None:
@@ -91,8 +97,8 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
 def _forecast(sample: Sample) -> tuple[Track, Ends | None, Roots, Array | None]:
     """The tracks from the start of each line, their ends if they are exact, and their roots.
 
-    Those are by (site, path), or have one row if all lines are own ones. Unless every margin is
-    proved to have one root, it also gives the sides that the paths have at their own places.
+    Those are by (site, path), or have one row if all lines are own ones. If the tracks may be
+    wrong, it also gives the sides that the paths have at their own places.
     """
 
     def look(place: Array) -> tuple[tuple[Track, Ends | None, Roots], Array]:
@@ -100,15 +106,21 @@ def _forecast(sample: Sample) -> tuple[Track, Ends | None, Roots, Array | None]:
         ends = ends_of(sample.payoff, sample.shared, track) if sample.payoff.is_flat else None
         if may_share(sample.payoff):
             roots = sample.roots(track, ends)
-            return (track, ends, roots), (roots.place < place[None]) == (sample.senses > 0)[sample.site_groups]
+            return (track, ends, roots), (roots.place < place[None]) == (sample.senses > 0)[
+                sample.site_groups
+            ]
         member = sample.lines.member
         is_accepted = sample.aim.is_accepted[sample.payoff.members.group][member]
         member = jnp.where(is_accepted & (member >= 0), member, -1)
         root = _root_of(track, member, 1)
         root = root if sample.payoff.is_flat else root._replace(member=member)
-        return (track, ends, jax.tree.map(lambda x: x[None], root)), track.of_member(member)[0][None] > 0
+        return (track, ends, jax.tree.map(lambda x: x[None], root)), track.of_member(member)[0][
+            None
+        ] > 0
 
-    if sample.payoff.members.is_proved.all():
+    if sample.payoff.is_flat or (
+        sample.payoff.members.is_proved.all() and not may_share(sample.payoff)
+    ):
         return *look(sample.lines.start)[0], None
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, sample.lines.start)[0])
     places = jnp.stack([sample.paths.own_places, sample.lines.start])

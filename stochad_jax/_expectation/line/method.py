@@ -1,6 +1,5 @@
 """The method of the line, which runs the steps of the other files in their order."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,23 +10,22 @@ from jax import Array, lax
 
 from stochad_jax._expectation.line import aim, choose, draw, false_laws, weigh
 from stochad_jax._expectation.line.laws import Laws, in_normals, side_by_side, take_normals
+from stochad_jax._expectation.line.measure import measure
 from stochad_jax._expectation.line.payoff.dependence import dependences
 from stochad_jax._expectation.line.payoff.exponents import factor_exponentials
 from stochad_jax._expectation.line.payoff.narrowing import narrow
 from stochad_jax._expectation.line.payoff.sites import roles_in
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
-from stochad_jax._expectation.line.pilot import dot, margins_and_gradient, run_pilot, unit
+from stochad_jax._expectation.line.pilot import margins_and_gradient, run_pilot, unit
 from stochad_jax._expectation.line.sample import Paths, Sample, slopes_at_origin
 from stochad_jax._expectation.line.tracks import SLOPES
-from stochad_jax._expectation.line.measure import measure
-from stochad_jax._lean import transposed
 from stochad_jax._expectation.methods import Job, Plan
 from stochad_jax._expectation.program.graph.nodes import Graph
 from stochad_jax._expectation.program.graph.sites import decisions_with_sites
 from stochad_jax._expectation.program.paths import in_groups
 from stochad_jax._expectation.program.staging import on_paths
-from stochad_jax._expectation.staircase.chance import salt_from, uniforms
-from stochad_jax._expectation.subsets import merged
+from stochad_jax._expectation.staircase.chance import salt_from
+from stochad_jax._lean import transposed
 
 # There are at least the first number of blocks, and if possible the second. Where all lines are own
 # ones, there are at least the third for each member.
@@ -88,23 +86,47 @@ class Line:
 
         terms = weigh.in_passes(crossings, weigh.strata(payoff, edge, luck[0]), ends)
         is_accepted = jnp.zeros(len(self.roles), bool)
-        is_accepted = is_accepted.at[np.flatnonzero([not r.obstacle for r in self.roles])].set(sample.aim.is_accepted)
-        is_served = (is_accepted & ~doubts.any())[np.repeat(np.arange(len(self.roles)), self._sizes)]
+        is_accepted = is_accepted.at[np.flatnonzero([not r.obstacle for r in self.roles])].set(
+            sample.aim.is_accepted
+        )
+        is_served = (is_accepted & ~doubts.any())[
+            np.repeat(np.arange(len(self.roles)), self._sizes)
+        ]
         unknown = false_laws.unknown_floats(self._laws, noise)
-        is_false = false_laws.are_surprising(false_laws.evidence_of(z, payoff.layout.shapes, unknown, axes))
+        is_false = false_laws.are_surprising(
+            false_laws.evidence_of(z, payoff.layout.shapes, unknown, axes)
+        )
         findings = Findings(is_accepted, doubts, is_false)
-        return Plan(terms, _Fixed(sample.shared, sample.paths), is_served, jnp.stack(is_false).any(), findings)
+        return Plan(
+            terms,
+            _Fixed(sample.shared, sample.paths),
+            is_served,
+            jnp.stack(is_false).any(),
+            findings,
+        )
 
-    def total(self, job: Job, plan: Plan, terms: weigh.Terms, moved: list[Array]) -> tuple[Array, Any]:
+    def total(
+        self, job: Job, plan: Plan, terms: weigh.Terms, moved: list[Array]
+    ) -> tuple[Array, Any]:
         shared, paths = plan.fixed
         pairs = zip(self._laws, moved[self._shared :], strict=True)
-        paths = paths._replace(others=_paths_last([None if name else x for name, x in pairs], len(paths.own_places)))
+        paths = paths._replace(
+            others=_paths_last([None if name else x for name, x in pairs], len(paths.own_places))
+        )
         copies = self._copies(len(moved[-1]))
 
         is_by_site = aim.may_share(self.payoff) and choose.is_exhaustive(self.payoff)
 
         def by_path(inputs: list[Array], paths: Paths, terms: weigh.Terms) -> Array:
-            return weigh.by_path(self.payoff, shared._replace(inputs=inputs), job.shares, job.run, paths, terms, is_by_site)
+            return weigh.by_path(
+                self.payoff,
+                shared._replace(inputs=inputs),
+                job.shares,
+                job.run,
+                paths,
+                terms,
+                is_by_site,
+            )
 
         if not job.groups:
             return by_path(moved[: self._shared], paths, terms).sum() / copies, False
@@ -120,22 +142,35 @@ class Line:
             return 1
         return int(np.clip(COPIED_NUMBERS // (paths * self.payoff.layout.size), 1, MOST_COPIES))
 
-    def _sample(self, job: Job, z: Array, others: list[Any], salt: Array) -> tuple[Sample, Array, Array]:
+    def _sample(
+        self, job: Job, z: Array, others: list[Any], salt: Array
+    ) -> tuple[Sample, Array, Array]:
         """Aim and draw. Also gives an even number between 0 and 1 for each path, and the axes."""
         payoff, count = self.payoff, z.shape[1]
         anchor = (job.anchor or job.inputs)[: self._shared]
         at_anchor = Shared(anchor, payoff.hold(anchor))
-        pilot = run_pilot(payoff, at_anchor, others, count // self._copies(len(job.inputs[-1])), salt)
+        pilot = run_pilot(
+            payoff, at_anchor, others, count // self._copies(len(job.inputs[-1])), salt
+        )
         found = aim.aim(payoff, at_anchor, pilot)
-        shared = Shared(job.inputs[: self._shared], at_anchor.held, pilot.still if job.anchor else None)
+        shared = Shared(
+            job.inputs[: self._shared], at_anchor.held, pilot.still if job.anchor else None
+        )
 
         members, is_shared = len(payoff.members.group), found.is_shared[:, None]
         needed = 0 if aim.may_share(payoff) else BLOCKS_FOR_EACH * members
         blocks = max(FEWEST_BLOCKS, needed), max(USUAL_BLOCKS, needed)
         length = 1 if payoff.differs_by_path else draw.block_length(count, *blocks)
-        ranks, start = draw.scattered_ranks(count // length, salt), draw.brownian_axes(payoff.layout.shapes)
+        ranks, start = (
+            draw.scattered_ranks(count // length, salt),
+            draw.brownian_axes(payoff.layout.shapes),
+        )
         # The trades of a book share one simulation only if they have the same axes.
-        axes = jnp.asarray(start, z.dtype) if payoff.picks_entries else draw.main_axes(pilot.mean_normals, start)
+        axes = (
+            jnp.asarray(start, z.dtype)
+            if payoff.picks_entries
+            else draw.main_axes(pilot.mean_normals, start)
+        )
         z, luck = draw.evenly(z, axes, ranks, salt)
         lines = draw.dealt(found, ranks, salt)
         paths = Paths(z, _paths_last(others, count), luck[0], lines.directions)
@@ -148,7 +183,9 @@ class Line:
 
 def _paths_last(leaves: list[Any], paths: int) -> list[Any]:
     """Leaves of the noise, repeated to give this many paths."""
-    return jax.tree.map(lambda x: jnp.moveaxis(jnp.concatenate([x] * (paths // len(x))), 0, -1), leaves)
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(jnp.concatenate([x] * (paths // len(x))), 0, -1), leaves
+    )
 
 
 def _with_other_noise(

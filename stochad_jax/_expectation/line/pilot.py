@@ -33,7 +33,9 @@ class Pilot(NamedTuple):
     weights: Array  # For each member they add up to 1, or to 0 if no normal was seen.
     own_cosines: Array  # With the normal that the same path has where all normal noise is 0.
     mean_normals: Array
-    distances: Array  # From the origin of the noise to the boundary, negative where the member fails.
+    distances: (
+        Array  # From the origin of the noise to the boundary, negative where the member fails.
+    )
     densities: Array  # The normal density at those distances, on average.
     is_seen: Array  # Some normal is not 0.
     may_cross: Array  # The boundary is not known to lie out of reach.
@@ -76,13 +78,17 @@ def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, sal
     wanted = int(np.clip(PATHS_SHARE * paths, FEWEST_PATHS, MOST_PATHS))
     trials = 1 if is_sure else max(wanted // count, 1)
     # The golden ratio spreads the rows of each member over the whole sample, however it is sorted.
-    rows = (np.arange(trials * count) * 0.6180339887 % 1 * paths).astype(int).reshape(count, trials).T
+    rows = (
+        (np.arange(trials * count) * 0.6180339887 % 1 * paths).astype(int).reshape(count, trials).T
+    )
     lent = jax.tree.map(lambda x: x[rows.ravel()], others)
     members = np.tile(np.arange(count, dtype=np.int32), trials)
 
     def look(z: Array) -> _Look:
         in_axes = (0 if z.ndim > 1 else None, 0, 0)
-        margins, gradients = jax.vmap(functools.partial(margins_and_gradient, payoff, shared), in_axes)(z, lent, members)
+        margins, gradients = jax.vmap(
+            functools.partial(margins_and_gradient, payoff, shared), in_axes
+        )(z, lent, members)
         return _Look(jnp.broadcast_to(z, gradients.shape), margins, *unit(gradients))
 
     if payoff.is_flat:
@@ -90,7 +96,9 @@ def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, sal
     else:
         # Logistic draws are cheap, and their heavy tails visit the rarer parts of a boundary.
         chances = uniforms(jnp.zeros(trials * count * size, dtype), salt + 1).reshape(-1, size)
-        at_origin, first, found = _towards_boundaries(look, 0.6 * jnp.log(chances / (1 - chances)), payoff.reads_other_noise)
+        at_origin, first, found = _towards_boundaries(
+            look, 0.6 * jnp.log(chances / (1 - chances)), payoff.reads_other_noise
+        )
 
     def by_member(x: Array) -> Array:
         return x.reshape(trials, count, *x.shape[1:])
@@ -123,24 +131,43 @@ def run_pilot(payoff: Payoff, shared: Shared, others: list[Any], paths: int, sal
     )
 
 
-def _towards_boundaries(look: Callable[[Array], _Look], fresh: Array, needs_origin: bool) -> tuple[_Look, _Look, _Look]:
+def _towards_boundaries(
+    look: Callable[[Array], _Look], fresh: Array, needs_origin: bool
+) -> tuple[_Look, _Look, _Look]:
     """The looks at the origin if that is needed, at some trial paths, and at their boundaries."""
 
     def steps(found: _Look) -> Array:
-        return jnp.clip(jnp.nan_to_num(found.margins / found.lengths, posinf=0, neginf=0), -LONGEST_MOVE, LONGEST_MOVE)
+        return jnp.clip(
+            jnp.nan_to_num(found.margins / found.lengths, posinf=0, neginf=0),
+            -LONGEST_MOVE,
+            LONGEST_MOVE,
+        )
 
     def one_round(state: tuple) -> tuple:
         k, at_origin, first, last = state
         moved = last.z - steps(last)[:, None] * last.normals
         found = look(jnp.where(k < 0, 0, jnp.where(k == 0, fresh, moved)))
-        kept = jax.tree.map(functools.partial(jnp.where, k < 0), found, at_origin) if needs_origin else at_origin
-        return k + 1, kept, first._replace(margins=jnp.where(k == 0, found.margins, first.margins)), found
+        kept = (
+            jax.tree.map(functools.partial(jnp.where, k < 0), found, at_origin)
+            if needs_origin
+            else at_origin
+        )
+        return (
+            k + 1,
+            kept,
+            first._replace(margins=jnp.where(k == 0, found.margins, first.margins)),
+            found,
+        )
 
     def goes_on(state: tuple) -> Array:
-        return (state[0] < 2) | ((state[0] < MOST_ROUNDS) & (jnp.mean(jnp.abs(steps(state[-1])) > NEAR / 4) > 0.5))
+        return (state[0] < 2) | (
+            (state[0] < MOST_ROUNDS) & (jnp.mean(jnp.abs(steps(state[-1])) > NEAR / 4) > 0.5)
+        )
 
     nothing = _Look(fresh, fresh[:, 0], fresh, fresh[:, 0])
-    return lax.while_loop(goes_on, one_round, (-jnp.int32(needs_origin), nothing, nothing, nothing))[1:]
+    return lax.while_loop(
+        goes_on, one_round, (-jnp.int32(needs_origin), nothing, nothing, nothing)
+    )[1:]
 
 
 def unit(vectors: Array) -> tuple[Array, Array]:

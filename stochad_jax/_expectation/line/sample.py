@@ -11,7 +11,17 @@ from jax import Array
 from stochad_jax._expectation.line.aim import Aim
 from stochad_jax._expectation.line.draw import Lines
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
-from stochad_jax._expectation.line.tracks import SLOPES, Ends, Roots, Track, first_roots, of_sites, owners, picked, with_slopes
+from stochad_jax._expectation.line.tracks import (
+    SLOPES,
+    Ends,
+    Roots,
+    Track,
+    first_roots,
+    of_sites,
+    owners,
+    picked,
+    with_slopes,
+)
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.program.staging import on_paths
@@ -42,7 +52,9 @@ def slopes_at_origin(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> 
     origin = np.zeros(len(paths.normals), paths.normals.dtype)
     length = len(paths.own_places) // paths.directions.shape[-1]
     firsts = jax.tree.map(lambda x: x[..., ::length], paths.others)
-    return on_paths(lambda *x: with_slopes(payoff, shared, run, origin, *x)[1], paths.directions, firsts)
+    return on_paths(
+        lambda *x: with_slopes(payoff, shared, run, origin, *x)[1], paths.directions, firsts
+    )
 
 
 class Sample(NamedTuple):
@@ -68,7 +80,11 @@ class Sample(NamedTuple):
     def allows(self, member: Array) -> Array:
         """Whether each path's line measures some members, which are by (row, path) or by row."""
         is_by_path = self.is_shared.shape[1] > 1
-        member = jnp.broadcast_to(member, (len(member), len(self.lines.member))) if is_by_path else member
+        member = (
+            jnp.broadcast_to(member, (len(member), len(self.lines.member)))
+            if is_by_path
+            else member
+        )
         is_shared = picked(self.is_shared, member) if is_by_path else self.is_shared[:, 0][member]
         is_own = (member == self.lines.member[None]) & ~is_shared
         is_accepted = self.aim.is_accepted[self.payoff.members.group][member]

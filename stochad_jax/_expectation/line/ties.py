@@ -17,7 +17,13 @@ from stochad_jax._expectation.program.staging import reduced, repeatedly
 
 
 def evened_out(
-    sample: Sample, track: Track, ends: Ends, by_site: Roots, found: Crossings, slope: Array, density: Array
+    sample: Sample,
+    track: Track,
+    ends: Ends,
+    by_site: Roots,
+    found: Crossings,
+    slope: Array,
+    density: Array,
 ) -> Crossings:
     """One more crossing for each that was `found`, whose margin has this `slope`."""
     step, count = resolution(density), len(by_site.place)
@@ -40,8 +46,12 @@ def evened_out(
 
         def handed_back() -> Crossings:
             first = reduced(jnp.minimum, rows, lambda row: jnp.where(flips(row), row[3], count - 1))
-            before, after = repeatedly(worth, (*fixed, place), [np.array([-step, step], place.dtype)])
-            change = (density * (after - before) / tied - weight * slope) / picked(by_site.slope, first)
+            before, after = repeatedly(
+                worth, (*fixed, place), [np.array([-step, step], place.dtype)]
+            )
+            change = (density * (after - before) / tied - weight * slope) / picked(
+                by_site.slope, first
+            )
             is_used = is_tied & jnp.isfinite(change)
             return Crossings(picked(by_site.member, first), place, jnp.where(is_used, change, 0))
 

@@ -107,7 +107,9 @@ def of_sites(payoff: Payoff, by_member: Array, member: Array) -> Array:
     return jnp.concatenate(list(parts))
 
 
-def first_roots(payoff: Payoff, shared: Shared, track: Track, senses: Array, is_allowed: Array) -> Roots:
+def first_roots(
+    payoff: Payoff, shared: Shared, track: Track, senses: Array, is_allowed: Array
+) -> Roots:
     """The roots of the sites, if only the allowed members count and all move in their `senses`.
 
     Those are by (served group, path), and `is_allowed` is by (member, path).
@@ -121,8 +123,13 @@ def first_roots(payoff: Payoff, shared: Shared, track: Track, senses: Array, is_
         if member is None:
             member = np.arange(len(margins), dtype=np.int32)
         else:
-            is_allowed, slopes = _entries(is_allowed, member) & (member >= 0), _entries(slopes, member)
-        return Roots(-sense * reach, jnp.where(is_allowed, member + served.members.start, -1), slopes)
+            is_allowed, slopes = (
+                _entries(is_allowed, member) & (member >= 0),
+                _entries(slopes, member),
+            )
+        return Roots(
+            -sense * reach, jnp.where(is_allowed, member + served.members.start, -1), slopes
+        )
 
     def one_path(track: Track, senses: Array, is_allowed: Array) -> list[Roots]:
         return [of_group(one, track, senses[k], is_allowed) for k, one in enumerate(payoff.served)]
@@ -169,7 +176,9 @@ def _joined(parts: Sequence[Array]) -> Array:
 def _of_group(served: Served, track: Track) -> tuple[Array, Array]:
     """For one path, the margins and slopes of a group. A comparison with NaN is false."""
     margins, slopes = (x[-1][served.members].astype(track.place.dtype) for x in track[1:])
-    return jnp.where(jnp.isnan(margins), -np.inf if served.trigger.holds else np.inf, margins), slopes
+    return jnp.where(
+        jnp.isnan(margins), -np.inf if served.trigger.holds else np.inf, margins
+    ), slopes
 
 
 def _reaches(margins: Array, slopes: Array, place: Array, sense: Any) -> Array:
@@ -188,12 +197,16 @@ def _least(served: Served, shared: Shared, reaches: Array) -> tuple[Array, Any]:
         return reaches, None
     least = served.least(packed(reaches), shared.held)
     member, is_set = member_of(least, len(reaches)), jnp.isinf(least)
-    reach = jnp.where(is_set, jnp.sign(least).astype(reaches.dtype) * BEYOND, _entries(reaches, member))
+    reach = jnp.where(
+        is_set, jnp.sign(least).astype(reaches.dtype) * BEYOND, _entries(reaches, member)
+    )
     return reach, jnp.where(is_set, -1, member)
 
 
 def _entries(vector: Array, positions: Array) -> Array:
-    return vector.at[jnp.maximum(positions, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return vector.at[jnp.maximum(positions, 0)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def packed(reaches: Array) -> Array:

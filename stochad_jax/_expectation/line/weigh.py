@@ -66,7 +66,13 @@ def in_passes(crossings: Crossings, strata: Strata, ends: Ends | None) -> Terms:
 
 
 def by_path(
-    payoff: Payoff, shared: Shared, shares: list[Array], run: Run, paths: Paths, terms: Terms, is_by_site: bool
+    payoff: Payoff,
+    shared: Shared,
+    shares: list[Array],
+    run: Run,
+    paths: Paths,
+    terms: Terms,
+    is_by_site: bool,
 ) -> Array:
     """Each path's part of the number. Only `shared` and the noise with no law have derivatives."""
     (member, place, weight), (places, chances), ends = terms
@@ -95,7 +101,9 @@ def by_path(
     # With a checkpoint, memory is that of one place.
     worths_at = jax.checkpoint(functools.partial(on_paths, on_track), prevent_cse=False)
     track = track._replace(slopes=slopes).without_margins()
-    return total + _weighted(chances, lax.map(lambda x: worths_at(track, ends, x), places)).sum(axis=0)
+    return total + _weighted(chances, lax.map(lambda x: worths_at(track, ends, x), places)).sum(
+        axis=0
+    )
 
 
 def _weighted(weights: Array, x: Array) -> Array:

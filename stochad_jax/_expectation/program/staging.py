@@ -64,7 +64,9 @@ def repeatedly(function: Callable[..., Array], fixed: Any, rows: Sequence[Any]) 
         return [function(structure.unflatten(arrays[: len(leaves)]), *arrays[len(leaves) :])]
 
     shapes = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in leaves]
-    jaxpr = jax.make_jaxpr(one_path)(*shapes, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows))
+    jaxpr = jax.make_jaxpr(one_path)(
+        *shapes, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows)
+    )
     run = _staged(jaxpr, leaves, [True] * len(leaves) + [False] * len(rows), leaves[0].shape[-1])
     return lax.map(lambda row: run(*row)[0], list(rows))
 

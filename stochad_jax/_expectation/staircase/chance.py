@@ -24,7 +24,9 @@ def salt_from(normals: Array) -> Array:
 
 def bits(count: int, stream: int | Array) -> Array:
     """This many numbers of 32 random bits. Different streams are independent."""
-    return mixed_bits(jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(stream + 1) * _BETWEEN_STREAMS)
+    return mixed_bits(
+        jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(stream + 1) * _BETWEEN_STREAMS
+    )
 
 
 def mixed_bits(numbers: Array) -> Array:

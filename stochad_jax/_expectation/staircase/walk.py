@@ -140,7 +140,11 @@ def one_half(lower: Array, uniform: Array) -> tuple[Array, Array, Array]:
     """Whether the lower half is taken, the chance of the one that is, and a uniform to go on with."""
     goes_lower = uniform < lower
     taken = jnp.where(goes_lower, lower, 1 - lower)
-    return goes_lower, taken, jnp.minimum((uniform - jnp.where(goes_lower, 0, lower)) / taken, 1 - 2.0**-23)
+    return (
+        goes_lower,
+        taken,
+        jnp.minimum((uniform - jnp.where(goes_lower, 0, lower)) / taken, 1 - 2.0**-23),
+    )
 
 
 def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array]) -> Array:
@@ -156,7 +160,9 @@ def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array]) -> Array
     cancelling = jnp.where(apart > net, 1 - net / apart, 0)
     share = LEAST_CREDIT + MOST_CREDIT * jnp.sqrt(cancelling)
     credit = jnp.where(apart > 0, share * apart / changed, jnp.finfo(lower.dtype).tiny ** 0.5)
-    merits = [(jnp.abs(x) + credit) * favour for x, favour in zip((lower, upper), favours, strict=True)]
+    merits = [
+        (jnp.abs(x) + credit) * favour for x, favour in zip((lower, upper), favours, strict=True)
+    ]
     return jnp.where(merits[0] > 0, merits[0] / (merits[0] + merits[1]), 0)
 
 

@@ -69,7 +69,9 @@ class Windows:
 
             return by_site(over_paths(one_path, shared, [*handed, shift])[1])
 
-        payoff = Payoff(stages.decisions, job.inputs[: self._shared], lax.stop_gradient(handed), paid)
+        payoff = Payoff(
+            stages.decisions, job.inputs[: self._shared], lax.stop_gradient(handed), paid
+        )
         again = record_shifted if has_feedback(stages.decisions) else None
         wanted = True if is_wanted is None else is_wanted
         jumps, is_wrong = weighted_triggers(

@@ -18,7 +18,9 @@ def _follow(graph: Graph, counts: dict[Value, float]) -> float:
         if isinstance(node, Scan):
             most = max(most, _follow_scan(node, counts))
         elif given or node.groups:
-            count = (sum(given) * _gathered(node) if node.name != "concatenate" else max(given)) or 1
+            count = (
+                sum(given) * _gathered(node) if node.name != "concatenate" else max(given)
+            ) or 1
             counts.update(dict.fromkeys(node.outputs, count))
             most = most if _is_linear(node, counts) else max(most, count)
     return most

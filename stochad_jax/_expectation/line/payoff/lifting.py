@@ -65,7 +65,9 @@ class Lifter:
         found = self.lifted(Located(outside, outer))
         if not found.aval.shape:
             return found
-        return self.write(lambda x: jnp.broadcast_to(jnp.expand_dims(x, len(outer)), at.shape), found)
+        return self.write(
+            lambda x: jnp.broadcast_to(jnp.expand_dims(x, len(outer)), at.shape), found
+        )
 
     def operand(self, at: Located, shape: tuple[int, ...]) -> Value:
         """`lifted`, for an operand of a result that has this shape on all turns."""

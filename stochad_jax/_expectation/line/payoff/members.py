@@ -82,7 +82,9 @@ class _Bound(NamedTuple):
     level: Value
     is_upper: bool
     is_strict: bool
-    flips: tuple[Value, ...] = ()  # Factors, each of which reverses the condition where it is negative.
+    flips: tuple[
+        Value, ...
+    ] = ()  # Factors, each of which reverses the condition where it is negative.
 
     @property
     def extreme(self) -> str:
@@ -126,7 +128,9 @@ class Finder:
             is_open = depth and at.shape == shape and not is_affine(at.value, self._known)
             found = self._apart(self._lifter.resolved(at), bound, depth - 1) if is_open else None
             pair = (at, Located(bound.level, ()))[:: 1 if bound.is_upper else -1]
-            self._found[key] = found or self._member(pair[0], pair[1], bound.is_strict, shape, bound.flips)
+            self._found[key] = found or self._member(
+                pair[0], pair[1], bound.is_strict, shape, bound.flips
+            )
         return self._found[key]
 
     def _apart(self, at: Located, bound: _Bound, depth: int) -> Trigger | None:
@@ -193,7 +197,10 @@ class Finder:
         """The trigger for an extreme, whose contestants may lie in further scans."""
 
         def part(one: Located) -> Trigger:
-            axes, shape = tuple(range(len(at.scans), len(one.scans))), at._replace(scans=one.scans).shape
+            axes, shape = (
+                tuple(range(len(at.scans), len(one.scans))),
+                at._replace(scans=one.scans).shape,
+            )
             found = self._within(one, self._along(bound, axes, shape), shape, depth)
             return _joined(functools.partial(jnp.min, axis=axes), [found]) if axes else found
 
@@ -267,7 +274,12 @@ class Finder:
         return bound._replace(level=self._lifter.write(widened, bound.level))
 
     def _member(
-        self, low: Located, high: Located, is_strict: bool, shape: tuple[int, ...], flips: Sequence[Value] = ()
+        self,
+        low: Located,
+        high: Located,
+        is_strict: bool,
+        shape: tuple[int, ...],
+        flips: Sequence[Value] = (),
     ) -> Trigger:
         operands = [low.value, high.value]
         moves = not self._known.keys().isdisjoint(operands)

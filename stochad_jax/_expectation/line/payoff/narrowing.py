@@ -61,7 +61,9 @@ def narrow(graph: Graph, known: Known) -> None:
     producers, users, flipped = graph.producers(), graph.users(), values_after_sites(graph)
 
     def is_open(node: Node) -> bool:
-        is_plain = type(node) in (Node, FromNormal) and node.equation.params.get("fill_value") is None
+        is_plain = (
+            type(node) in (Node, FromNormal) and node.equation.params.get("fill_value") is None
+        )
         is_curved = bool(node.outputs) and not is_affine(node.outputs[0], known)
         return is_plain and is_curved and flipped.isdisjoint(node.inputs) and not node.graphs
 

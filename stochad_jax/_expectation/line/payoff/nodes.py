@@ -30,7 +30,10 @@ class Given(NamedTuple):
     def decide(self, node: Any, operands: Sequence[Any], trigger: Array, run: Run) -> Result:
         (real,) = jaxprs.bind(node.equation, operands)
         forced = self.is_positive == COMPARISONS[node.name][1]
-        return [real if self.is_forced is None else jnp.where(self.is_forced, forced, real), None], []
+        return [
+            real if self.is_forced is None else jnp.where(self.is_forced, forced, real),
+            None,
+        ], []
 
     def tilt(self, run: Run) -> tuple[Array, Array, list[Array]]:
         return jnp.zeros((1, 1), jnp.float32), jnp.array(False), []

@@ -26,7 +26,12 @@ from stochad_jax._expectation.program.graph.sites import (
     Decision,
     decisions_with_sites,
 )
-from stochad_jax._expectation.program.graph.splitting import before_sites, in_stages, pruned, values_after
+from stochad_jax._expectation.program.graph.splitting import (
+    before_sites,
+    in_stages,
+    pruned,
+    values_after,
+)
 from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
 
 
@@ -73,11 +78,15 @@ class Payoff:
 
         tests = [n for n in graph.nodes if n.name in COMPARISONS and _is_held(n)]
         held = [node.outputs[0] for node in tests]
-        held += dict.fromkeys(v for one in self.served for v in one.trigger.settings if v not in held)
+        held += dict.fromkeys(
+            v for one in self.served for v in one.trigger.settings if v not in held
+        )
         self._holder = pruned(Graph(graph.inputs[:shared], before_sites(graph), held))
         self._tests = held[: len(tests)]
         inputs = self._tests + graph.inputs
-        graph = Graph(inputs, [node for node in graph.nodes if node not in set(tests)], graph.outputs)
+        graph = Graph(
+            inputs, [node for node in graph.nodes if node not in set(tests)], graph.outputs
+        )
 
         known = dependences(graph, laws, True)
         let_vary(known)
@@ -93,11 +102,15 @@ class Payoff:
         self.picks_entries = self.is_flat and _picks_entries(self._simulation, known)
         lawless = after_other_noise(self._simulation, laws)
         # Otherwise all paths of a flat payoff change alike along a line.
-        self.differs_by_path = any(x and v in lawless for x, v in zip(self.moves, state, strict=True))
+        self.differs_by_path = any(
+            x and v in lawless for x, v in zip(self.moves, state, strict=True)
+        )
 
     def hold(self, inputs: list[Array]) -> dict[Value, Any]:
         """`Shared.held`, for these shared inputs."""
-        return dict(zip(self._holder.outputs, self._holder.run(inputs, Run("watch"))[0], strict=True))
+        return dict(
+            zip(self._holder.outputs, self._holder.run(inputs, Run("watch"))[0], strict=True)
+        )
 
     def state(self, shared: Shared, run: Run, normals: Array, others: list[Any]) -> list[Any]:
         """What is handed on, and last the margins. `others` holds the leaves that have no law."""
@@ -109,7 +122,9 @@ class Payoff:
 
     def least(self, shared: Shared, by_member: Array) -> Array:
         """By site, the least of some numbers over its members."""
-        return jnp.concatenate([one.least(by_member[one.members], shared.held) for one in self.served])
+        return jnp.concatenate(
+            [one.least(by_member[one.members], shared.held) for one in self.served]
+        )
 
     def decide(
         self, shared: Shared, run: Run, handed: Sequence[Any], is_positive: Array, is_own: Any
@@ -121,7 +136,9 @@ class Payoff:
         controls = [Given(np.False_)] * len(self._groups)
         for one in self.served:
             shape = self._groups[one.number].shape
-            is_forced = is_own[one.sites].reshape(shape) if one.is_reported and is_own is not None else None
+            is_forced = (
+                is_own[one.sites].reshape(shape) if one.is_reported and is_own is not None else None
+            )
             controls[one.number] = Given(is_positive[one.sites].reshape(shape), is_forced)
         inputs = [*self._first_inputs(shared), *handed]
         return self._decisions.run(inputs, run._replace(by_node=controls))
@@ -161,9 +178,13 @@ def _in_stages(
 
     def is_replayed(node: Node) -> bool:
         is_curved = not all(is_affine(value, known) for value in node.outputs)
-        return node in singular or (is_curved and node not in needed and node.name not in REARRANGEMENTS)
+        return node in singular or (
+            is_curved and node not in needed and node.name not in REARRANGEMENTS
+        )
 
-    first, second = in_stages(Graph(graph.inputs, graph.nodes, [*graph.outputs, margins]), shared, is_replayed)
+    first, second = in_stages(
+        Graph(graph.inputs, graph.nodes, [*graph.outputs, margins]), shared, is_replayed
+    )
     decisions = pruned(Graph([], second.nodes, graph.outputs))
     read = {*graph.outputs, *(value for node in decisions.nodes for value in node.inputs)}
     handed = [value for value in first.outputs if value in read]

@@ -1,8 +1,5 @@
 """Giving a graph the margins of all the sites that the line may serve, as one vector."""
 
-import dataclasses
-import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +22,7 @@ from stochad_jax._expectation.line.payoff.members import Finder, Trigger
 from stochad_jax._expectation.line.payoff.nodes import Outcome, Reported
 from stochad_jax._expectation.line.payoff.sites import Role
 from stochad_jax._expectation.program.graph.nested import Scan
-from stochad_jax._expectation.program.graph.nodes import Graph, Node, Traits, Value
+from stochad_jax._expectation.program.graph.nodes import Graph, Traits, Value
 from stochad_jax._expectation.program.graph.sites import Decision, decisions_with_sites
 
 
@@ -73,16 +70,23 @@ def take_triggers(
     scans, shapes = dict(located_nodes(graph)), [shape for _, shape in graph.groups]
     numbers = {node: k for k, node in enumerate(decisions_with_sites(graph))}
     nodes = [node for node, role in roles.items() if not role.obstacle]
-    found = {n: finder.trigger(n, scans[n]) for n in nodes if n in scans and not roles[n].has_feedback}
+    found = {
+        n: finder.trigger(n, scans[n]) for n in nodes if n in scans and not roles[n].has_feedback
+    }
     found = {node: trigger for node, trigger in found.items() if trigger.members}
     if reported := [node for node in nodes if node not in found]:
         copy, traits = read_again(), Traits(varies=True, noisy=True)
         let_vary(dependences(copy, laws, True))
-        types = [(shapes[numbers[n]], jnp.promote_types(n.inputs[0].aval.dtype, jnp.float32)) for n in reported]
+        types = [
+            (shapes[numbers[n]], jnp.promote_types(n.inputs[0].aval.dtype, jnp.float32))
+            for n in reported
+        ]
         aval = reported[0].inputs[0].aval
         outputs = [Value(aval.update(shape=s, dtype=t, weak_type=False), traits) for s, t in types]
         given = reported[0].equation, reported[0].origin, list(graph.inputs), outputs
-        graph.nodes.append(Reported(*given, payoff=copy, chosen=[*map(list(roles).index, reported)]))
+        graph.nodes.append(
+            Reported(*given, payoff=copy, chosen=[*map(list(roles).index, reported)])
+        )
         found |= {n: Trigger.alone(x, n.inputs) for n, x in zip(reported, outputs, strict=True)}
 
     served, members, sites = [], 0, 0
@@ -101,7 +105,9 @@ def take_triggers(
         for margin, operands in one.trigger.margins.items():
             is_monotone = known.get(margin, FIXED).form is not Form.OTHER
             leaf = -1 if is_monotone or one.is_reported else _own_leaf(operands, known, lawless)
-            rows.append((k, is_monotone or leaf >= 0, leaf, one.trigger.holds, roles[node].has_feedback))
+            rows.append(
+                (k, is_monotone or leaf >= 0, leaf, one.trigger.holds, roles[node].has_feedback)
+            )
     sizes = [margin.aval.size for margin in parts]
     by_member = Members._make(np.repeat(column, sizes) for column in zip(*rows, strict=True))
     return Triggers(margins, served, by_member, margins in lawless)

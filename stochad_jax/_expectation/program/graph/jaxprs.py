@@ -50,7 +50,9 @@ def trace(function: Callable[..., Any], variables: Sequence[Any]) -> Jaxpr:
 def written_like(equation: Equation) -> AbstractContextManager[None]:
     """A context in which new equations seem to come from the same line and scopes as this one."""
     traceback, scopes = equation.source_info.traceback, equation.source_info.name_stack
-    return source_info_util.user_context(traceback, name_stack=source_info_util.current_name_stack() + scopes)
+    return source_info_util.user_context(
+        traceback, name_stack=source_info_util.current_name_stack() + scopes
+    )
 
 
 def bind(equation: Equation, inputs: Sequence[Any]) -> list[Any]:

@@ -67,7 +67,9 @@ def repeats_in(equations: Sequence[Equation]) -> Iterator[Repeat]:
 
 
 def _pays(turns: int, period: int) -> bool:
-    return turns >= FEWEST_TURNS or (turns >= FEWEST_LONG_TURNS and turns * period >= MANY_EQUATIONS)
+    return turns >= FEWEST_TURNS or (
+        turns >= FEWEST_LONG_TURNS and turns * period >= MANY_EQUATIONS
+    )
 
 
 def _run_length(codes: np.ndarray, start: int, period: int) -> int:
@@ -133,7 +135,11 @@ def identity(variable: Any) -> Hashable:
 def _signature(equation: Equation) -> Hashable:
     """Equal for equations that one line has written on different turns."""
     moving = ("start_indices", "limit_indices") if equation.primitive.name == "slice" else ()
-    types = tuple((v.aval.shape, v.aval.dtype) for v in (*equation.invars, *equation.outvars) if hasattr(v.aval, "dtype"))
+    types = tuple(
+        (v.aval.shape, v.aval.dtype)
+        for v in (*equation.invars, *equation.outvars)
+        if hasattr(v.aval, "dtype")
+    )
     found = tuple(jaxprs.frames(equation)), types, _operation(equation, moving)
     try:
         hash(found)

@@ -44,7 +44,9 @@ def _steps(closed: Jaxpr) -> list[Step] | None:
     return None if all(isinstance(step, _Plain) for step in steps) else steps
 
 
-def _steps_for(equations: Sequence[Equation], outputs: Sequence[Any], known: KnownNumbers) -> list[Step]:
+def _steps_for(
+    equations: Sequence[Equation], outputs: Sequence[Any], known: KnownNumbers
+) -> list[Step]:
     steps, done = list[Step](), 0
     for repeat in repeats_in(equations):
         steps += [_step(one, known) for one in equations[done : repeat.start]]
@@ -78,7 +80,11 @@ class _Plain(NamedTuple):
     def __call__(self, values: Values) -> None:
         name, params = self.equation.primitive.name, self.equation.params
         given = jaxprs.read(self.equation.invars, values)
-        shapes = [variable.aval.shape for variable in self.equation.outvars if hasattr(variable.aval, "shape")]
+        shapes = [
+            variable.aval.shape
+            for variable in self.equation.outvars
+            if hasattr(variable.aval, "shape")
+        ]
         has_rows = any(isinstance(x, _Row) for x in given)
         found: list[Any]
         if name == "unstack" and params["axis"] == 0:
@@ -88,7 +94,12 @@ class _Plain(NamedTuple):
             found = [given[0]._replace(shape=shapes[0])]
         elif has_rows and name == "stack":
             found = [jnp.moveaxis(_stacked(given), 0, params["axis"])]
-        elif has_rows and name == "concatenate" and all(v.aval.shape[0] == 1 for v in self.equation.invars) and params["dimension"] == 0:
+        elif (
+            has_rows
+            and name == "concatenate"
+            and all(v.aval.shape[0] == 1 for v in self.equation.invars)
+            and params["dimension"] == 0
+        ):
             found = [_stacked(given).reshape(shapes[0])]
         else:
             found = jaxprs.bind(self.equation, _read(self.equation.invars, values))
@@ -162,11 +173,17 @@ def _as_scan(repeat: Repeat, used_later: set[Hashable], values: Values) -> None:
                 return made[source[0]][source[1]]
             if kind == "constant":
                 return _read(variables[:1], values)[0]
-            return given[(source, identity(variables[0])) if source else tuple(map(identity, variables))]
+            return given[
+                (source, identity(variables[0])) if source else tuple(map(identity, variables))
+            ]
 
         for position, (equation, operands) in enumerate(zip(body, repeat.operands, strict=True)):
             is_cut = position in cuts
-            made.append([rows[1][position]] if is_cut else jaxprs.bind(equation, [read(*x) for x in operands]))
+            made.append(
+                [rows[1][position]]
+                if is_cut
+                else jaxprs.bind(equation, [read(*x) for x in operands])
+            )
         return [made[a][b] for (a, b), _ in starts], [made[a][b] for a, b in stacked]  # type: ignore[misc]
 
     with jaxprs.written_like(body[0]):
@@ -176,15 +193,29 @@ def _as_scan(repeat: Repeat, used_later: set[Hashable], values: Values) -> None:
         for t in turns:
             variable = blocks[t][source[0]].outvars[source[1]]
             is_final = source in lasts and t == len(blocks) - 1 and source not in by_source
-            values[variable] = finals[lasts[source]] if is_final else _Row(by_source[source], t, variable.aval.shape)
+            values[variable] = (
+                finals[lasts[source]]
+                if is_final
+                else _Row(by_source[source], t, variable.aval.shape)
+            )
 
 
 def _rescanned(scan: Equation, rows: Rows, steps: list[Step] | None, values: Values) -> None:
     """The step for a scan. It carries one row of each array that it fills, and stacks the rows."""
     closed, (first, count) = jaxprs.body(scan), jaxprs.scan_layout(scan)
-    body, inputs, length = jaxprs.opened(closed)[0], _read(scan.invars, values), scan.params["length"]
-    starts, constants = inputs[first : first + count], dict(zip(body.invars[:first], inputs, strict=False))
-    cuts = [by_turn(constants[cut.invars[0]], x, cut.params["slice_sizes"]) for cut, x in rows.read.values()]
+    body, inputs, length = (
+        jaxprs.opened(closed)[0],
+        _read(scan.invars, values),
+        scan.params["length"],
+    )
+    starts, constants = (
+        inputs[first : first + count],
+        dict(zip(body.invars[:first], inputs, strict=False)),
+    )
+    cuts = [
+        by_turn(constants[cut.invars[0]], x, cut.params["slice_sizes"])
+        for cut, x in rows.read.values()
+    ]
     for one in rows.filled:
         starts[one.carry] = lax.index_in_dim(starts[one.carry], max(one.first_row - 1, 0), one.axis)
 
@@ -205,11 +236,19 @@ def _rescanned(scan: Equation, rows: Rows, steps: list[Step] | None, values: Val
 
         own = steps or [functools.partial(step, equation) for equation in body.eqns]
         outputs = _run(closed, own, [*inputs[:first], *carries, *scanned[0]])
-        return outputs[:count], (outputs[count:], [outputs[x.carry].squeeze(x.axis) for x in rows.filled])
+        return outputs[:count], (
+            outputs[count:],
+            [outputs[x.carry].squeeze(x.axis) for x in rows.filled],
+        )
 
     with jaxprs.written_like(scan):
         finals, (stacked, written) = lax.scan(
-            turn, starts, (inputs[first + count :], cuts), length, scan.params["reverse"], scan.params["unroll"]
+            turn,
+            starts,
+            (inputs[first + count :], cuts),
+            length,
+            scan.params["reverse"],
+            scan.params["unroll"],
         )
     for (carry, _, axis, row), new in zip(rows.filled, written, strict=True):
         before, _, after = jnp.split(inputs[first + carry], [row, row + length], axis)

@@ -57,7 +57,9 @@ def rows_in(scan: Equation, outside: KnownNumbers) -> Rows:
 
     read = {}
     for cut in body.eqns:
-        if cut.primitive.name == "dynamic_slice" and _is_among(cut.invars[0], body.invars[:constants]):
+        if cut.primitive.name == "dynamic_slice" and _is_among(
+            cut.invars[0], body.invars[:constants]
+        ):
             starts = starts_of(cut)
             if starts is not None and np.count_nonzero(np.ptp(starts, axis=0)) == 1:
                 read[cut.outvars[0]] = cut, starts
@@ -65,11 +67,16 @@ def rows_in(scan: Equation, outside: KnownNumbers) -> Rows:
     return Rows(read, [*filter(None, found)])
 
 
-def _filled(body: Any, constants: int, carry: int, indices: Callable, starts_of: Callable) -> Filled | None:
+def _filled(
+    body: Any, constants: int, carry: int, indices: Callable, starts_of: Callable
+) -> Filled | None:
     array, same = body.invars[constants + carry], dict[Any, Any]()
     equations = []
     for one in body.eqns:  # A change of weak type leaves the array as it is.
-        if one.primitive.name == "convert_element_type" and one.invars[0].aval.dtype == one.outvars[0].aval.dtype:
+        if (
+            one.primitive.name == "convert_element_type"
+            and one.invars[0].aval.dtype == one.outvars[0].aval.dtype
+        ):
             same[one.outvars[0]] = same.get(identity(one.invars[0]), one.invars[0])
         else:
             equations.append(one.replace(invars=[same.get(identity(v), v) for v in one.invars]))
@@ -77,7 +84,11 @@ def _filled(body: Any, constants: int, carry: int, indices: Callable, starts_of:
     result, uses = outputs[carry], [*outputs, *(v for one in equations for v in one.invars)]
     users = [one for one in equations if _is_among(array, one.invars)]
     writes = [one for one in users if one.primitive.name != "dynamic_slice"]
-    if len(writes) != 1 or (write := writes[0]).outvars[0] is not result or write.invars[0] is not array:
+    if (
+        len(writes) != 1
+        or (write := writes[0]).outvars[0] is not result
+        or write.invars[0] is not array
+    ):
         return None
     if sum(v is result for v in uses) > 1 or sum(v is array for v in uses) > len(users):
         return None
@@ -126,14 +137,24 @@ def _indices(scan: Equation, outside: KnownNumbers, variables: list[Any]) -> np.
         if start is None or k >= constants + count:
             return start
         result = body.outvars[k - constants] if k >= constants else None
-        before, step = steps.get(result, (None, None)) if jaxprs.literal(result) is None else (None, None)
+        before, step = (
+            steps.get(result, (None, None)) if jaxprs.literal(result) is None else (None, None)
+        )
         step = 0 if k < constants else jaxprs.literal(step) if before is own else None
-        return None if step is None else (np.asarray(start) + np.asarray(step) * turns).astype(own.aval.dtype)
+        return (
+            None
+            if step is None
+            else (np.asarray(start) + np.asarray(step) * turns).astype(own.aval.dtype)
+        )
 
     def one_turn(counters: list[Any]) -> Any:
         known = KnownNumbers(closed, [lambda x=x: x for x in counters])  # type: ignore[misc]
         found = [known.numbers(variable) for variable in variables]
-        return None if any(x is None for x in found) else jnp.stack([jnp.ravel(x)[0].astype(int) for x in found])
+        return (
+            None
+            if any(x is None for x in found)
+            else jnp.stack([jnp.ravel(x)[0].astype(int) for x in found])
+        )
 
     with jax.ensure_compile_time_eval():
         counters = [counter(k) for k in range(len(body.invars))]
