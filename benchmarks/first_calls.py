@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+import desk_notes
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +33,16 @@ def coupons(spot: Array, z: Array) -> Array:
     return paid
 
 
-PAYOFFS = {"the README's barrier": (knock_out, 25), "120 coupons in a Python loop": (coupons, 120)}
+def note(spot: Array, z: Array) -> Array:
+    terms = desk_notes.NOTES["worst-of, local"]
+    return terms.payoff(jnp.array(terms.params).at[0].set(jnp.log(spot / 100)), z)
+
+
+PAYOFFS = {
+    "the README's barrier": (knock_out, (25,)),
+    "120 coupons in a Python loop": (coupons, (120,)),
+    "a worst-of note under local volatility": (note, (24, 3)),
+}
 MEANS: dict[str, Callable] = {
     "plain": lambda payoff: lambda spot, z: jax.vmap(payoff, (None, 0))(spot, z).mean(),
     "`expectation`": sj.expectation,
@@ -42,8 +52,8 @@ MEANS: dict[str, Callable] = {
 
 def stages(name: str, mean: str) -> list[float]:
     """Seconds to trace, lower, compile and run, and the largest memory of the process in GB."""
-    payoff, dates = PAYOFFS[name]
-    z = jax.random.normal(jax.random.key(0), (20_000, dates)).block_until_ready()
+    payoff, shape = PAYOFFS[name]
+    z = jax.random.normal(jax.random.key(0), (20_000, *shape)).block_until_ready()
     found, times = jax.jit(jax.value_and_grad(MEANS[mean](payoff))), [time.perf_counter()]
     for stage in (
         lambda x: x.trace(100.0, z),

@@ -1,6 +1,7 @@
 """Contracts in plain jax.numpy, of (spot, volatility) and one path's standard normals."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import busy_payoffs
@@ -15,6 +16,7 @@ class Case(NamedTuple):
     volatility: float
     shape: tuple[int, ...]
     exact: Callable[[], tuple[float, float, float]]  # Delta, vega and gamma, or NaN if unknown.
+    smoothed: Callable[..., Array] | None = None  # It first takes a smooth step of S / 100.
 
     @property
     def params(self) -> Array:
@@ -50,13 +52,31 @@ def note(terms: exotics.Note) -> Callable[[Array, Array], Array]:
     return payoff
 
 
+def smoothed(
+    terms: exotics.Exotic, step: Callable[[Array], Array], params: Array, z: Array
+) -> Array:
+    """A barrier gets one step, at the path's extreme, and a note one for the best level so far."""
+    s, discounts = prices(terms.market, params, z), terms.market.discounts
+    if isinstance(terms, exotics.Barrier):
+        gaps = s - terms.barrier if terms.kind.startswith("up") else terms.barrier - s
+        hit = step(gaps.max() / exotics.SPOT)
+        option = jnp.maximum(terms.strike - s[-1] if terms.put else s[-1] - terms.strike, 0)
+        return discounts[-1] * (hit if terms.kind.endswith("in") else 1 - hit) * option
+    called, last = step(lax.cummax(s) / exotics.SPOT - terms.call_level), s[-1] / exotics.SPOT
+    early = discounts * (1 + terms.coupon * np.arange(1, terms.market.dates + 1))
+    held = discounts[-1] * (1 - step(terms.protection - last) * (1 - last))
+    return jnp.diff(called, prepend=0) @ early + (1 - called[-1]) * held
+
+
 def contract(terms: exotics.Exotic) -> Case:
     payoff = (barrier if isinstance(terms, exotics.Barrier) else note)(terms)
 
     def exact() -> tuple[float, float, float]:
         return terms.exact["delta"], terms.exact["vega"], terms.exact["gamma"]
 
-    return Case(payoff, terms.market.volatility, (terms.market.dates,), exact)
+    return Case(
+        payoff, terms.market.volatility, (terms.market.dates,), exact, partial(smoothed, terms)
+    )
 
 
 def heston_barrier(params: Array, z: Array) -> Array:

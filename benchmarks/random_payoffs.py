@@ -6,7 +6,7 @@ A payoff is a function of x = (1 + s)·z + t·d, for three standard normals z, a
 in t and s at 0. Its levels and caps come from a short list, and it reuses its own parts, so that
 ties and point masses are common. Some payoffs add a second part, in which d is doubled. Seeds from
 1,000 on also draw on long scans, counts, feedback into the state, ranks and random choices.
-Seeds from 2,000 on are for the line. They have a third parameter r, which moves 24 more normals w.
+Seeds from 10,000 on are for the line. They have a third parameter r, which moves 24 more normals w.
 Some of those matter only far out, as many independent members, or where noise with no law switches
 them on. That noise also holds a regime by which the sample is sorted.
 With the law "normal", each payoff is also run without it, and the two deviations are compared.
@@ -69,7 +69,7 @@ LATER_CONDITIONS = (
     *("(x == jnp.sort(x)[1])[0]", "({a} == jnp.maximum({a}, {b}))"),
 )
 # The forms of the seeds for the line. They leave out rankings and roundings, which it cannot serve.
-LINE_SEEDS, ENTRIES, SWITCH_CHANCE = 2000, 24, 0.01
+LINE_SEEDS, ENTRIES, SWITCH_CHANCE = 10_000, 24, 0.01
 LINE_NUMBERS = (
     *(form for form in NUMBERS if not any(x in form for x in ("floor", "argmax", "frozen"))),
     *("jnp.maximum({a}, w[0] - 3)", "jnp.minimum({a}, w[1] + 3)", "({a} + jnp.sum(on * w))") * 3,

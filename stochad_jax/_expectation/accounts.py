@@ -99,7 +99,7 @@ def accounts(
     found = [Account(line, count, flag, *rest) for (line, flag, rest), count in counts.items()]
     order = list(dict.fromkeys(node.origin.line for node in written.everything()))
     warnings = [text for text in doubted.values() if all(one.advice != text for one in found)]
-    if outcome and (complaint := false_laws.complaint(outcome.is_false)):
+    if outcome and (complaint := false_laws.complaint(outcome.is_false, bool(outcome.is_coarse))):
         warnings.insert(0, f"{complaint} As it stands, the gradient is NaN.")
     return sorted(found, key=lambda one: order.index(one.line)), warnings
 

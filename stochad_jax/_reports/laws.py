@@ -33,6 +33,8 @@ def false_law(inspect: Inspector, facts: Facts, batches: int) -> str:
         found = {one.moments.shifts.tobytes(): one for one in by_batch.values()}.values()
         means = jax.tree.map(lambda *x: np.mean(x, axis=0), *found)
         together = means._replace(paths=means.paths * len(found))
-        if text := false_laws.complaint(false_laws.are_surprising(together, np)):
+        if text := false_laws.complaint(
+            false_laws.are_surprising(together, np), means.is_coarse > 0
+        ):
             return text
     return ""

@@ -1,5 +1,7 @@
 """Laws that are unknown, mismatched or false, and true ones that must never be taken for false."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +48,8 @@ FALSE = {
     "one entry shifted": Z.at[:, 2].add(0.1),
     "correlated": Z @ np.linalg.cholesky(0.2 + 0.8 * np.eye(4)).T,
     "uniform with the same variance": 12**0.5 * (jax.scipy.special.ndtr(Z) - 0.5),
+    "only two values": jnp.sign(Z),
+    "repeated and scaled": jnp.repeat(0.7 * Z[:2000], 10, axis=0),
     "with a NaN": Z.at[5, 1].set(jnp.nan),
 }
 
@@ -62,15 +66,56 @@ def test_paths_may_depend_on_each_other():
         assert gradient(0.0, z) == pytest.approx(NORMAL_DENSITY, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    "copy", [partial(jnp.repeat, repeats=50, axis=0), partial(jnp.tile, reps=(50, 1))]
+)
+def test_paths_may_be_repeated(copy):
+    for seed in range(20):
+        z = copy(normals(400, 4, seed=seed))
+        assert gradient(0.0, z) == pytest.approx(NORMAL_DENSITY, rel=1e-4)
+
+
+def is_refuted(laws_by_leaf, *noise):
+    z = laws.side_by_side(laws.in_normals(laws_by_leaf, noise)).T
+    return jnp.stack(
+        false_laws.are_surprising(false_laws.evidence_of(laws_by_leaf, noise, z))
+    ).any()
+
+
+@pytest.mark.parametrize("correlation", [-0.7, 0.05])
+def test_matching_entries_of_two_leaves_must_not_be_correlated(correlation):
+    test = jax.jit(partial(is_refuted, ("normal", "normal")))
+    for seed in range(5):
+        one, other = normals(2, 1000, 250, seed=seed)
+        assert test(one, correlation * one + (1 - correlation**2) ** 0.5 * other)
+        assert not test(one, other)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", laws.NAMES)
+def test_a_true_law_holds_on_many_millions_of_paths(name):
+    test = jax.jit(lambda key: is_refuted((name,), getattr(random, name)(key, (20_000_000, 2))))
+    assert not any(test(key) for key in random.split(random.key(0), 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("passed_as", [jnp.bfloat16, jnp.float32])
+def test_draws_of_16_bits_are_told_to_be_drawn_in_float32(passed_as):
+    def price(t, key):
+        z = random.normal(key, (20_000, 4), jnp.bfloat16).astype(passed_as)
+        return sj.expectation(lambda t, z: above(t, z.astype(jnp.float32)), law="normal")(t, z)
+
+    with pytest.warns(sj.DerivativeWarning, match="16 bits.*Draw them in float32"):
+        assert np.isnan(sj.greeks(price, 0.0, random.key(0)).gradient)
+
+
 @pytest.mark.parametrize("shape", [(2, 1), (30, 3), (300, 40), (50, 20, 3)])
 def test_a_true_law_is_never_refuted(shape):
-    def is_refuted(key):
+    def in_pairs(key):
         z = random.normal(key, shape)
-        paired = jnp.concatenate([z, -z]).reshape(2 * len(z), -1).T
-        evidence = false_laws.evidence_of(paired, [shape[1:]], [], None)
-        return jnp.stack(false_laws.are_surprising(evidence)).any()
+        return is_refuted(("normal",), jnp.concatenate([z, -z]))
 
-    assert not jax.jit(jax.vmap(is_refuted))(random.split(random.key(0), 300)).any()
+    assert not jax.jit(jax.vmap(in_pairs))(random.split(random.key(0), 300)).any()
 
 
 @pytest.mark.parametrize("name", ["uniform", "exponential"])

@@ -37,12 +37,8 @@ def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
     topic, groups = functools.partial(Topic, paths=len(noise[0])), gradient.stages.decisions.groups
     is_sent = [gradient.rule.settings.uses_ladder and is_level(kinds[0]) for kinds, _ in groups]
     if gradient.line:
-        unknown = false_laws.unknown_floats(gradient.laws, noise)
-        normals = in_normals(gradient.laws, noise)
-        shapes = [x.shape[1:] for x in normals]
-        send(
-            topic("moments"), false_laws.evidence_of(side_by_side(normals).T, shapes, unknown, None)
-        )
+        z = side_by_side(in_normals(gradient.laws, noise)).T
+        send(topic("moments"), false_laws.evidence_of(gradient.laws, noise, z))
         roles = zip(is_sent, gradient.line.roles, strict=True)
         is_sent = [flag and bool(role.obstacle) for flag, role in roles]
     if not any(is_sent):

@@ -1,7 +1,6 @@
-"""Forecast and choose: which sites each path on the shared line measures.
+"""Choose: which sites each path on the shared line measures.
 
-The forecast takes each path straight on along its track. It only sets the chances, and leaves one
-to every site, so its errors add noise and no bias.
+The forecast only sets the chances, and leaves one to every site, so its errors add noise and no bias.
 """
 
 import functools

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.line.laws import Laws
+
 # A true law is taken for false with at most this chance, even if the paths come in opposite pairs.
 # The bound is loose by a further factor of ten or more.
 FALSE_ALARM, PATHS_ALIKE = 1e-6, 2
@@ -22,6 +24,8 @@ MOST_DRAWS = 2**22
 # Paths that are repeated count once. That is judged from this many of them. Draws that take fewer
 # distinct values than the second number are not repeats, but have a law of their own.
 PROBES, FEWEST_DISTINCT = 4, 12
+# The precision of a leaf is judged from about this many draws.
+COARSE_PROBES = 16
 # Up to this many entries, all pairs are tested.
 MOST_PAIRED = 16
 MEAN_SIZE = math.sqrt(2 / math.pi)
@@ -42,47 +46,55 @@ class Evidence(NamedTuple):
     moments: Moments
     paths: Any  # How many independent ones they are worth.
     pairs: Any  # The number of pairs in each pooled moment.
+    is_coarse: Any  # Some leaf seems to have been drawn in 16 bits.
 
 
 def evidence_of(
-    z: Array, shapes: Sequence[tuple[int, ...]], others: Sequence[Array], axes: Array | None
+    laws: Laws, noise: Sequence[Array], z: Array, axes: Array | None = None
 ) -> Evidence:
-    """That of the leaves with a law, and of their relation to the other leaves.
+    """That of the leaves with a law, which `z` holds as normals by (entry, path).
 
-    All pairs of the orthonormal columns of `axes` are tested. By default there is one, which counts
-    all entries alike.
+    With many entries, all pairs of the orthonormal columns of `axes` are tested. By default there is
+    one, which counts all entries alike.
     """
-    size, paths = z.shape
-    parts = jnp.split(z, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-    normals = [x.reshape(*shape, paths) for x, shape in zip(parts, shapes, strict=True)]
-    if size > MOST_PAIRED:
-        axes = jnp.full((size, 1), size**-0.5, z.dtype) if axes is None else axes
+    (size, paths), drawn = z.shape, list(itertools.compress(noise, laws))
+    parts = jnp.split(z, np.cumsum([leaf.size // paths for leaf in drawn])[:-1])
+    normals = [x.reshape(*leaf.shape[1:], paths) for x, leaf in zip(parts, drawn, strict=True)]
+    axes = jnp.full((size, 1), size**-0.5, z.dtype) if axes is None else axes
     t = z if size <= MOST_PAIRED else jnp.dot(axes.T, z, precision="highest")
-    products = jnp.dot(t, t.T, precision="highest") / paths - np.eye(len(t), dtype=z.dtype)
+    same = np.eye(len(t), dtype=z.dtype)
+    products = jnp.dot(t, t.T, precision="highest") / paths - same
     squares = jnp.diagonal(products)
-    pairs = [
-        jnp.ravel(
-            (squares[:, None] + squares[None]) / 2 + products * (1 - np.eye(len(t), dtype=z.dtype))
-        )
-    ]
+    pairs = (squares[:, None] + squares[None]) / 2 + products * (1 - same)
     matched = [jnp.mean((a + b) ** 2 / 2 - 1, axis=-1).ravel() for a, b in _pairings(normals)]
     shifts = [z.mean(axis=1), t.mean(axis=1)]
-    for leaf in others:  # Whatever their law, this is standard normal if they owe nothing to t.
-        x = leaf.reshape(paths, -1).astype(z.dtype)
-        x -= x.mean(axis=0, keepdims=True)
-        spread = jnp.sqrt(jnp.mean(x * x, axis=0, keepdims=True))
-        together = jnp.dot(t, x, precision="highest") / (paths * spread)
-        shifts.append(jnp.nan_to_num(together, posinf=0, neginf=0).ravel())
+    for name, leaf in zip(laws, noise, strict=True):
+        if not name and leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating):
+            # Whatever its law, this is standard normal if the leaf owes nothing to t.
+            x = leaf.reshape(paths, -1).astype(z.dtype)
+            x -= x.mean(axis=0, keepdims=True)
+            spread = jnp.sqrt(jnp.mean(x * x, axis=0, keepdims=True))
+            together = jnp.dot(t, x, precision="highest") / (paths * spread)
+            shifts.append(jnp.nan_to_num(together, posinf=0, neginf=0).ravel())
     moments = Moments(
         jnp.concatenate(shifts),
         jnp.mean(z * z - 1, axis=1),
         jnp.mean(jnp.abs(z) - MEAN_SIZE, axis=1),
-        jnp.concatenate(pairs + matched),
+        jnp.concatenate([pairs.ravel(), *matched]),
         jnp.array([x.mean() for x in matched], z.dtype),
     )
+    is_coarse = jnp.stack([_is_coarse(leaf) for leaf in drawn]).any()
+    repeats = jnp.where(is_coarse, 1, _repeats(normals))
     return Evidence(
-        moments, paths / _repeats(normals), np.array([x.size for x in matched], z.dtype)
+        moments, paths / repeats, np.array([x.size for x in matched], z.dtype), is_coarse
     )
+
+
+def _is_coarse(leaf: Array) -> Array:
+    """Whether some of its draws all fit into 16 bits, and are not whole numbers."""
+    draws = leaf[:: max(len(leaf) // COARSE_PROBES, 1)].reshape(-1, leaf.size // len(leaf))[:, 0]
+    draws = draws.astype(jnp.promote_types(draws.dtype, jnp.float32))
+    return jnp.all(lax.reduce_precision(draws, 8, 10) == draws) & jnp.any(draws != jnp.round(draws))
 
 
 def _pairings(normals: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
@@ -111,7 +123,7 @@ def _repeats(normals: Sequence[Array]) -> Array:
 
 def are_surprising(evidence: Evidence, xp: Any = jnp) -> Moments:
     """For each kind of moment, whether the paths refute the law. `xp` may be NumPy."""
-    moments, paths, pairs = evidence
+    moments, paths, pairs, _ = evidence
     limit = PATHS_ALIKE * math.log(2 * sum(map(len, moments)) / FALSE_ALARM)
 
     def of_normal(x: Array) -> Array:
@@ -139,13 +151,7 @@ def are_surprising(evidence: Evidence, xp: Any = jnp) -> Moments:
         )
 
 
-def unknown_floats(laws: Sequence[str | None], noise: Sequence[Array]) -> list[Array]:
-    """The leaves of real numbers that have no law."""
-    pairs = zip(laws, noise, strict=True)
-    return [x for name, x in pairs if not name and x.size and jnp.issubdtype(x.dtype, jnp.floating)]
-
-
-def complaint(surprising: Moments) -> str:
+def complaint(surprising: Moments, is_coarse: bool) -> str:
     """What is wrong with the noise and its cure, or "" if nothing is."""
     faults = Moments(
         "are shifted, out of the law's range, or tied to a leaf that has no law",
@@ -154,10 +160,15 @@ def complaint(surprising: Moments) -> str:
         *["are correlated within a path"] * 2,
     )
     found = [fault for fault, flag in zip(faults, surprising, strict=True) if flag]
-    return f"The law given to expectation is false: the draws {found[0]}. {CURE}" if found else ""
+    cure = CURE_OF_COARSE if is_coarse else CURE
+    return f"The law given to expectation is false: the draws {found[0]}. {cure}" if found else ""
 
 
 CURE = (
     "Pass independent standard draws as noise, and apply any scale, correlation or importance "
     "shift inside the payoff. Or leave law out."
+)
+CURE_OF_COARSE = (
+    "They have only 16 bits, and so few values and no tails. Draw them in float32, and do not cast "
+    "them to less."
 )

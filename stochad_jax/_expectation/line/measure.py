@@ -11,6 +11,7 @@ from stochad_jax._expectation.line import choose
 from stochad_jax._expectation.line.aim import may_share
 from stochad_jax._expectation.line.correct import correct
 from stochad_jax._expectation.line.doubts import LIMITS, PATHS_ASTRAY, SIDE_GAP, Doubts
+from stochad_jax._expectation.line.forecast import forecast, root_of
 from stochad_jax._expectation.line.jumps import Crossings, crossings
 from stochad_jax._expectation.line.sample import Sample
 from stochad_jax._expectation.line.ties import evened_out
@@ -39,7 +40,7 @@ class _Moves(NamedTuple):
 def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
     """`luck` holds two even numbers between 0 and 1 for each path."""
     payoff, coin = sample.payoff, uniforms(luck[0], salt + 5) < 0.5
-    track, ends, by_site, is_positive = _forecast(sample)
+    track, ends, by_site, is_positive, _ = start = forecast(sample)
     sites = np.arange(payoff.sites, dtype=np.int32) if may_share(payoff) else None
     moves = _Moves(by_site, sites, jnp.ones_like(by_site.place), is_positive)
     if is_chosen := sites is not None and not choose.is_exhaustive(payoff):
@@ -70,16 +71,16 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
         if site is not None:
             site = jnp.broadcast_to(site, coin.shape)
             sense = picked(sample.senses, jnp.asarray(sample.site_groups)[site])
-        near, member, unsettled = correct(sample, track, site, move.roots.member, sense)
-        root = _root_of(near, member, sense)
-        rows = jax.tree.map(lambda x: x[None], move._replace(roots=root, sites=site))
+        near, member, unsettled = correct(sample, start, site, move.roots.member, sense)
+        root = root_of(near, member[None], sense[None])
+        rows = _Moves(root, site if site is None else site[None], move.factor[None], None)
         found, sums, total = weighed(near, ends_of(payoff, sample.shared, near), rows)
         if move.is_positive is not None:
             beyond = jnp.where(move.is_positive, sense, -sense) * (
-                root.place - sample.paths.own_places
+                root.place[0] - sample.paths.own_places
             )
             sums = sums._replace(
-                astray=jnp.sum((beyond > SIDE_GAP) & (root.member >= 0), dtype=total.dtype)
+                astray=jnp.sum((beyond > SIDE_GAP) & (root.member[0] >= 0), dtype=total.dtype)
             )
         return found, sums._replace(leaping=unsettled * total), total
 
@@ -92,42 +93,3 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
     edge = found.place[0, 0] if len(by_site.place) == 1 else jnp.zeros_like(luck[0])
     found = found._replace(weight=jnp.where(doubts.any(), 0, found.weight))
     return Measured(found, ends and ends._replace(members=None), edge, doubts)
-
-
-def _forecast(sample: Sample) -> tuple[Track, Ends | None, Roots, Array | None]:
-    """The tracks from the start of each line, their ends if they are exact, and their roots.
-
-    Those are by (site, path), or have one row if all lines are own ones. If the tracks may be
-    wrong, it also gives the sides that the paths have at their own places.
-    """
-
-    def look(place: Array) -> tuple[tuple[Track, Ends | None, Roots], Array]:
-        track = sample.track(place)
-        ends = ends_of(sample.payoff, sample.shared, track) if sample.payoff.is_flat else None
-        if may_share(sample.payoff):
-            roots = sample.roots(track, ends)
-            return (track, ends, roots), (roots.place < place[None]) == (sample.senses > 0)[
-                sample.site_groups
-            ]
-        member = sample.lines.member
-        is_accepted = sample.aim.is_accepted[sample.payoff.members.group][member]
-        member = jnp.where(is_accepted & (member >= 0), member, -1)
-        root = _root_of(track, member, 1)
-        root = root if sample.payoff.is_flat else root._replace(member=member)
-        return (track, ends, jax.tree.map(lambda x: x[None], root)), track.of_member(member)[0][
-            None
-        ] > 0
-
-    if sample.payoff.is_flat or (
-        sample.payoff.members.is_proved.all() and not may_share(sample.payoff)
-    ):
-        return *look(sample.lines.start)[0], None
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, sample.lines.start)[0])
-    places = jnp.stack([sample.paths.own_places, sample.lines.start])
-    found, sides = lax.scan(lambda _, place: look(place), nothing, places)
-    return *found, sides[0]
-
-
-def _root_of(track: Track, member: Array, sense: Any) -> Roots:
-    margin, slope = track.of_member(member)
-    return Roots(track.place - margin / slope, jnp.where(sense * slope > 0, member, -1), slope)

@@ -40,6 +40,7 @@ class Findings(NamedTuple):
     is_accepted: Array  # By group of sites, whether the pilot has found lines for it.
     doubts: Array  # A flag for each field of `Doubts`. Any of them leaves all sites to the windows.
     is_false: false_laws.Moments  # Flags for the ways in which the law is false.
+    is_coarse: Array  # As in `Evidence`.
 
 
 class _Fixed(NamedTuple):
@@ -92,11 +93,9 @@ class Line:
         is_served = (is_accepted & ~doubts.any())[
             np.repeat(np.arange(len(self.roles)), self._sizes)
         ]
-        unknown = false_laws.unknown_floats(self._laws, noise)
-        is_false = false_laws.are_surprising(
-            false_laws.evidence_of(z, payoff.layout.shapes, unknown, axes)
-        )
-        findings = Findings(is_accepted, doubts, is_false)
+        evidence = false_laws.evidence_of(self._laws, noise, z, axes)
+        is_false = false_laws.are_surprising(evidence)
+        findings = Findings(is_accepted, doubts, is_false, evidence.is_coarse)
         return Plan(
             terms,
             _Fixed(sample.shared, sample.paths),

@@ -1,5 +1,6 @@
 """Telling whether the jump of each site is about a fixed amount, as in an accrual or a count."""
 
+from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.reading.verdicts import LINEAR
@@ -55,6 +56,6 @@ def _is_linear(node: Node, counts: dict[Value, float]) -> bool:
         return sum(reached) == 1
     if node.name == "div":
         return not reached[1]
-    is_index = [not value.aval.dtype.kind == "f" for value in node.inputs]
+    is_index = [not jaxprs.is_float(value) for value in node.inputs]
     is_choice = node.name in ("dynamic_slice", "gather", "select_n", "sort", "top_k")
     return node.name in LINEAR and not (is_choice and any(map(min, reached, is_index)))
