@@ -1,7 +1,7 @@
 """Payoffs on which a shortcut in the line would give a wrong derivative, each with the right one.
 
-The derivatives are closed forms, or bumps on millions of paths. `error` is the largest RMSE that the
-line should have on the given number of paths, as a share of the derivative.
+The derivatives are closed forms, or bumps on millions of paths. `error` is the largest RMSE that
+the line should have on the given number of paths, as a share of the derivative.
 """
 
 from collections.abc import Callable

@@ -115,7 +115,7 @@ class Phoenix(NamedTuple):
 
 
 class Accumulator(NamedTuple):
-    """It buys a share on each day until a knock-out, or two below the strike, and settles monthly."""
+    """It buys a share a day until a knock-out, or two below the strike, and settles monthly."""
 
     strike: float
     level: float
@@ -138,17 +138,30 @@ class Note(NamedTuple):
     shape: tuple[int, int]
     bump: float  # That by which the derivatives below were found,
     batches: int  # on this many batches of 8,192 Sobol points.
-    exact: tuple[float, ...] = ()
-    error: tuple[float, ...] = ()
+    exact: tuple[float, ...]
+    error: tuple[float, ...]  # Their standard errors.
 
 
 ONE, THREE = (0, 0.28), (0, 0.02, -0.02, 0.2, 0.25, 0.3)
 NOTES = {
-    "36 calls": Note(Autocall(black_scholes, 3, 1, 1.05, 0.65), ONE, (36, 1), 0.005, 8000),
-    "worst-of, local": Note(Autocall(local_volatility, 2, 6, 1.0, 0.7), THREE, (24, 3), 0.01, 2500),
-    "worst-of, Heston": Note(Phoenix(heston, 2, 13, 0.8), THREE, (104, 6), 0.01, 1200),
-    "accumulator": Note(Accumulator(0.9, 1.05), ONE, (126, 1), 0.0025, 5000),
-}
+    "36 calls": Note(
+        Autocall(black_scholes, 3, 1, 1.05, 0.65), ONE, (36, 1), 0.005, 8000,
+        (0.5451, -0.29083), (0.00072, 0.00031),
+    ),
+    "worst-of, local": Note(
+        Autocall(local_volatility, 2, 6, 1.0, 0.7), THREE, (24, 3), 0.01, 2500,
+        (0.28136, 0.28652, 0.39952, -0.24798, -0.31107, -0.41479),
+        (0.0004, 0.00039, 0.00044, 0.00024, 0.00025, 0.00021),
+    ),
+    "worst-of, Heston": Note(
+        Phoenix(heston, 2, 13, 0.8), THREE, (104, 6), 0.01, 1200,
+        (0.15384, 0.16072, 0.2274, -0.094064, -0.1104, -0.15744),
+        (0.0006, 0.00056, 0.00063, 0.00034, 0.00034, 0.0004),
+    ),
+    "accumulator": Note(
+        Accumulator(0.9, 1.05), ONE, (126, 1), 0.0025, 5000, (42.801, -31.003), (0.055, 0.023)
+    ),
+}  # fmt: skip
 
 
 def by_small_bumps(note: Note, key: Array) -> Array:

@@ -6,6 +6,7 @@ short `jnp.sum` or `jnp.cumsum` becomes two to five of them, a matrix product on
 several reductions that are taken `together` exactly one.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -40,20 +41,28 @@ def on_its_own(function: Callable[..., Array], *arrays: Array) -> Array:
     """
 
     def behind_a_condition(*arrays: Array) -> Array:
-        nothing, bit = jax.eval_shape(function, *arrays), arrays[0].ravel()[0] > 0
+        nothing, bit = jax.eval_shape(function, *arrays), arrays[0][(0,) * arrays[0].ndim] > 0
         is_always = bit.astype(np.int32) | 2 > 0
         return lax.cond(is_always, function, lambda *_: jnp.zeros_like(nothing), *arrays)
 
     return lax.platform_dependent(*arrays, cpu=behind_a_condition, default=function)
 
 
+def devices_of(array: Array) -> int:
+    """The number of devices among which the compiler may split it."""
+    mesh = jax.typeof(array).sharding.mesh
+    return math.prod(mesh.shape[name] for name in mesh.auto_axes)
+
+
 def transposed(matrix: Array) -> Array:
-    """`matrix.T`. Flat results leave XLA no choice but to move the numbers at once."""
-    if 1 in matrix.shape:
+    """`matrix.T`. Flat results leave XLA no choice but to move the numbers at once.
+
+    A flat result cannot stay split among devices by its former rows.
+    """
+    if 1 in matrix.shape or devices_of(matrix) > 1:
         return matrix.T
-    return on_its_own(lambda x: x.reshape(matrix.shape).T.ravel(), matrix.ravel()).reshape(
-        matrix.shape[::-1]
-    )
+    flat = on_its_own(lambda x: x.reshape(matrix.shape).T.ravel(), matrix.ravel())
+    return flat.reshape(matrix.shape[::-1])
 
 
 def like(values: Array, constant: np.ndarray) -> np.ndarray:

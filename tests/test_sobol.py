@@ -10,7 +10,7 @@ from scipy.stats import qmc
 import stochad_jax as sj
 from benchmarks import exotics
 from stochad_jax._sobol.bridge import Bridge
-from stochad_jax._sobol.points import normal_of, reversed_bits, reversed_points
+from stochad_jax._sobol.points import normal_of, reversed_bits, reversed_tables
 from tests.support import DELTA, GAMMA, digital, standard_errors
 
 KEY = jax.random.key(0)
@@ -23,7 +23,8 @@ def scramblings(shape, count, **options):
 
 @pytest.mark.parametrize(("paths", "dimensions"), [(1, 3), (2, 1), (1024, 1260), (8, 21201)])
 def test_the_unscrambled_points_are_scipys(paths, dimensions):
-    ours = reversed_bits(reversed_points(np.arange(dimensions), paths)).reshape(dimensions, -1)
+    high, low = reversed_tables(np.arange(dimensions), paths)
+    ours = reversed_bits(high[:, :, None] ^ low[:, None]).reshape(dimensions, -1)
     theirs = qmc.Sobol(dimensions, scramble=False).random(paths)
     np.testing.assert_array_equal(np.asarray(ours).T / 2.0**32, theirs)
 

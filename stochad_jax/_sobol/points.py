@@ -19,7 +19,8 @@ def normal_points(key: Array, dimensions: np.ndarray, paths: int) -> Array:
     seeds = jax.random.bits(key, (ROUNDS, 3, dimensions.size, 1, 1), jnp.uint32)
 
     def drawn() -> Array:
-        digits = scrambled(seeds, reversed_points(dimensions.ravel(), paths))
+        high, low = reversed_tables(dimensions.ravel(), paths)
+        digits = scrambled(seeds, jnp.bitwise_xor(high[:, :, None], low[:, None]))
         return normal_of(reversed_bits(digits))
 
     # This condition is always true. It makes XLA compile the work on its own. On a CPU the work
@@ -29,11 +30,11 @@ def normal_points(key: Array, dimensions: np.ndarray, paths: int) -> Array:
     return normals.reshape(*dimensions.shape, -1)[..., :paths]
 
 
-def reversed_points(dimensions: np.ndarray, paths: int) -> Array:
-    """At least this many of SciPy's unscrambled points, by (dimension, block, path in the block).
+def reversed_tables(dimensions: np.ndarray, paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy's unscrambled points number 0, n, 2n, … and number 0 to n − 1, by (dimension, point).
 
     Each is 32 binary digits, of which the first is the lowest bit. Point i is the exclusive or of
-    the points 2^k, for each bit k that is set in i.
+    the points 2^k, for each bit k that is set in i, and so of one point from each table.
     """
     bits = (paths - 1).bit_length()
     basis = reversed_bits(_basis(int(dimensions.max()) + 1, bits)[:, dimensions])
@@ -46,8 +47,7 @@ def reversed_points(dimensions: np.ndarray, paths: int) -> Array:
 
     # Two small tables leave one operation for each number of the result.
     half = (bits + 1) // 2
-    low, high = combinations(basis[:half]), combinations(basis[half:])[:, : -(-paths >> half)]
-    return jnp.bitwise_xor(high[:, :, None], low[:, None])
+    return combinations(basis[half:])[:, : -(-paths >> half)], combinations(basis[:half])
 
 
 @functools.cache

@@ -368,7 +368,7 @@ def test_offsets_of_both_signs_hardly_change_the_steps_in_a_narrow_window(width)
 
 
 @pytest.mark.slow
-def test_a_python_loop_over_many_dates_has_one_group_of_sites_and_its_closed_form():
+def test_a_python_loop_over_many_dates_has_few_groups_of_sites_and_its_closed_form():
     def coupons(t, z):
         x, paid = t, 0.0
         for date in range(len(z)):
@@ -377,7 +377,8 @@ def test_a_python_loop_over_many_dates_has_one_group_of_sites_and_its_closed_for
         return paid
 
     dates, z = np.arange(40), normals(100, 40)
-    assert len(accounts._gradient(coupons, 0.0, z, None)[0].graph.groups) == 1
+    # The first date reads other values than the later ones do, and so stays outside their scan.
+    assert len(accounts._gradient(coupons, 0.0, z, None)[0].graph.groups) == 2
     deviations = 0.2 * np.sqrt(1 + dates)
     exact = np.sum((1 + dates % 2) * stats.norm.pdf(0.01 * dates, scale=deviations))
     assert_unbiased(gradients(coupons, 40, paths=20_000), exact, precision=0.02)

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import stochad_jax as sj
 from stochad_jax._expectation.derivatives import fingerprints
-from stochad_jax._expectation.line import tracks
+from stochad_jax._expectation.line import packing
 from stochad_jax._expectation.line.payoff import narrowing
 from tests.support import assert_unbiased, normals, over_seeds
 
@@ -244,9 +244,9 @@ def test_the_last_price_is_cut_out_before_its_exponential_and_nothing_changes(mo
 @pytest.mark.parametrize("members", [1, 2, 252, 2**16])
 def test_the_least_packed_distance_names_the_nearest_member(members):
     distances = 3 * normals(20, members)
-    least = jax.vmap(tracks.packed)(distances).min(axis=1)
-    found = distances[np.arange(20), tracks.member_of(least, members)]
-    assert np.all(found <= np.maximum(distances.min(axis=1), -tracks.BEYOND) + 1e-3)
+    least = jax.vmap(packing.packed)(distances).min(axis=1)
+    found = distances[np.arange(20), packing.member_of(least, members)]
+    assert np.all(found <= np.maximum(distances.min(axis=1), -packing.BEYOND) + 1e-3)
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from stochad_jax._expectation.line.tracks import Track, picked, resolution
 from stochad_jax._lean import together
 
 # The search ends once the weights are right, on average, to the first number over the root of the
-# number of paths. Where there may be no other noise, or the payoff may be singular, it is the second.
+# number of paths. It is the second where there may be no other noise, or a pole on the boundary.
 TOLERANCE, EXACT_TOLERANCE = 0.3, 3e-5
 MOST_STEPS = 48
 # A step is no longer than this, plus the distance from 0. A model may do strange things far out,
@@ -97,7 +97,7 @@ def correct(
 
     def mean_error(search: _Search) -> Array:
         """Each root counts by its density, among those of the shared line or of the own ones."""
-        is_own = sample.is_on_own_line
+        is_own = sample.lines.member >= 0
         expected = jnp.where(is_own, jnp.abs(sample.lines.start) + LEEWAY, 0)
         nearer = jnp.minimum(search.next_place**2, search.track.place**2)
         sizes = jnp.where(is_live, jnp.exp(-jnp.maximum(nearer - expected**2, 0) / 2), 0)

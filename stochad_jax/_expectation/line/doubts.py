@@ -2,6 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stochad_jax._expectation.line.sample import Sample
+from stochad_jax._expectation.line.tracks import Ends, Track
+from stochad_jax._expectation.program.graph.nodes import Run
+
 
 class Doubts(NamedTuple):
     """Something for each thing that may go wrong."""
@@ -20,6 +29,8 @@ LIMITS = Doubts(2e-3, 1e-3, 1e-3, 0.03, 0.15, 5e-3)
 # A path may lie this far on the wrong side of its root. Further away it is astray, which is borne
 # for this many paths.
 SIDE_GAP, PATHS_ASTRAY = 0.05, 2
+# Another site is *near* a root, or *on* it, if it flips within these many deviations.
+NEAR, ON = 0.05, 1e-3
 
 _BESIDE = "A boundary lies next to that of a comparison which has feedback or goes to the windows."
 REASONS = Doubts(
@@ -33,3 +44,42 @@ REASONS = Doubts(
 REFUSED = (
     "No line crosses its boundary just once, and steeply enough. Write a band as two comparisons."
 )
+
+
+def that_count(sums: Array, total: Array) -> Array:
+    """A flag for each doubt, from the density of the roots that raise it, and that of all roots."""
+    borne, limits = np.array([Doubts(PATHS_ASTRAY, 0, 0, 0, 0, 0), LIMITS], sums.dtype)
+    return sums > borne + limits * total
+
+
+def about_neighbours(
+    sample: Sample, track: Track, ends: Ends, place: Array, is_own: Array, reach: float
+) -> Doubts:
+    """For one path, whether other sites flip by a root. Within `reach` they may blur its jump."""
+    payoff, served = sample.payoff, {one.number: one.sites for one in sample.payoff.served}
+    never = blurred = near = on = jnp.array(False)
+
+    def flips_within(distance: float) -> Array:
+        return ~is_own & (ends.outcomes_at(place - distance) != ends.outcomes_at(place + distance))
+
+    def triggers(at: Array) -> list[Array]:
+        given = track.handed_at(at), ends.outcomes_at(at)
+        return payoff.decide(sample.shared, Run("watch"), *given)[1]
+
+    if payoff.may_be_singular:
+        blurred = flips_within(reach).any()
+    if not payoff.members.is_proved.all() and len(payoff.served) > 1:
+        is_refused = ~sample.lines.is_accepted[payoff.site_groups]
+        near, on = (jnp.any(is_refused & flips_within(x)) for x in (NEAR, ON))
+    places = place + np.array([-ON, ON, -NEAR, NEAR], place.dtype)
+    watched = jax.vmap(triggers)(places) if payoff.watched else []
+    for number, x in zip(payoff.watched, (x.reshape(4, -1) for x in watched), strict=True):
+        is_other = ~is_own[served[number]] if number in served else True
+        close, wide = (is_other & ((x[k] > 0) != (x[k + 1] > 0)) for k in (0, 2))
+        # A trigger that leaps or has a pole here flips because this site does.
+        is_on = close & (2 * jnp.abs(x[1] - x[0]) < jnp.abs(x[3] - x[2]))
+        if payoff.is_bystander[number]:
+            blurred |= close.any()
+        else:
+            near, on = near | jnp.any(is_on | (wide & ~close)), on | is_on.any()
+    return Doubts(never, never, never, blurred, near, on)

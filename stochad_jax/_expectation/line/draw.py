@@ -9,69 +9,44 @@ scattered order, so that it does no harm if the user's paths are sorted or come 
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.aim import Aim
-from stochad_jax._expectation.line.pilot import dot
+from stochad_jax._expectation.line.aim import Aim, may_share
+from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
+from stochad_jax._expectation.line.pilot import GOLDEN_RATIO, Pilot, dot, normal_of
+from stochad_jax._expectation.line.sample import Lines, Paths, slopes_at_origin
+from stochad_jax._expectation.line.tracks import SLOPES
+from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.staircase.chance import bits, uniforms
+from stochad_jax._lean import devices_of
 from stochad_jax._sobol import points
 
-# This many directions get Sobol points. They are improved this many times.
+# This many directions, the *axes*, get Sobol points. They are improved this many times.
 AXES, IMPROVEMENTS = 16, 3
 # A block has at most the first number of paths, and saves no time with fewer than the second.
 LONGEST_BLOCK, SHORTEST_BLOCK = 1024, 8
+# There are at least the first number of blocks, and if possible the second. Where all lines are own
+# ones, there are at least the third for each member.
+FEWEST_BLOCKS, USUAL_BLOCKS, BLOCKS_FOR_EACH = 96, 256, 5
+# The search for a root on an own line starts no further out than this.
+FARTHEST_START = 6.0
 
 
-class Lines(NamedTuple):
-    """By block."""
-
-    directions: Array  # By (entry, block).
-    member: Array  # The one whose own line it is, or −1 for the shared line.
-    weight: Array  # 1 over the chance of getting that line.
-    start: Array  # As in `Aim`.
-
-
-def block_length(paths: int, fewest: int, wanted: int) -> int:
-    """A power of 2 that divides the paths into the wanted number of blocks, or at least the fewest."""
-    length = 1 << max(paths // wanted, SHORTEST_BLOCK).bit_length() - 1
-    length = min(length, paths & -paths, LONGEST_BLOCK)
-    return length if SHORTEST_BLOCK <= length <= paths // fewest else 1
-
-
-def brownian_axes(shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
-    """By (entry, axis), the main shapes of a Brownian motion along the longest axis of each leaf."""
-    sizes = [math.prod(shape) for shape in shapes]
-    walks = []
-    for shape, start in zip(shapes, np.cumsum([0, *sizes]), strict=False):
-        entries = start + np.arange(math.prod(shape)).reshape(shape or 1)
-        walks += [
-            *np.moveaxis(entries, np.argmax(entries.shape), -1).reshape(-1, max(entries.shape))[
-                :AXES
-            ]
-        ]
-    waves = [(walk, k) for k in range(AXES) for walk in walks if k < len(walk)][:AXES]
-    axes = np.zeros((sum(sizes), len(waves)))
-    for axis, (walk, k) in zip(axes.T, waves, strict=True):
-        axis[walk] = np.cos(np.pi * (k + 0.5) * (np.arange(len(walk)) + 0.5) / (len(walk) + 0.5))
-    return np.linalg.qr(axes)[0]
-
-
-def main_axes(normals: Array, start: np.ndarray) -> Array:
-    """By (entry, axis), orthonormal directions that span most of some normals, given by row.
+def axes_for(payoff: Payoff, normals: Array) -> Array:
+    """By (entry, axis), orthonormal directions that span most of the members' normals.
 
     They change smoothly with the normals, as eigenvectors would not.
     """
-    if len(start) == 1:
-        return jnp.ones((1, 1), normals.dtype)
-    stirred = (
-        start + np.random.default_rng(0).standard_normal(start.shape) * 0.2 / len(start) ** 0.5
-    )
-    start = np.linalg.qr(stirred)[0]
+    start = _brownian_axes(payoff.layout.shapes)
+    # The trades of a book share one simulation only if they have the same axes.
+    if payoff.picks_entries or len(start) == 1:
+        return jnp.asarray(start, normals.dtype)
+    start += np.random.default_rng(0).standard_normal(start.shape) * 0.2 / len(start) ** 0.5
 
     def improved(_: Array, axes: Array) -> Array:
         pulled = dot("me,ma->ea", normals, dot("me,ea->ma", normals, axes))
@@ -81,43 +56,106 @@ def main_axes(normals: Array, start: np.ndarray) -> Array:
     return lax.fori_loop(0, IMPROVEMENTS, improved, jnp.asarray(start, normals.dtype))
 
 
-def evenly(z: Array, axes: Array, ranks: Array, salt: Array) -> tuple[Array, Array]:
-    """The normals by (entry, path), and by (row, path) two more even numbers between 0 and 1."""
-    count, paths = axes.shape[1] + 2, z.shape[1]
-    digits = points.reversed_points(np.arange(count), paths).reshape(count, -1)[:, :paths]
-    digits = digits.reshape(count, len(ranks), -1)[:, ranks].reshape(count, paths)
-    seeds = bits(points.ROUNDS * 3 * count, salt + 2).reshape(points.ROUNDS, 3, count, 1)
-    digits = points.reversed_bits(points.scrambled(seeds, digits))
-    luck = ((digits[:2] >> 9).astype(z.dtype) + 0.5) * 2.0**-23
-    even = points.normal_of(digits[2:]).astype(z.dtype)
-    if len(even) < len(z):
-        return z + dot("ea,ap->ep", axes, even - dot("ea,ep->ap", axes, z)), luck
-    return dot("ea,ap->ep", axes, even) if len(z) > 1 else even, luck
+def _brownian_axes(shapes: list[tuple[int, ...]]) -> np.ndarray:
+    """The main shapes of a Brownian motion along the longest axis of each leaf."""
+    sizes, walks = [math.prod(shape) for shape in shapes], []
+    for shape, start in zip(shapes, np.cumsum([0, *sizes]), strict=False):
+        entries = start + np.arange(math.prod(shape)).reshape(shape or 1)
+        entries = np.moveaxis(entries, np.argmax(entries.shape), -1)
+        walks += list(entries.reshape(-1, entries.shape[-1])[:AXES])
+    waves = [(walk, k) for k in range(AXES) for walk in walks if k < len(walk)][:AXES]
+    axes = np.zeros((sum(sizes), len(waves)))
+    for axis, (walk, k) in zip(axes.T, waves, strict=True):
+        axis[walk] = np.cos(np.pi * (k + 0.5) * (np.arange(len(walk)) + 0.5) / (len(walk) + 0.5))
+    return np.linalg.qr(axes)[0]
 
 
-def dealt(aim: Aim, ranks: Array, salt: Array) -> Lines:
-    """Deal the blocks out to the lines, by their chances and in the order of their ranks."""
-    blocks, dtype = len(ranks), aim.chances.dtype
-    ends = jnp.cumsum(aim.chances) * blocks
-    ends = jnp.where(ends >= ends[-1], blocks, ends)
-    # If each line gets a whole number of blocks, the dealing adds no noise.
-    are_whole = jnp.all((aim.chances == 0) | (aim.chances * blocks > 1.01))
-    ends = jnp.where(are_whole, jnp.round(ends), ends)
-    places = ranks.astype(dtype) + jnp.where(are_whole, 0.5, uniforms(ends[:1], salt + 3)[0])
-    search = functools.partial(jnp.searchsorted, ends, places, "right")
-    line = lax.platform_dependent(cpu=search, default=lambda: search(method="compare_all"))
-    line = jnp.minimum(line, len(ends) - 1).astype(jnp.int32)
-    counts = jnp.where(are_whole, jnp.diff(ends, prepend=0), aim.chances * blocks)[line]
-    weight = jnp.where(counts > 0, blocks / counts, 0)
-    return Lines(aim.directions[line].T, line - 1, weight, aim.starts[line])
+def draw(
+    payoff: Payoff, shared: Shared, pilot: Pilot, aim: Aim, given: Paths, axes: Array, salt: Array
+) -> tuple[Paths, Lines, Array]:
+    """The paths, their lines, and by (row, path) two more even numbers between 0 and 1."""
+    ranks = _scattered_ranks(_blocks(payoff, given.normals), salt)
+    z, luck = _evenly(given.normals, axes, ranks, salt)
+    line, weight = _dealt(aim.chances, ranks, salt)
+    paths, is_shared = Paths(z, given.others, None, aim.directions[line].T), aim.is_shared[:, None]
+    if payoff.is_turned:
+        paths, is_shared = _turned(payoff, shared, aim, paths, line - 1)
+    paths = paths._replace(own_places=on_paths(jnp.sum, z * paths.by_path(paths.directions)))
+    start = jnp.append(0, jnp.clip(-pilot.distances, -FARTHEST_START, FARTHEST_START))[line]
+    member, weight, start = map(paths.by_path, (line - 1, weight, start))
+    return paths, Lines(member, weight, start, aim.senses, aim.is_accepted, is_shared), luck
 
 
-def scattered_ranks(blocks: int, salt: Array) -> Array:
+def _blocks(payoff: Payoff, normals: Array) -> int:
+    """Their number. Their length is a power of 2, so that the Sobol points of each lie evenly."""
+    paths = normals.shape[1]
+    on_device = paths // math.gcd(paths, devices_of(normals))
+    needed = 0 if may_share(payoff) else BLOCKS_FOR_EACH * len(payoff.members.group)
+    length = 1 << max(paths // max(USUAL_BLOCKS, needed), SHORTEST_BLOCK).bit_length() - 1
+    length = min(length, on_device & -on_device, LONGEST_BLOCK, 1 << math.isqrt(paths).bit_length() - 1)
+    is_usable = SHORTEST_BLOCK <= length <= paths // max(FEWEST_BLOCKS, needed)
+    return paths // length if is_usable and not payoff.differs_by_path else paths
+
+
+def _scattered_ranks(blocks: int, salt: Array) -> Array:
     """The numbers from 0 to `blocks` − 1, with any run of them spread evenly over the blocks."""
-    golden = max(round(blocks * (math.sqrt(5) - 1) / 2), 1)
+    golden = max(round(blocks * GOLDEN_RATIO), 1)
     stride = next(k for k in range(golden, 2 * blocks + 2) if math.gcd(k, blocks) == 1)
     side = math.isqrt(blocks) + 1  # Two short tables keep the products within 32 bits.
     fine, coarse = (np.arange(side) * (stride * unit % blocks) % blocks for unit in (1, side))
     ranks = jnp.asarray(coarse, jnp.uint32)[:, None] + jnp.asarray(fine, jnp.uint32)[None]
     turn = bits(1, salt + 4)[0] % np.uint32(blocks)
     return ((ranks.ravel()[:blocks] + turn) % np.uint32(blocks)).astype(jnp.int32)
+
+
+def _evenly(z: Array, axes: Array, ranks: Array, salt: Array) -> tuple[Array, Array]:
+    count, paths = axes.shape[1] + 2, z.shape[1]
+    (high, low), length = points.reversed_tables(np.arange(count), paths), paths // len(ranks)
+    rows, columns = divmod(ranks * length, low.shape[1])
+    firsts = jnp.asarray(high)[:, rows] ^ jnp.asarray(low)[:, columns]
+    digits = (firsts[:, :, None] ^ low[:, None, :length]).reshape(count, paths)
+    seeds = bits(points.ROUNDS * 3 * count, salt + 2).reshape(points.ROUNDS, 3, count, 1)
+    digits = points.reversed_bits(points.scrambled(seeds, digits))
+    luck = ((digits[:2] >> 9).astype(z.dtype) + 0.5) * 2.0**-23
+    even = points.normal_of(digits[2:]).astype(z.dtype)
+    if len(even) < len(z):
+        return z + dot("ea,ap->ep", axes, even - dot("ea,ep->ap", axes, z)), luck
+    even = dot("ea,ap->ep", axes, even) if len(z) > 1 else even
+    return jnp.where(jnp.isnan(z), z, even), luck  # The points so stay on their paths' devices.
+
+
+def _dealt(chances: Array, ranks: Array, salt: Array) -> tuple[Array, Array]:
+    """By block, a row of the chances, dealt in the order of the ranks, and 1 over its chance."""
+    blocks, ends = len(ranks), jnp.cumsum(chances) * len(ranks)
+    ends = jnp.where(ends >= ends[-1], blocks, ends)
+    # If each line gets a whole number of blocks, the dealing adds no noise.
+    are_whole = jnp.all((chances == 0) | (chances * blocks > 1.01))
+    ends = jnp.where(are_whole, jnp.round(ends), ends)
+    places = ranks.astype(ends.dtype) + jnp.where(are_whole, 0.5, uniforms(ends[:1], salt + 3)[0])
+    search = functools.partial(jnp.searchsorted, ends, places, "right")
+    line = lax.platform_dependent(cpu=search, default=lambda: search(method="compare_all"))
+    line = jnp.minimum(line, len(ends) - 1).astype(jnp.int32)
+    counts = jnp.where(are_whole, jnp.diff(ends, prepend=0), chances * blocks)[line]
+    return line, jnp.where(counts > 0, blocks / counts, 0)
+
+
+def _turned(
+    payoff: Payoff, shared: Shared, aim: Aim, paths: Paths, member: Array
+) -> tuple[Paths, Array]:
+    """Turn each line as the path's noise with no law turns the boundaries.
+
+    Also gives, by (member, path), whether the shared line crosses that boundary steeply.
+    """
+    origin = np.zeros(len(paths.normals), paths.normals.dtype)
+
+    def one_path(others: list[Any], member: Array) -> Array:
+        _, normal, length = normal_of(payoff, shared, aim.pulls, origin, others, member)
+        return jnp.where(length > 0, normal, aim.directions[member + 1])
+
+    members = jnp.stack([member, jnp.full_like(member, -1)][: 1 + may_share(payoff)])
+    found = jax.lax.map(functools.partial(on_paths, one_path, paths.others), members)
+    is_shared = aim.is_shared[:, None]
+    if may_share(payoff):
+        slopes = slopes_at_origin(payoff, shared, SLOPES, paths._replace(directions=found[1]))[-1]
+        is_shared &= aim.senses[payoff.members.group][:, None] * slopes > aim.least_slopes[:, None]
+    return paths._replace(directions=found[0]), is_shared

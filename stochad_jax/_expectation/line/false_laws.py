@@ -54,8 +54,8 @@ def evidence_of(
 ) -> Evidence:
     """That of the leaves with a law, which `z` holds as normals by (entry, path).
 
-    With many entries, all pairs of the orthonormal columns of `axes` are tested. By default there is
-    one, which counts all entries alike.
+    With many entries, all pairs of the orthonormal columns of `axes` are tested. By default there
+    is one, which counts all entries alike.
     """
     (size, paths), drawn = z.shape, list(itertools.compress(noise, laws))
     parts = jnp.split(z, np.cumsum([leaf.size // paths for leaf in drawn])[:-1])

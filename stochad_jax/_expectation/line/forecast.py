@@ -31,12 +31,12 @@ class Forecast(NamedTuple):
 def forecast(sample: Sample) -> Forecast:
     payoff = sample.payoff
 
-    def look(place: Array) -> tuple[Forecast, tuple[Array, Array]]:
+    def look(place: Array) -> tuple[Forecast, Any]:
         track = sample.track(place)
         ends = ends_of(payoff, sample.shared, track) if payoff.is_flat else None
         if may_share(payoff):
             roots = sample.roots(track, ends)
-            is_positive = (roots.place < place[None]) == (sample.senses > 0)[sample.site_groups]
+            is_positive = (roots.place < place[None]) == (sample.senses > 0)[payoff.site_groups]
         else:
             member = sample.lines.member[None]
             member = jnp.where(sample.allows(member), member, -1)
@@ -48,8 +48,8 @@ def forecast(sample: Sample) -> Forecast:
         return look(sample.lines.start)[0]
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, sample.lines.start)[0])
     places = jnp.stack([sample.paths.own_places, sample.lines.start])
-    found, (sides, plateaus) = lax.scan(lambda _, place: look(place), nothing, places)
-    return found._replace(is_positive=sides[0], plateaus=plateaus[0])
+    found, seen = lax.scan(lambda _, place: look(place), nothing, places)
+    return found._replace(is_positive=seen[0][0], plateaus=seen[1][0])
 
 
 def root_of(track: Track, member: Array, sense: Any) -> Roots:

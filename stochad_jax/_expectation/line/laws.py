@@ -118,6 +118,10 @@ class Layout:
         dtypes = itertools.compress((aval.dtype for aval in self._avals), laws)
         self.dtype = jnp.result_type(jnp.float32, *dtypes)
 
+    def others(self, noise: Sequence[Array]) -> list[Any]:
+        """The leaves that have no law, with None in place of the rest."""
+        return [None if name else leaf for name, leaf in zip(self.laws, noise, strict=True)]
+
     def leaves(self, z: Array, others: Sequence[Any]) -> list[Any]:
         """One path's noise, from its normals and a list that holds its leaves with no law."""
         return [

@@ -8,20 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line.aim import Aim
-from stochad_jax._expectation.line.draw import Lines
+from stochad_jax._expectation.line import tracks
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
-from stochad_jax._expectation.line.tracks import (
-    SLOPES,
-    Ends,
-    Roots,
-    Track,
-    first_roots,
-    of_sites,
-    owners,
-    picked,
-    with_slopes,
-)
+from stochad_jax._expectation.line.tracks import SLOPES, Ends, Roots, Track, with_slopes
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import worth
 from stochad_jax._expectation.program.staging import on_paths
@@ -30,89 +19,84 @@ from stochad_jax._expectation.program.staging import on_paths
 class Paths(NamedTuple):
     normals: Array  # By (entry, path).
     others: list[Any]  # By leaf, with None for those that have a law.
-    own_places: Array
-    directions: Array  # By (entry, block).
+    own_places: Any = None
+    directions: Any = None  # By (entry, block).
 
     def by_path(self, by_block: Array) -> Array:
-        return jnp.repeat(by_block, len(self.own_places) // by_block.shape[-1], axis=-1)
+        return jnp.repeat(by_block, self.normals.shape[1] // by_block.shape[-1], axis=-1)
 
     def at(self, place: Array) -> Array:
         """The normals of the paths, moved along their lines."""
         return self.normals + (place - self.own_places)[None] * self.by_path(self.directions)
 
 
+class Lines(NamedTuple):
+    """What each line is for. The first three fields are by path, and the others as in `Aim`."""
+
+    member: Array  # The one whose own line it is, or −1 for the shared line.
+    weight: Array  # 1 over the chance of getting that line.
+    start: Array  # Where on it to begin the search for a root.
+    senses: Array
+    is_accepted: Array
+    is_shared: Array  # By (member, path), or with one column for all paths.
+
+
 def flat_track(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> Track:
-    """The tracks of a flat payoff, which are exact. Their slopes are still by block."""
+    """The tracks of a flat payoff, which are exact."""
     state = on_paths(functools.partial(payoff.state, shared, run), paths.normals, paths.others)
-    return Track(paths.own_places, state, slopes_at_origin(payoff, shared, run, paths))
+    slopes = jax.tree.map(paths.by_path, slopes_at_origin(payoff, shared, run, paths))
+    return Track(paths.own_places, state, slopes)
 
 
 def slopes_at_origin(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> list[Any]:
     """By block, the slopes of the state where all normals are 0."""
     origin = np.zeros(len(paths.normals), paths.normals.dtype)
-    length = len(paths.own_places) // paths.directions.shape[-1]
+    length = paths.normals.shape[1] // paths.directions.shape[1]
     firsts = jax.tree.map(lambda x: x[..., ::length], paths.others)
-    return on_paths(
-        lambda *x: with_slopes(payoff, shared, run, origin, *x)[1], paths.directions, firsts
-    )
+    one_path = functools.partial(with_slopes, payoff, shared, run, origin)
+    return on_paths(lambda *x: one_path(*x)[1], paths.directions, firsts)
 
 
 class Sample(NamedTuple):
-    """All that the steps need, with no derivative. The `lines` are by path, but for their directions."""
+    """All that the steps after the draw need. Nothing in it has a derivative."""
 
     payoff: Payoff
     shared: Shared
     shares: list[Array]
     paths: Paths
     lines: Lines
-    aim: Aim
-    is_shared: Array  # As in `Aim`, but by (member, path), or alike on all paths.
-
-    @property
-    def is_on_own_line(self) -> Array:
-        return self.lines.member >= 0
 
     @property
     def senses(self) -> Array:
         """By (served group, path), 1 if the triggers that are measured rise, and otherwise −1."""
-        return jnp.where(self.is_on_own_line[None], 1, self.aim.senses[:, None])
+        return jnp.where(self.lines.member[None] >= 0, 1, self.lines.senses[:, None])
 
-    def allows(self, member: Array) -> Array:
+    def allows(self, member: Any) -> Array:
         """Whether each path's line measures some members, which are by (row, path) or by row."""
-        is_by_path = self.is_shared.shape[1] > 1
-        member = (
-            jnp.broadcast_to(member, (len(member), len(self.lines.member)))
-            if is_by_path
-            else member
-        )
-        is_shared = picked(self.is_shared, member) if is_by_path else self.is_shared[:, 0][member]
-        is_own = (member == self.lines.member[None]) & ~is_shared
-        is_accepted = self.aim.is_accepted[self.payoff.members.group][member]
-        return jnp.where(self.is_on_own_line[None], is_own, is_shared) & is_accepted & (member >= 0)
+        own, table = self.lines.member[None], self.lines.is_shared
+        if table.shape[1] > 1:
+            is_shared = tracks.picked(table, jnp.broadcast_to(member, (len(member), own.size)))
+        else:
+            is_shared = table[:, 0][member]
+        is_accepted = self.lines.is_accepted[self.payoff.members.group][member] & (member >= 0)
+        return jnp.where(own >= 0, (member == own) & ~is_shared, is_shared) & is_accepted
 
     def roots(self, track: Track, ends: Ends | None = None) -> Roots:
         """Those that the lines measure, by (site, path). The `ends` of exact tracks save time."""
         payoff, senses = self.payoff, self.senses
         if ends is None or not payoff.has_barrier:
-            is_allowed = self.allows(np.arange(len(self.is_shared), dtype=np.int32)[:, None])
-            return first_roots(payoff, self.shared, track, senses, is_allowed)
-        member = owners(payoff, ends, senses)
-        place = jnp.where(senses[self.site_groups] > 0, ends.lower, ends.upper)
-        slope = of_sites(payoff, track.slopes[-1], member).astype(place.dtype)
-        is_measured = self.allows(member) & (senses[self.site_groups] * slope > 0)
-        return Roots(place, jnp.where(is_measured, member, -1), slope)
-
-    @property
-    def site_groups(self) -> np.ndarray:
-        sizes = [one.sites.stop - one.sites.start for one in self.payoff.served]
-        return np.repeat(np.arange(len(sizes)), sizes)
+            is_allowed = self.allows(np.arange(len(payoff.members.group), dtype=np.int32)[:, None])
+            return tracks.first_roots(payoff, self.shared, track, senses, is_allowed)
+        member, sense = tracks.owners(payoff, ends, senses), senses[payoff.site_groups]
+        slope = tracks.of_sites(payoff, track.slopes[-1], member).astype(sense.dtype)
+        member = jnp.where(self.allows(member) & (sense * slope > 0), member, -1)
+        return Roots(jnp.where(sense > 0, ends.lower, ends.upper), member, slope)
 
     def track(self, place: Array) -> Track:
         """Simulate at these places. A flat payoff has the same tracks everywhere."""
         payoff, paths = self.payoff, self.paths
         if payoff.is_flat:
-            track = flat_track(payoff, self.shared, SLOPES, paths)
-            return track._replace(slopes=jax.tree.map(paths.by_path, track.slopes))
+            return flat_track(payoff, self.shared, SLOPES, paths)
         one_path = functools.partial(with_slopes, payoff, self.shared, SLOPES)
         directions = paths.by_path(paths.directions)
         return Track(place, *on_paths(one_path, paths.at(place), directions, paths.others))

@@ -13,18 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.line.packing import BEYOND, member_of, packed
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.line.payoff.triggers import Served
-from stochad_jax._expectation.line.pilot import FARTHEST
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.subsets import split
 from stochad_jax._lean import on_its_own
-
-# A root is cut off here, so that an end beyond `FARTHEST` is out of reach.
-BEYOND = FARTHEST + 1
-# As whole numbers, positive floats keep their order. These lie clear of the denormal ones and NaN.
-_FIRST, _COUNT = 2**23, 2**31 - 2**25
 
 SLOPES = Run("record", is_forward=True, is_true_slope=True)
 
@@ -65,7 +60,7 @@ class Ends(NamedTuple):
 
     lower: Array
     upper: Array
-    members: Any  # Those of the two ends, for each group whose sites have several, and else None.
+    members: Any = None  # By group, those of the two ends, or None if each site is one member.
 
     def outcomes_at(self, place: Array) -> Array:
         """Whether each trigger is positive."""
@@ -86,7 +81,7 @@ def resolution(like: Array) -> float:
 
 
 def with_slopes(
-    payoff: Payoff, shared: Shared, run: Run, z: Array, direction: Array, others: list[Any]
+    payoff: Payoff, shared: Shared, run: Run, z: Any, direction: Array, others: list[Any]
 ) -> tuple[list[Any], list[Any]]:
     """For one path, its state and the slopes of that along a direction."""
 
@@ -123,13 +118,10 @@ def first_roots(
         if member is None:
             member = np.arange(len(margins), dtype=np.int32)
         else:
-            is_allowed, slopes = (
-                _entries(is_allowed, member) & (member >= 0),
-                _entries(slopes, member),
-            )
-        return Roots(
-            -sense * reach, jnp.where(is_allowed, member + served.members.start, -1), slopes
-        )
+            is_allowed = _entries(is_allowed, member) & (member >= 0)
+            slopes = _entries(slopes, member)
+        member = jnp.where(is_allowed, member + served.members.start, -1)
+        return Roots(-sense * reach, member, slopes)
 
     def one_path(track: Track, senses: Array, is_allowed: Array) -> list[Roots]:
         return [of_group(one, track, senses[k], is_allowed) for k, one in enumerate(payoff.served)]
@@ -164,7 +156,7 @@ def owners(payoff: Payoff, ends: Ends, senses: Array) -> Array:
         if members is None:
             parts.append(first + lax.broadcasted_iota(jnp.int32, shape, 0))
         else:
-            member = jnp.where(sense[None] > 0, *members)
+            member = jnp.where(sense[None] > 0, members[0], members[1])
             parts.append(jnp.where(member < 0, -1, first + member))
     return jnp.where(ends.lower < ends.upper, _joined(parts), -1)
 
@@ -176,52 +168,26 @@ def _joined(parts: Sequence[Array]) -> Array:
 def _of_group(served: Served, track: Track) -> tuple[Array, Array]:
     """For one path, the margins and slopes of a group. A comparison with NaN is false."""
     margins, slopes = (x[-1][served.members].astype(track.place.dtype) for x in track[1:])
-    return jnp.where(
-        jnp.isnan(margins), -np.inf if served.trigger.holds else np.inf, margins
-    ), slopes
+    if_nan = -np.inf if served.trigger.holds else np.inf
+    return jnp.where(jnp.isnan(margins), if_nan, margins), slopes
 
 
 def _reaches(margins: Array, slopes: Array, place: Array, sense: Any) -> Array:
-    """How far before 0 each margin has its root, for those that rise in the direction of `sense`."""
+    """How far before 0 each margin has its root, for those that rise in this `sense`."""
     reaches = jnp.clip(sense * (margins / slopes - place), -BEYOND, BEYOND)
     return jnp.where(sense * slopes > 0, reaches, jnp.where(margins > 0, BEYOND, -BEYOND))
 
 
 def _least(served: Served, shared: Shared, reaches: Array) -> tuple[Array, Any]:
-    """By site, the least reach, and its member unless each site is one. −1 if a setting is less.
-
-    The member's number is packed into its reach, so that one minimum finds both. That takes a third
-    of the time of a search for the minimum's position.
-    """
+    """By site, the least reach, and its member unless each site is one. −1 if a setting is less."""
     if served.trigger.is_single:
         return reaches, None
     least = served.least(packed(reaches), shared.held)
     member, is_set = member_of(least, len(reaches)), jnp.isinf(least)
-    reach = jnp.where(
-        is_set, jnp.sign(least).astype(reaches.dtype) * BEYOND, _entries(reaches, member)
-    )
-    return reach, jnp.where(is_set, -1, member)
+    by_setting = jnp.sign(least).astype(reaches.dtype) * BEYOND
+    return jnp.where(is_set, by_setting, _entries(reaches, member)), jnp.where(is_set, -1, member)
 
 
 def _entries(vector: Array, positions: Array) -> Array:
-    return vector.at[jnp.maximum(positions, 0)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
-
-
-def packed(reaches: Array) -> Array:
-    """Floats in about the order of a vector of reaches."""
-    room = _room(len(reaches))
-    steps = (jnp.clip(reaches, -BEYOND, BEYOND) + BEYOND) * (_COUNT // room / (2 * BEYOND))
-    bits = steps.astype(jnp.int32) * room + lax.iota(jnp.int32, len(reaches)) + _FIRST
-    return lax.bitcast_convert_type(bits, jnp.float32)
-
-
-def member_of(least: Array, members: int) -> Array:
-    """The position in its vector of a `packed` reach."""
-    bits = lax.bitcast_convert_type(least, jnp.int32)
-    return jnp.minimum(bits & np.int32(_room(members) - 1), members - 1)
-
-
-def _room(members: int) -> int:
-    return 1 << (members - 1).bit_length()
+    entries = vector.at[jnp.maximum(positions, 0)]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)

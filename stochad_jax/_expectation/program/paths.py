@@ -19,9 +19,9 @@ def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:
     return total
 
 
-def weighted(weights: Array, triggers: Array) -> Array:
+def weighted(weights: Array, triggers: Array, axis: int | None = None) -> Array:
     """Σ weight × trigger. A trigger with no weight may have a tangent that is not finite."""
-    return jnp.sum(weights * jnp.where(weights == 0, 0, triggers))
+    return jnp.sum(weights * jnp.where(weights == 0, 0, triggers), axis)
 
 
 def any_counts(shares: Sequence[Array]) -> Array:

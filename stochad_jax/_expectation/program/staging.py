@@ -39,36 +39,32 @@ def staged(
     All that does not depend on `last` is computed here, once. Each operation is mapped on its own
     so that the paths stay last, where the compiler vectorises them.
     """
-    one_path = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in (*fixed, *like)]
+    one_path = _of_one_path([*fixed, *like])
     jaxpr = jax.make_jaxpr(function)(*one_path)
     return _staged(jaxpr, fixed, [True] * len(one_path), like[0].shape[-1])
 
 
 def on_paths(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.vmap(function, -1, -1)(*arguments)`, evaluated as in `staged`."""
-    one_path = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*one_path)
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*_of_one_path(arguments))
     arrays = jax.tree.leaves(arguments)
     found = _staged(jaxpr, arrays, [True] * len(arrays), arrays[0].shape[-1])()
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
-def repeatedly(function: Callable[..., Array], fixed: Any, rows: Sequence[Any]) -> Array:
+def repeatedly(function: Callable[..., Array], fixed: Any, *rows: Any) -> Array:
     """`function(fixed, *row)` on each path, for one row after another of some short arrays.
 
     The arrays in `fixed` have the paths last, and what depends only on them is computed once.
     """
-    leaves, structure = jax.tree.flatten(fixed)
-
-    def one_path(*arrays: Array) -> list[Array]:
-        return [function(structure.unflatten(arrays[: len(leaves)]), *arrays[len(leaves) :])]
-
-    shapes = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in leaves]
-    jaxpr = jax.make_jaxpr(one_path)(
-        *shapes, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows)
-    )
+    row = (jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows)
+    jaxpr, leaves = jax.make_jaxpr(function)(_of_one_path(fixed), *row), jax.tree.leaves(fixed)
     run = _staged(jaxpr, leaves, [True] * len(leaves) + [False] * len(rows), leaves[0].shape[-1])
-    return lax.map(lambda row: run(*row)[0], list(rows))
+    return lax.map(lambda row: run(*row)[0], rows)
+
+
+def _of_one_path(arrays: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arrays)
 
 
 def _staged(

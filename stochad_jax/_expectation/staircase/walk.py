@@ -137,7 +137,7 @@ def walk(
 
 
 def one_half(lower: Array, uniform: Array) -> tuple[Array, Array, Array]:
-    """Whether the lower half is taken, the chance of the one that is, and a uniform to go on with."""
+    """Whether the lower half is taken, the chance of the one that is, and a fresh uniform."""
     goes_lower = uniform < lower
     taken = jnp.where(goes_lower, lower, 1 - lower)
     return (

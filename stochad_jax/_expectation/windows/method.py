@@ -22,7 +22,7 @@ from stochad_jax._operators.rule import Rule
 
 
 class Windows:
-    """A `Method`: the pathwise derivative of a graph, plus jump × W(X) × ∂X/∂θ for each of its sites.
+    """A `Method`: a graph's pathwise derivative, plus jump × W(X) × ∂X/∂θ for each of its sites.
 
     It takes over the graph, guards it against shifts, and parts it into stages. That is not needed
     unless it `is_shifted`. The first `shared` inputs are the same on all paths. Only if it

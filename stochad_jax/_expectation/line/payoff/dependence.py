@@ -48,7 +48,7 @@ class Dependence(NamedTuple):
 
     @property
     def keeps_its_sign(self) -> bool:
-        return self.is_exponential or self.form is Form.DRAW
+        return self.is_exponential or self.form in (Form.EXPONENTIAL, Form.DRAW)
 
 
 FIXED = Dependence()
@@ -177,7 +177,7 @@ def _form(node: Node, known: Known) -> Form:
         return Form.OTHER
     if name in ("exp", "exp2"):
         return Form.EXPONENTIAL if form is Form.AFFINE else Form.DRAW
-    if name == "log" and form is Form.EXPONENTIAL:
+    if name == "log" and form is Form.EXPONENTIAL and known[moving[0]].is_exponential:
         return Form.AFFINE
     if isinstance(node, FromNormal):
         return Form.DRAW

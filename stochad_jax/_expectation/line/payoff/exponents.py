@@ -141,14 +141,14 @@ class _Rewriter:
         results: dict[Value, _Factors] = {}
         for starts, before, last, result in carries:
             found = []
-            for start, own, after, n in zip(starts, before, self._of(result), (1, 0), strict=True):
-                assert own
-                if after is own:
-                    own.traits = start.traits
-                    scan.add_constant(start, own)
+            for start, old, new, n in zip(starts, before, self._of(result), (1, 0), strict=True):
+                assert old
+                if new is old:
+                    old.traits = start.traits
+                    scan.add_constant(start, old)
                     found.append(start)
                 else:
-                    found.append(scan.add_carry(start, own, inner._whole(after, n, result, scan)))
+                    found.append(scan.add_carry(start, old, inner._whole(new, n, result, scan)))
             results[last] = _Factors(*found)
         for stacked, result in outputs[count:]:
             if result in self._factors:

@@ -61,7 +61,7 @@ def _normal_level(law: str, level: Array) -> Array:
     """The normal that stands for a draw at this level. It is infinite outside the law's range."""
     fixed = lax.stop_gradient(level)
     if law == "uniform":
-        below, above, density = fixed, 1 - fixed, 1
+        below, above, density = fixed, 1 - fixed, jnp.ones_like(fixed)
     else:
         below, above, density = -jnp.expm1(-fixed), jnp.exp(-fixed), jnp.exp(-fixed)
     normal = jnp.where(above > below, 1, -1) * ndtri(jnp.maximum(jnp.minimum(below, above), 0))

@@ -101,13 +101,14 @@ class Finder:
         self._has_extreme = False  # That holds for the trigger that is being found.
         self._found: dict[Hashable, Trigger] = {}
 
-    def trigger(self, node: Node, scans: Scans) -> Trigger:
+    def trigger(self, node: Node, scans: Scans, depth: int = DEEPEST) -> Trigger:
         """That of a comparison, or of its opposite if that has more members."""
+        self._found = {}
         shape = Located(node.outputs[0], scans).shape
         self._has_extreme = not self._after_extremes.isdisjoint(node.inputs)
         forms = (True, False)[: 1 + self._has_extreme]
         triggers = [
-            self._of(_Below.of(node, scans, holds), shape, DEEPEST)._replace(holds=holds)
+            self._of(_Below.of(node, scans, holds), shape, depth)._replace(holds=holds)
             for holds in forms
         ]
         return max(triggers, key=lambda one: (not one.is_single, one.members))
@@ -305,7 +306,7 @@ class Finder:
         (value, scans), producers = self._lifter.resolved(at), self._lifter.producers
         node, scale = producers.get(value), None
         if node and node.name == "mul" and node.inputs[0] not in self._known:
-            node, scale = producers.get(node.inputs[1]), node.inputs[0]
+            scale, node = node.inputs[0], producers.get(node.inputs[1])
         if not (node and node.name == "exp"):
             return None
 

@@ -45,6 +45,11 @@ class Outcome(Decision):
 
     holds: bool = True  # Its result where the trigger is positive.
 
+    @classmethod
+    def of(cls, node: Decision, holds: bool) -> "Outcome":
+        kept: dict[str, Any] = {"site": node.site, "checkpoints": node.checkpoints}
+        return cls(node.equation, node.origin, [], node.outputs, holds=holds, **kept)
+
     @property
     def name(self) -> str:
         return "outcome"

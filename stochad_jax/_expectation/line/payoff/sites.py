@@ -1,7 +1,9 @@
 """Choosing from the graph the sites that the line may serve."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,7 +25,7 @@ from stochad_jax._expectation.program.reading.ticks import ROUNDINGS
 # this many sites.
 MOST_WITH_FEEDBACK = 8
 # The pilot keeps a direction for each member. So that its memory stays near that of the paths,
-# there may be no more sites than paths, or than this number.
+# there may be no more members than paths, or than this number.
 MANY_SITES = 8192
 
 # Why a site is left to the windows, with any cure.
@@ -92,7 +94,7 @@ def guarded_functions(graph: Graph, known: Known, served: list[Decision]) -> Ite
     graph = pruned(graph)
     for function in graph.everything():
         if _is_singular(function, known):
-            after = values_after(graph, lambda node, function=function: node is function)  # type: ignore[misc]
+            after = values_after(graph, functools.partial(operator.is_, function))
             if any(after.isdisjoint(node.inputs) for node in served):
                 yield function
 

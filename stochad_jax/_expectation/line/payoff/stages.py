@@ -3,46 +3,35 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.line.laws import Laws, Layout
-from stochad_jax._expectation.line.payoff import sites
-from stochad_jax._expectation.line.payoff.dependence import (
-    Known,
-    after_other_noise,
-    dependences,
-    is_affine,
-    let_vary,
-)
+from stochad_jax._expectation.line.payoff import dependence, sites
+from stochad_jax._expectation.line.payoff.dependence import Known, dependences, is_affine
+from stochad_jax._expectation.line.payoff.exponents import factor_exponentials
 from stochad_jax._expectation.line.payoff.interplay import interplay
+from stochad_jax._expectation.line.payoff.narrowing import narrow
 from stochad_jax._expectation.line.payoff.nodes import Given, keep_plain
 from stochad_jax._expectation.line.payoff.triggers import take_triggers
-from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph import jaxprs, splitting
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Result, Run, Value
-from stochad_jax._expectation.program.graph.sites import (
-    COMPARISONS,
-    Decision,
-    decisions_with_sites,
-)
-from stochad_jax._expectation.program.graph.splitting import (
-    before_sites,
-    in_stages,
-    pruned,
-    values_after,
-)
+from stochad_jax._expectation.program.graph.sites import COMPARISONS, decisions_with_sites
+from stochad_jax._expectation.program.graph.splitting import before_sites, pruned
 from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
 
 
 class Shared(NamedTuple):
-    """What is the same on all paths."""
+    """What is the same on all paths. The differences of a second derivative move only the inputs.
+
+    So a barrier that also watches today's spot is not breached by such a difference.
+    """
 
     inputs: list[Array]
-    # What the differences of a second derivative must not change. The first holds the outcomes of
-    # the comparisons that read no noise, and the second the margins of members that never move.
-    held: dict[Value, Any]
-    still: Array | None = None  # NaN for the members that do move.
+    held: dict[Value, Any]  # The outcomes of the comparisons that read no noise, and the settings.
+    still: Any = None  # If given, the margins of the members that never move, and else NaN.
 
 
 class Payoff:
@@ -57,60 +46,61 @@ class Payoff:
         graph: Graph,
         shared: int,
         laws: Laws,
-        roles: dict[Decision, sites.Role],
+        roles: list[sites.Role],
         read_again: Callable[[], Graph],
+        paths: int,
     ) -> None:
+        by_node = dict(zip(decisions_with_sites(graph), roles, strict=True))
+        for rewrite in (factor_exponentials, narrow):
+            rewrite(graph, dependences(graph, laws, True))
         known, self.layout = dependences(graph, laws, True), Layout(laws, graph.inputs[shared:])
         self.has_pathwise = any(value.traits.varies for value in graph.outputs)
         self.interplay = interplay(graph)
-        served = [node for node, role in roles.items() if not role.obstacle]
-        singular = set(sites.guarded_functions(graph, known, served))
-        self.may_be_singular = bool(singular)
-        if singular:
+        served = [node for node, role in by_node.items() if not role.obstacle]
+        if singular := set(sites.guarded_functions(graph, known, served)):
             sites.add_bystanders(graph, known)
-        self._groups = graph.groups
-        self.is_bystander = np.array([node not in roles for node in decisions_with_sites(graph)])
-        margins, self.served, self.members, self.reads_other_noise = take_triggers(
-            graph, laws, roles, read_again
-        )
-        self.sites = self.served[-1].sites.stop
+        self.may_be_singular, self._groups = bool(singular), graph.groups
+        self.is_bystander = [node not in by_node for node in decisions_with_sites(graph)]
+
+        margins, self.served, self.members = take_triggers(graph, laws, by_node, read_again, paths)
+        sizes = [one.sites.stop - one.sites.start for one in self.served]
+        self.sites, self.site_groups = sum(sizes), np.repeat(np.arange(len(sizes)), sizes)
         self.has_barrier = not all(one.trigger.is_single for one in self.served)
+        given = {one.number for one in self.served if not one.is_reported}
+        # These groups keep their comparisons, and so report their triggers.
+        self.watched = [k for k in range(len(self._groups)) if k not in given]
 
-        tests = [n for n in graph.nodes if n.name in COMPARISONS and _is_held(n)]
-        held = [node.outputs[0] for node in tests]
-        held += dict.fromkeys(
-            v for one in self.served for v in one.trigger.settings if v not in held
-        )
-        self._holder = pruned(Graph(graph.inputs[:shared], before_sites(graph), held))
-        self._tests = held[: len(tests)]
-        inputs = self._tests + graph.inputs
-        graph = Graph(
-            inputs, [node for node in graph.nodes if node not in set(tests)], graph.outputs
-        )
-
-        known = dependences(graph, laws, True)
-        let_vary(known)
-        self._simulation, self._decisions = _in_stages(
-            graph, len(tests) + shared, margins, known, singular
-        )
+        graph = self._without_held(graph, shared)
+        dependence.let_vary(known := dependences(graph, laws, True))
+        shared += len(self._tests)
+        self._simulation, self._decisions = _in_stages(graph, shared, margins, known, singular)
         keep_plain(self._simulation, known)
-        state = self._simulation.outputs
-        self.moves = [value in known and jaxprs.is_float(value) for value in state[:-1]] + [True]
-        self.numbers_read = self.sites + sum(value.aval.size for value in state[:-1])
+        *handed, _ = state = self._simulation.outputs
+        self.moves = [value in known and jaxprs.is_float(value) for value in handed] + [True]
+        self.numbers_read = self.sites + sum(value.aval.size for value in handed)
         self.is_flat = is_affine(margins, known)
-        # Its inputs then choose which entries of the noise count, as a trade's asset or last date does.
         self.picks_entries = self.is_flat and _picks_entries(self._simulation, known)
-        lawless = after_other_noise(self._simulation, laws)
-        # Otherwise all paths of a flat payoff change alike along a line.
+        lawless = dependence.after_other_noise(self._simulation, laws)
         self.differs_by_path = any(
-            x and v in lawless for x, v in zip(self.moves, state, strict=True)
+            v in lawless for v, x in zip(state, self.moves, strict=True) if x
         )
+        self.reads_other_noise = margins in lawless
+        # Each path's lines then follow its own boundaries, unless feedback has fixed them.
+        self.is_turned = self.reads_other_noise and not self.members.has_feedback.any()
+
+    def _without_held(self, graph: Graph, shared: int) -> Graph:
+        """The graph, with the outcomes of comparisons that read no noise as its first inputs."""
+        tests = dict.fromkeys(filter(_is_held, graph.nodes))
+        self._tests = [node.outputs[0] for node in tests]
+        held = [*self._tests, *(value for one in self.served for value in one.trigger.settings)]
+        self._holder = pruned(Graph(graph.inputs[:shared], before_sites(graph), held))
+        nodes = [node for node in graph.nodes if node not in tests]
+        return Graph(self._tests + graph.inputs, nodes, graph.outputs)
 
     def hold(self, inputs: list[Array]) -> dict[Value, Any]:
         """`Shared.held`, for these shared inputs."""
-        return dict(
-            zip(self._holder.outputs, self._holder.run(inputs, Run("watch"))[0], strict=True)
-        )
+        found = self._holder.run(inputs, Run("watch"))[0]
+        return dict(zip(self._holder.outputs, found, strict=True))
 
     def state(self, shared: Shared, run: Run, normals: Array, others: list[Any]) -> list[Any]:
         """What is handed on, and last the margins. `others` holds the leaves that have no law."""
@@ -122,51 +112,48 @@ class Payoff:
 
     def least(self, shared: Shared, by_member: Array) -> Array:
         """By site, the least of some numbers over its members."""
-        return jnp.concatenate(
-            [one.least(by_member[one.members], shared.held) for one in self.served]
-        )
+        return jnp.concatenate([x.least(by_member[x.members], shared.held) for x in self.served])
+
+    def members_used(self, shared: Shared) -> Array:
+        """By member, whether it belongs to any site, and no mask has taken it out."""
+        ones = jnp.ones(len(self.members.group), jnp.float32)
+        if not any(one.trigger.settings for one in self.served):
+            return ones > 0
+        held = {v: jnp.abs(x) if jaxprs.is_float(v) else x for v, x in shared.held.items()}
+        return jax.grad(lambda x: self.least(shared._replace(held=held), x).sum())(ones) > 0
 
     def decide(
-        self, shared: Shared, run: Run, handed: Sequence[Any], is_positive: Array, is_own: Any
+        self, shared: Shared, run: Run, handed: Sequence[Any], sides: Array, is_own: Any = None
     ) -> Result:
-        """The outputs, if the triggers of the served sites count as positive or not.
+        """The outputs, if the triggers of the served sites count as positive where `sides` says.
 
         A site that keeps its comparison has its real outcome, unless it `is_own`.
         """
         controls = [Given(np.False_)] * len(self._groups)
         for one in self.served:
-            shape = self._groups[one.number].shape
-            is_forced = (
-                is_own[one.sites].reshape(shape) if one.is_reported and is_own is not None else None
+            given, shape = (sides, is_own if one.is_reported else None), self._groups[one.number][1]
+            controls[one.number] = Given(
+                *(x if x is None else x[one.sites].reshape(shape) for x in given)
             )
-            controls[one.number] = Given(is_positive[one.sites].reshape(shape), is_forced)
         inputs = [*self._first_inputs(shared), *handed]
         return self._decisions.run(inputs, run._replace(by_node=controls))
-
-    @property
-    def watched(self) -> list[int]:
-        """The numbers of the groups that keep their comparisons, and so report their triggers."""
-        given = {one.number for one in self.served if not one.is_reported}
-        return [k for k in range(len(self._groups)) if k not in given]
 
     def _first_inputs(self, shared: Shared) -> list[Any]:
         return [*(shared.held[value] for value in self._tests), *shared.inputs]
 
 
 def _picks_entries(simulation: Graph, known: Known) -> bool:
+    """Whether the inputs choose which noise the margins read, as a trade's asset or dates do."""
     graph = pruned(Graph(simulation.inputs, simulation.nodes, simulation.outputs[-1:]))
-    given = values_after(graph, lambda _: False, inputs=graph.inputs)
-    return any(
-        value in given and not (jaxprs.is_float(value) or value.traits.noisy)
-        for node in graph.everything()
-        if not known.keys().isdisjoint(node.inputs)
-        for value in node.inputs
-    )
+    given = splitting.values_after(graph, lambda _: False, inputs=graph.inputs)
+    moving = (node for node in graph.everything() if not known.keys().isdisjoint(node.inputs))
+    read = (value for node in moving for value in node.inputs if value in given)
+    return any(not (jaxprs.is_float(value) or value.traits.noisy) for value in read)
 
 
-def _is_held(comparison: Node) -> bool:
-    is_moved = any(value.traits.varies for value in comparison.inputs)
-    return is_moved and type(comparison) is Node and not comparison.outputs[0].traits.noisy
+def _is_held(node: Node) -> bool:
+    is_moved = node.name in COMPARISONS and any(value.traits.varies for value in node.inputs)
+    return is_moved and type(node) is Node and not node.outputs[0].traits.noisy
 
 
 def _in_stages(
@@ -178,13 +165,11 @@ def _in_stages(
 
     def is_replayed(node: Node) -> bool:
         is_curved = not all(is_affine(value, known) for value in node.outputs)
-        return node in singular or (
-            is_curved and node not in needed and node.name not in REARRANGEMENTS
-        )
+        is_cut = node.name in REARRANGEMENTS and not is_affine(node.inputs[0], known)
+        return node in singular or (is_curved and not is_cut and node not in needed)
 
-    first, second = in_stages(
-        Graph(graph.inputs, graph.nodes, [*graph.outputs, margins]), shared, is_replayed
-    )
+    whole = Graph(graph.inputs, graph.nodes, [*graph.outputs, margins])
+    first, second = splitting.in_stages(whole, shared, is_replayed)
     decisions = pruned(Graph([], second.nodes, graph.outputs))
     read = {*graph.outputs, *(value for node in decisions.nodes for value in node.inputs)}
     handed = [value for value in first.outputs if value in read]

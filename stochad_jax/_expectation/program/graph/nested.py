@@ -79,7 +79,7 @@ class Scan(Node):
         return inside
 
     def constant_behind(self, inside: Value) -> Value | None:
-        """The value outside for one of the body that is the same on all turns, if it is an input."""
+        """The value outside for an input of the body that is the same on all turns, or None."""
         constants = zip(self.graphs[0].inputs[: self.constants], self.inputs, strict=False)
         return inside if inside.constant is not None else dict(constants).get(inside)
 

@@ -37,7 +37,7 @@ class Repeat(NamedTuple):
         return self.start + len(self.blocks) * len(self.operands)
 
     def slice_starts(self, position: int) -> np.ndarray | None:
-        """By (turn, axis), where an equation cuts its operand, if that changes from turn to turn."""
+        """By (turn, axis), where an equation cuts its operand, if that differs between turns."""
         if self.blocks[0][position].primitive.name != "slice":
             return None
         starts = np.array([block[position].params["start_indices"] for block in self.blocks])

@@ -1,5 +1,6 @@
 """Evaluating a jaxpr again, with a scan in place of each loop that needs one."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
@@ -21,7 +22,7 @@ Step = Callable[[Values], None]  # It adds the results of one equation, or of a 
 
 
 class _Row(NamedTuple):
-    """One row of an array. It is not cut out unless it has to be, so that rows can be joined again."""
+    """One row of an array. It is cut out only on demand, so that rows can be joined again."""
 
     array: Array
     number: int
@@ -72,7 +73,8 @@ def _step(equation: Equation, known: KnownNumbers) -> Step:
     return _Plain(equation)
 
 
-class _Plain(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Plain:
     """The step for an equation as it stands. Rows that it only passes on or joins stay uncut."""
 
     equation: Equation
@@ -122,7 +124,7 @@ def _read(variables: Sequence[Any], values: Values) -> list[Any]:
 
 
 def _stacked(parts: Sequence[Any]) -> Array:
-    """Arrays, numbers and rows along a new first axis. Rows that follow each other stay one piece."""
+    """Arrays, numbers and rows along a new first axis. Neighbouring rows stay one piece."""
 
     def run(pair: tuple[int, Any]) -> Hashable:
         k, part = pair
@@ -142,7 +144,7 @@ def _stacked(parts: Sequence[Any]) -> Array:
 def _as_scan(repeat: Repeat, used_later: set[Hashable], values: Values) -> None:
     """The step for a repeat. Its first block serves as the body."""
     blocks, body = repeat.blocks, repeat.blocks[0]
-    starts, scanned, cuts = dict[Hashable, Any](), dict[Hashable, Any](), dict[int, Array]()
+    starts, scanned, cuts = dict[tuple, Any](), dict[Hashable, Any](), dict[int, Array]()
     for position, operands in enumerate(repeat.operands):
         if (places := repeat.slice_starts(position)) is not None:
             (array,) = _read(body[position].invars, values)
@@ -161,7 +163,7 @@ def _as_scan(repeat: Repeat, used_later: set[Hashable], values: Values) -> None:
         for k in range(len(equation.outvars))
         if (turns := [t for t, x in enumerate(blocks) if x[position].outvars[k] in used_later])
     }
-    lasts = {source: k for k, (source, _) in enumerate(starts)}  # type: ignore[misc]
+    lasts = {source: k for k, (source, _) in enumerate(starts)}
     stacked = [x for x, turns in results.items() if x not in lasts or turns != [len(blocks) - 1]]
 
     def turn(carries: list[Any], rows: tuple) -> tuple[list[Any], list[Any]]:
@@ -184,7 +186,7 @@ def _as_scan(repeat: Repeat, used_later: set[Hashable], values: Values) -> None:
                 if is_cut
                 else jaxprs.bind(equation, [read(*x) for x in operands])
             )
-        return [made[a][b] for (a, b), _ in starts], [made[a][b] for a, b in stacked]  # type: ignore[misc]
+        return [made[a][b] for (a, b), _ in starts], [made[a][b] for a, b in stacked]
 
     with jaxprs.written_like(body[0]):
         finals, rows = lax.scan(turn, [*starts.values()], ([*scanned.values()], cuts), len(blocks))
