@@ -45,6 +45,15 @@ def gradients(payoff, *shape, at=0.0, paths=50_000, seeds=24):
     return np.array([jitted(at, normals(paths, *shape, seed=seed)) for seed in range(seeds)], float)
 
 
+def with_law(payoff):
+    return jax.grad(sj.expectation(payoff, law="normal"))
+
+
+def has_search(function, *arguments):
+    """Unless a payoff is flat, its roots are searched for in a loop of unknown length."""
+    return "while" in str(jax.make_jaxpr(function)(*arguments))
+
+
 def standard_errors(estimates, exact, exact_error=0.0):
     """How far the mean of independent estimates lies from an independent value."""
     error = np.hypot(estimates.std(axis=0, ddof=1) / len(estimates) ** 0.5, exact_error)

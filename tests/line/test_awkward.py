@@ -11,17 +11,9 @@ from jax import lax, random
 from scipy import stats
 
 import stochad_jax as sj
-from tests.support import assert_unbiased, normals, over_seeds, rmse
+from tests.support import assert_unbiased, has_search, normals, over_seeds, rmse, with_law
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.slow]
-
-
-def with_law(payoff):
-    return jax.grad(sj.expectation(payoff, law="normal"))
-
-
-def has_search(function, *arguments):
-    return "while" in str(jax.make_jaxpr(function)(*arguments))
 
 
 @pytest.mark.parametrize("name", awkward_payoffs.CASES)

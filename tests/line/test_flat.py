@@ -11,10 +11,12 @@ from jax import lax
 from scipy import integrate, stats
 
 import stochad_jax as sj
+from stochad_jax._expectation import accounts
 from stochad_jax._expectation.derivatives import fingerprints
-from stochad_jax._expectation.line import packing
+from stochad_jax._expectation.line import packing, tracks
 from stochad_jax._expectation.line.payoff import narrowing
-from tests.support import assert_unbiased, normals, over_seeds
+from stochad_jax._expectation.line.payoff.stages import Shared
+from tests.support import assert_unbiased, has_search, normals, over_seeds, with_law
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -24,10 +26,6 @@ TIMES = np.arange(1, DATES + 1)
 
 def prices(params, z):
     return params[0] * jnp.exp(params[1] * jnp.cumsum(z))
-
-
-def with_law(payoff):
-    return jax.grad(sj.expectation(payoff, law="normal"))
 
 
 def slopes_of(chance, at=AT):
@@ -86,19 +84,34 @@ NO_TOUCH = {
 }
 
 
-def has_search(function, *arguments):
-    """The roots of other payoffs are searched for in a loop of unknown length."""
-    return "while" in str(jax.make_jaxpr(function)(*arguments))
+def roots_by_date(payoff, z, direction):
+    """Where the line has each member that moves meet its level, and whether the payoff is flat."""
+    line = accounts._gradient(payoff, AT, z, "normal")[0].line
+    (served,), shared = line.payoff.served, Shared([AT], line.payoff.hold([AT]))
+    one_path = partial(tracks.with_slopes, line.payoff, shared, tracks.SLOPES)
+    (*_, margins), (*_, slopes) = jax.jit(one_path)(z[0], direction, [None])
+    assert served.sites == slice(0, 1)
+    return np.sort((-margins / slopes)[slopes != 0]), line.payoff.is_flat and line.is_enough
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x == "max" else pytest.mark.slow) for x in NO_TOUCH]
-)
-def test_a_barrier_in_any_spelling_is_right_and_needs_no_search(name):
-    gradient = partial(with_law(NO_TOUCH[name]), AT)
+@pytest.mark.parametrize("name", NO_TOUCH)
+def test_a_barrier_in_any_spelling_is_read_as_its_dates_and_needs_no_search(name):
+    z = normals(100, DATES)
+    roots, is_flat = roots_by_date(NO_TOUCH[name], z, jnp.ones(DATES))
+    exact = (np.log(1.2) / AT[1] - np.cumsum(z[0])) / TIMES
+    np.testing.assert_allclose(roots, np.sort(exact), atol=1e-4)
+    assert is_flat
+    assert not has_search(with_law(NO_TOUCH[name]), AT, z)
+
+
+SLOW_SPELLINGS = [pytest.param(x, marks=pytest.mark.slow) for x in ("not any", "a scan")]
+
+
+@pytest.mark.parametrize("name", ["max", *SLOW_SPELLINGS])
+def test_a_barrier_is_right(name):
     exact = slopes_of_no_touch()
-    assert_unbiased(over_seeds(gradient, 4000, DATES), exact, 5e-4 * abs(exact), precision=0.02)
-    assert not has_search(gradient, normals(100, DATES))
+    found = over_seeds(partial(with_law(NO_TOUCH[name]), AT), 4000, DATES)
+    assert_unbiased(found, exact, 5e-4 * abs(exact), precision=0.02)
 
 
 def test_a_barrier_on_a_curved_price_does_need_one():

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import desk_notes
 import equinox as eqx
 import hard_payoffs
 import jax
@@ -15,15 +16,11 @@ from jax import lax, random
 from scipy import stats
 
 import stochad_jax as sj
-from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, rmse
+from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, rmse, with_law
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 QUICK = ("default time", "one boundary at two speeds")
-
-
-def with_law(payoff):
-    return jax.grad(sj.expectation(payoff, law="normal"))
 
 
 def slopes(case, law, seeds):
@@ -79,6 +76,14 @@ def test_the_search_for_roots_is_as_good_as_their_closed_form(name):
     # No reading of the code can tell that this leaves the normals as they are.
     payoff = line_payoffs.CONTRACTS[name].payoff
     test_delta_and_vega_of_a_contract(name, lambda p, z: payoff(p, z + 1e-30 * z**3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", desk_notes.NOTES)
+def test_the_deltas_and_vegas_of_a_desks_note(name):
+    note = desk_notes.NOTES[name]
+    found = over_seeds(partial(with_law(note.payoff), jnp.array(note.params)), 8192, *note.shape)
+    assert_unbiased(found, np.array(note.exact), np.array(note.error), precision=0.06)
 
 
 @pytest.mark.slow
@@ -204,3 +209,11 @@ def test_assertions_and_logging_see_the_real_paths_only():
     assert 0 < max(seen) <= z.max()
     with pytest.raises(Exception, match="Too high"):
         gradient(4.0, z).block_until_ready()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [10_000, 10_001])
+def test_a_random_payoff_with_the_lines_traps_is_right_and_precise_in_each_parameter(seed):
+    found = random_payoffs.trial(seed, law="normal")
+    assert found.gap < random_payoffs.LIMIT, random_payoffs.source(seed)
+    assert found.worst_noise < 1

@@ -91,8 +91,8 @@ def _blocks(payoff: Payoff, normals: Array) -> int:
     paths = normals.shape[1]
     on_device = paths // math.gcd(paths, devices_of(normals))
     needed = 0 if may_share(payoff) else BLOCKS_FOR_EACH * len(payoff.members.group)
-    length = 1 << max(paths // max(USUAL_BLOCKS, needed), SHORTEST_BLOCK).bit_length() - 1
-    length = min(length, on_device & -on_device, LONGEST_BLOCK, 1 << math.isqrt(paths).bit_length() - 1)
+    most = min(paths // max(USUAL_BLOCKS, needed), math.isqrt(paths), LONGEST_BLOCK)
+    length = min(1 << max(most, SHORTEST_BLOCK).bit_length() - 1, on_device & -on_device)
     is_usable = SHORTEST_BLOCK <= length <= paths // max(FEWEST_BLOCKS, needed)
     return paths // length if is_usable and not payoff.differs_by_path else paths
 

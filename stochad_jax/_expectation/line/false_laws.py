@@ -26,6 +26,10 @@ MOST_DRAWS = 2**22
 PROBES, FEWEST_DISTINCT = 4, 12
 # The precision of a leaf is judged from about this many draws.
 COARSE_PROBES = 16
+# Draws of 16 bits take fewer values than this.
+SHORT_LIST = 8192
+# A product of matrices may add its terms one by one, and in float32 loses small ones beyond this.
+LONGEST_SUM = 2**18
 # Up to this many entries, all pairs are tested.
 MOST_PAIRED = 16
 MEAN_SIZE = math.sqrt(2 / math.pi)
@@ -63,7 +67,7 @@ def evidence_of(
     axes = jnp.full((size, 1), size**-0.5, z.dtype) if axes is None else axes
     t = z if size <= MOST_PAIRED else jnp.dot(axes.T, z, precision="highest")
     same = np.eye(len(t), dtype=z.dtype)
-    products = jnp.dot(t, t.T, precision="highest") / paths - same
+    products = _mean_products(t, t) - same
     squares = jnp.diagonal(products)
     pairs = (squares[:, None] + squares[None]) / 2 + products * (1 - same)
     matched = [jnp.mean((a + b) ** 2 / 2 - 1, axis=-1).ravel() for a, b in _pairings(normals)]
@@ -74,7 +78,7 @@ def evidence_of(
             x = leaf.reshape(paths, -1).astype(z.dtype)
             x -= x.mean(axis=0, keepdims=True)
             spread = jnp.sqrt(jnp.mean(x * x, axis=0, keepdims=True))
-            together = jnp.dot(t, x, precision="highest") / (paths * spread)
+            together = _mean_products(t, x.T) / spread
             shifts.append(jnp.nan_to_num(together, posinf=0, neginf=0).ravel())
     moments = Moments(
         jnp.concatenate(shifts),
@@ -83,11 +87,19 @@ def evidence_of(
         jnp.concatenate([pairs.ravel(), *matched]),
         jnp.array([x.mean() for x in matched], z.dtype),
     )
-    is_coarse = jnp.stack([_is_coarse(leaf) for leaf in drawn]).any()
-    repeats = jnp.where(is_coarse, 1, _repeats(normals))
-    return Evidence(
-        moments, paths / repeats, np.array([x.size for x in matched], z.dtype), is_coarse
-    )
+    repeats, share_values = _repeats(normals)
+    is_coarse = share_values | jnp.stack([_is_coarse(leaf) for leaf in drawn]).any()
+    sizes = np.array([x.size for x in matched], z.dtype)
+    return Evidence(moments, paths / jnp.where(is_coarse, 1, repeats), sizes, is_coarse)
+
+
+def _mean_products(one: Array, other: Array) -> Array:
+    """The means over the paths of each row of one array times each row of the other."""
+    paths = one.shape[1]
+    pieces = 1 << ((paths - 1) // LONGEST_SUM).bit_length()
+    padded = (jnp.pad(x, ((0, 0), (0, -paths % pieces))) for x in (one, other))
+    cut = (x.reshape(len(x), pieces, -1) for x in padded)
+    return jnp.einsum("akp,bkp->kab", *cut, precision="highest").sum(axis=0) / paths
 
 
 def _is_coarse(leaf: Array) -> Array:
@@ -112,13 +124,21 @@ def _pairings(normals: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
             yield one, other.reshape(one.shape)
 
 
-def _repeats(normals: Sequence[Array]) -> Array:
-    """How often a path shares its draw of the first or last entry of some leaf, on average."""
-    rows = [leaf.reshape(-1, leaf.shape[-1])[k] for leaf in normals for k in (0, -1)]
-    draws = jnp.stack(rows)
-    probes = draws[:, np.linspace(0, draws.shape[1] - 1, PROBES + 2).astype(int)[1:-1]]
-    counts = jnp.sum(draws[:, None] == probes[..., None], axis=2, dtype=draws.dtype).mean(axis=1)
-    return jnp.max(counts, where=counts * FEWEST_DISTINCT <= draws.shape[1], initial=1)
+def _repeats(normals: Sequence[Array]) -> tuple[Array, Array]:
+    """How often a path shares its draw of the first or last entry of some leaf, on average.
+
+    Also whether those two entries draw from one short list of values. Draws of 16 bits do, even if
+    the compiler has left out their last rounding.
+    """
+    rows = [leaf.reshape(-1, leaf.shape[-1]) for leaf in normals]
+    alike = [(x[k], x[k]) for x in rows for k in (0, -1)]
+    pairs = alike + [(x[0], x[-1]) for x in rows if len(x) > 1]
+    probed, searched = map(jnp.stack, zip(*pairs, strict=True))
+    paths = probed.shape[1]
+    probes = probed[:, np.linspace(0, paths - 1, PROBES + 2).astype(int)[1:-1]]
+    counts = jnp.sum(searched[:, None] == probes[..., None], 2, probes.dtype).mean(axis=1)
+    own, shared = jnp.split(jnp.where(counts * FEWEST_DISTINCT <= paths, counts, 0), [len(alike)])
+    return jnp.max(own, initial=1), jnp.any(shared > max(2, paths / SHORT_LIST))
 
 
 def are_surprising(evidence: Evidence, xp: Any = jnp) -> Moments:

@@ -51,7 +51,9 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
         found, density, flags = crossings(sample, track, ends, moves.roots, moves.sites, coin)
         parts = [found]
         # The sites of a tie are measured on different paths, unless each path measures them all.
-        if is_chosen or (sites is None and payoff.sites > 1 and not payoff.has_barrier):
+        # Beside a pole, the tracks do not tell which sites are tied.
+        are_apart = is_chosen or (sites is None and payoff.sites > 1 and not payoff.has_barrier)
+        if are_apart and not payoff.may_be_singular:
             by_site = start.roots if payoff.is_flat else sample.roots(track)
             given = by_site if is_chosen else None, found, moves.roots.slope, density
             parts.append(evened_out(sample, track, ends, *given))

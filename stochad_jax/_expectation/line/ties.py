@@ -25,8 +25,7 @@ def evened_out(
     """
     step, count = resolution(ends.lower), len(ends.lower)
     numbers = np.arange(count, dtype=np.int32)[:, None]
-    is_accepted = sample.lines.is_accepted[sample.payoff.site_groups][:, None]
-    _, members, slopes = by_site or (None, jnp.where(is_accepted, numbers, -1), track.slopes[-1])
+    members, slopes = by_site[1:] if by_site else (_met_by_own_lines(sample), track.slopes[-1])
     rows, fixed = (*ends[:2], members, numbers), (track.without_margins(), Ends(*ends[:2]))
 
     def worth(own: tuple[Track, Ends, Array], offset: Array) -> Array:
@@ -53,3 +52,13 @@ def evened_out(
         return lax.cond(is_tied.any(), handed_back, lambda: Crossings(member, place, 0 * weight))
 
     return lax.map(one_move, found)
+
+
+def _met_by_own_lines(sample: Sample) -> Array:
+    """A column of the members, with −1 for those whose own lines do not measure a shared boundary.
+
+    The line of a member with feedback keeps clear of all other boundaries.
+    """
+    members = sample.payoff.members
+    is_met = sample.lines.is_accepted[members.group] & ~members.has_feedback
+    return jnp.where(is_met, np.arange(len(is_met), dtype=np.int32), -1)[:, None]
