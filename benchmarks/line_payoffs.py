@@ -58,8 +58,10 @@ def smoothed(
     """A barrier gets one step, at the path's extreme, and a note one for the best level so far."""
     s, discounts = prices(terms.market, params, z), terms.market.discounts
     if isinstance(terms, exotics.Barrier):
-        gaps = s - terms.barrier if terms.kind.startswith("up") else terms.barrier - s
-        hit = step(gaps.max() / exotics.SPOT)
+        # The extreme comes first. JAX finds its date by equality, which fails for `(s - B).max()`.
+        sign = 1 if terms.kind.startswith("up") else -1
+        extreme = s.max() if sign > 0 else s.min()
+        hit = step(sign * (extreme - terms.barrier) / exotics.SPOT)
         option = jnp.maximum(terms.strike - s[-1] if terms.put else s[-1] - terms.strike, 0)
         return discounts[-1] * (hit if terms.kind.endswith("in") else 1 - hit) * option
     called, last = step(lax.cummax(s) / exotics.SPOT - terms.call_level), s[-1] / exotics.SPOT

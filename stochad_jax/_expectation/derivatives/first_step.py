@@ -24,6 +24,9 @@ FIRST_GUESS, LARGEST_CHANGE = 0.125, 1000.0
 PAYOFF_REACH = 8.0
 # What scatters by less than this share of its size is the same on all paths, as a price today is.
 LEAST_SCATTER = 1e-4
+# What moves this many times as far forwards as backwards has jumped, as it does when a test of
+# today's spot flips. Its speed is then judged backwards.
+LOPSIDED = 3.0
 
 
 def first_step(
@@ -58,12 +61,13 @@ def first_step(
         return jax.vmap(one_path)(at[count:], outcomes)
 
     def trial(_: Array, step: Array) -> Array:
-        here, there = lax.map(watched, jnp.stack([0 * step, TRIAL_SHARE * step]))
+        steps = TRIAL_SHARE * jnp.stack([0 * step, step, -step])
+        here, there, behind = lax.map(watched, steps)
         scatter = _finite_mean(jnp.abs(here - _finite_mean(here)[None]))
         is_random = scatter > LEAST_SCATTER * _finite_mean(jnp.abs(here))
-        rates = jnp.nan_to_num(
-            jnp.where(is_random, _finite_mean(jnp.abs(there - here)) / scatter, 0)
-        )
+        ahead, back = (_finite_mean(jnp.abs(x - here)) for x in (there, behind))
+        moves = jnp.where((ahead > LOPSIDED * back) & (back > 0), back, ahead)
+        rates = jnp.nan_to_num(jnp.where(is_random, moves / scatter, 0))
         # Average the triggers' rates with the rates themselves as weights, so that triggers which
         # do not move are ignored.
         of_payoff, of_triggers = rates[0], jnp.sum(rates[1:] ** 2) / rates[1:].sum()
