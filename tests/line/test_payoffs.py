@@ -53,7 +53,7 @@ MODELS = {
     "autocallable": (0.03, 0.015),
     "autocallable-24": (0.032, 0.02),
     "Heston barrier": (0.03, 0.04),
-    "range accrual": (0.003, 0.003),
+    "range accrual": (1e-4, 1e-4),
 }
 
 

@@ -6,5 +6,6 @@ of t, which is standard normal and independent of z⊥. If a site's trigger X ri
 
     φ(t) × the jump at t × (∂X/∂θ) / (∂X/∂t),
 
-with everything taken on the moved path.
+with everything taken on the moved path. There are six steps, each in the file of its name: aim,
+draw, forecast, choose, correct and weigh.
 """

@@ -14,7 +14,7 @@ from stochad_jax._expectation.line.doubts import SIDE_GAP, Doubts, that_count
 from stochad_jax._expectation.line.forecast import forecast, root_of
 from stochad_jax._expectation.line.jumps import Crossings, crossings
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.ties import evened_out
+from stochad_jax._expectation.line.ties import evened_out, needs_evening
 from stochad_jax._expectation.line.tracks import Ends, Roots, Track, ends_of, picked
 from stochad_jax._expectation.staircase.chance import uniforms
 
@@ -50,10 +50,7 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
         """Also gives the density of the roots that raise each doubt, and that of all roots."""
         found, density, flags = crossings(sample, track, ends, moves.roots, moves.sites, coin)
         parts = [found]
-        # The sites of a tie are measured on different paths, unless each path measures them all.
-        # Beside a pole, the tracks do not tell which sites are tied.
-        are_apart = is_chosen or (sites is None and payoff.sites > 1 and not payoff.has_barrier)
-        if are_apart and not payoff.may_be_singular:
+        if needs_evening(payoff):
             by_site = start.roots if payoff.is_flat else sample.roots(track)
             given = by_site if is_chosen else None, found, moves.roots.slope, density
             parts.append(evened_out(sample, track, ends, *given))

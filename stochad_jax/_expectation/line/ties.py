@@ -10,10 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.line.aim import may_share
+from stochad_jax._expectation.line.choose import is_exhaustive
 from stochad_jax._expectation.line.jumps import Crossings
+from stochad_jax._expectation.line.payoff.stages import Payoff
 from stochad_jax._expectation.line.sample import Sample
 from stochad_jax._expectation.line.tracks import Ends, Roots, Track, picked, resolution
 from stochad_jax._expectation.program.staging import reduced, repeatedly
+
+# Two boundaries also meet by chance. A shared line weighs such a meeting alike for both, but own
+# lines do not. That leaves a bias of about 0.0002% for each site, so this many is the most.
+MOST_ON_OWN_LINES = 8
+
+
+def needs_evening(payoff: Payoff) -> bool:
+    """Whether tied sites are measured on different paths, and the tracks can show their ties."""
+    if payoff.may_be_singular:
+        return False
+    if may_share(payoff):
+        return not is_exhaustive(payoff)
+    return 1 < payoff.sites <= MOST_ON_OWN_LINES and not payoff.has_barrier
 
 
 def evened_out(
