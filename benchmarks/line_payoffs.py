@@ -98,7 +98,7 @@ CONTRACTS = {name: contract(terms) for name, terms in exotics.REFERENCE.items()}
 # The accrual's figures are closed forms. The others are from small bumps on millions of paths, and
 # have errors of up to 0.4%, or 1.2% for the gamma.
 OTHERS = {
-    "accumulator": Case(busy_payoffs.accumulator, 0.25, (126,), lambda: (25.144, -3390.8, np.nan)),
+    "accumulator": Case(busy_payoffs.accumulator, 0.25, (126,), lambda: (25.165, -3405.4, np.nan)),
     "Heston barrier": Case(heston_barrier, 0.2, (25, 2), lambda: (0.1333, -9.479, -0.0274)),
     "range accrual": Case(
         busy_payoffs.range_accrual, 0.2, (252,), lambda: (-0.01541478, -1.677818, -0.00301884)

@@ -25,11 +25,10 @@ MOST_ON_OWN_LINES = 8
 
 def needs_evening(payoff: Payoff) -> bool:
     """Whether tied sites are measured on different paths, and the tracks can show their ties."""
-    if payoff.may_be_singular:
-        return False
     if may_share(payoff):
         return not is_exhaustive(payoff)
-    return 1 < payoff.sites <= MOST_ON_OWN_LINES and not payoff.has_barrier
+    is_plain = not payoff.has_barrier and not payoff.may_be_singular
+    return is_plain and 1 < payoff.sites <= MOST_ON_OWN_LINES
 
 
 def evened_out(
