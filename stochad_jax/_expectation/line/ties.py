@@ -19,16 +19,17 @@ from stochad_jax._expectation.line.tracks import Ends, Roots, Track, picked, res
 from stochad_jax._expectation.program.staging import reduced, repeatedly
 
 # Two boundaries also meet by chance. A shared line weighs such a meeting alike for both, but own
-# lines do not. That leaves a bias of about 0.0002% for each site, so this many is the most.
-MOST_ON_OWN_LINES = 8
+# lines do not. That leaves a bias of about 0.0002% for each site, so own lines swap jumps only
+# among this many sites. A curved payoff has more noise, beside which a larger bias is lost.
+MOST_IF_FLAT, MOST_IF_CURVED = 48, 256
 
 
 def needs_evening(payoff: Payoff) -> bool:
-    """Whether tied sites are measured on different paths, and the tracks can show their ties."""
+    """Whether tied sites are measured on different paths, and may swap their jumps."""
     if may_share(payoff):
         return not is_exhaustive(payoff)
-    is_plain = not payoff.has_barrier and not payoff.may_be_singular
-    return is_plain and 1 < payoff.sites <= MOST_ON_OWN_LINES
+    most = MOST_IF_FLAT if payoff.is_flat else MOST_IF_CURVED
+    return 1 < payoff.sites <= most and not payoff.has_barrier
 
 
 def evened_out(
