@@ -80,3 +80,12 @@ def together(*terms: Array, by: Callable[[Array, Array], Array] = lax.add) -> tu
     terms = tuple(jnp.broadcast_arrays(*terms))
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(by, a, b)), (terms[0].ndim - 1,))
+
+
+def unit(vectors: Array, axis: int = -1) -> tuple[Array, Array]:
+    """Along an axis, unit vectors and lengths. Both are 0 for what has no direction."""
+    largest = jnp.max(jnp.abs(vectors), axis=axis, keepdims=True)
+    is_known = jnp.isfinite(largest) & (largest > 0)
+    scaled = jnp.where(is_known, vectors / largest, 0)
+    length = jnp.linalg.norm(scaled, axis=axis, keepdims=True)
+    return scaled / jnp.maximum(length, 0.5), jnp.where(is_known, length * largest, 0).squeeze(axis)

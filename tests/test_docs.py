@@ -82,14 +82,17 @@ KNOWS = {
     "program": {"subsets"},
     "staircase": set(),
     "methods": {"subsets", "program"},
-    "windows": {"subsets", "program", "staircase", "methods"},
-    "line": {"subsets", "program", "staircase", "methods"},
-    "derivatives": {"subsets", "program", "methods", "windows", "line"},
+    "guards": {"program"},
+    "noise": {"program"},
+    "windows": {"subsets", "program", "staircase", "methods", "guards"},
+    "line": {"subsets", "program", "staircase", "methods", "noise"},
+    "turn": {"program", "staircase", "methods", "guards", "noise"},
+    "derivatives": {"subsets", "program", "methods", "noise", "windows", "line", "turn"},
 }
 
 
 @pytest.mark.parametrize("part", KNOWS)
-def test_reading_knows_no_method_and_neither_method_knows_the_other(part):
+def test_reading_knows_no_method_and_no_method_knows_another(part):
     folder = ROOT / "stochad_jax" / "_expectation"
     source = "".join(
         path.read_text("utf-8")

@@ -13,10 +13,10 @@ from jax import Array
 from stochad_jax._expectation import arguments
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, choose_sites
-from stochad_jax._expectation.line import doubts, false_laws, laws
+from stochad_jax._expectation.line import doubts
 from stochad_jax._expectation.line.method import Findings
-from stochad_jax._expectation.line.payoff.dependence import dependences
 from stochad_jax._expectation.line.payoff.sites import Role, roles_in
+from stochad_jax._expectation.noise import false_laws, laws, reach
 from stochad_jax._expectation.program.barriers.margins import Least, Margin
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
@@ -28,11 +28,11 @@ from stochad_jax._expectation.program.reading.knots import continuous_calls
 from stochad_jax._expectation.windows.sites import FEW_SITES
 from stochad_jax._operators.rule import Rule
 
-Method = Literal["line", "windows", "not needed", "not measured"]
+Method = Literal["line", "turn", "windows", "not needed", "not measured"]
 
 _GIVE_A_LAW = (
-    "If the noise holds standard normal, uniform or exponential draws, say so with law=. The line "
-    "is usually more precise."
+    "If the noise holds standard normal, uniform or exponential draws, say so with law=. The "
+    "derivatives then need no window, and are usually more precise."
 )
 _SLOW_TABLE = (
     "This jnp.interp is slow, because it may jump. It is fast if it has no left or right, and "
@@ -99,7 +99,7 @@ def accounts(
     found = [Account(line, count, flag, *rest) for (line, flag, rest), count in counts.items()]
     order = list(dict.fromkeys(node.origin.line for node in written.everything()))
     warnings = [text for text in doubted.values() if all(one.advice != text for one in found)]
-    if outcome and (complaint := false_laws.complaint(outcome.is_false, bool(outcome.is_coarse))):
+    if complaint := _false_law(gradient, inputs[gradient.shared :], outcome):
         warnings.insert(0, f"{complaint} As it stands, the gradient is NaN.")
     return sorted(found, key=lambda one: order.index(one.line)), warnings
 
@@ -153,6 +153,14 @@ def _outcome(gradient: Gradient, inputs: list[Array]) -> Findings | None:
         return jax.tree.map(np.asarray, jax.jit(found)(inputs))
 
 
+def _false_law(gradient: Gradient, noise: list[Array], outcome: Findings | None) -> str:
+    """What is wrong with the law, if a method rests on it. The line has its own evidence."""
+    if not (outcome or gradient.has_turn):
+        return ""
+    evidence = outcome.evidence if outcome else false_laws.evidence_of(gradient.laws, noise)
+    return false_laws.complaint(false_laws.are_surprising(evidence), bool(evidence.is_coarse))
+
+
 def _treatments(
     gradient: Gradient, graph: Graph, inputs: list[Array], outcome: Findings | None
 ) -> Iterator[_Treatment]:
@@ -161,16 +169,19 @@ def _treatments(
     flipped = values_after_sites(graph)
     is_fatal = any(finding.doubt.fatal for finding in gradient.findings)
     for k, (node, role) in enumerate(zip(decisions_with_sites(graph), roles, strict=True)):
-        if role.obstacle or outcome is None:
-            advice = role.obstacle or _GIVE_A_LAW
+        method: Method = "turn"
+        if not gradient.line:
+            method, advice = "windows", _GIVE_A_LAW
+            advice = role.obstacle if role.obstacle == reach.UNREAD else advice
+        elif role.obstacle or outcome is None:
+            method, advice = "windows" if gradient.out_of_reach[k] else "turn", role.obstacle
         elif not outcome.is_accepted[k]:
             advice = doubts.REFUSED
-        else:
-            advice = next(itertools.compress(doubts.REASONS, outcome.doubts), "")
-        method: Method = "windows" if advice else "line"
+        elif not (advice := next(itertools.compress(doubts.REASONS, outcome.doubts), "")):
+            method = "line"
         if is_fatal:
             method, advice = "not measured", "The gradient raises an error, for another reason."
-        elif advice and outcome and gradient.line and gradient.line.is_enough:
+        elif method == "turn" and not gradient.has_turn:
             method, advice = "not measured", f"The gradient is NaN. {advice}"
         yield _Treatment(not flipped.isdisjoint(node.inputs), method, advice)
 
@@ -180,7 +191,7 @@ def _roles_if_tried(gradient: Gradient, graph: Graph, inputs: list[Array]) -> li
     noise, known = inputs[gradient.shared :], gradient.laws
     if not any(known):
         known = tuple("normal" if jnp.issubdtype(x.dtype, jnp.floating) else None for x in noise)
-    return roles_in(graph, dependences(graph, known, True), len(noise[0]))
+    return roles_in(graph, known, len(noise[0]))
 
 
 def _why_slow(node: Node, comparisons: int) -> str:

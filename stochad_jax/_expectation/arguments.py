@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line.laws import check_names
+from stochad_jax._expectation.noise.laws import check_names
 from stochad_jax._expectation.program.graph.jaxprs import Jaxpr
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._operators.options import changed_settings

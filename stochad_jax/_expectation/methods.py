@@ -51,14 +51,15 @@ class Plan(NamedTuple):
 
     passes: Any  # Arrays that have one row for each pass of the derivative, or None for one pass.
     fixed: Any  # What all the passes share.
-    is_served: Any  # By site, whether its jumps are in the total.
+    is_served: Any  # By group of sites, whether its jumps are in the total.
     is_wrong: Any = False  # The paths show that no derivative can be given.
     findings: Any = None  # The reasons for those two fields, which `explain` prints.
+    count: Any = None  # If given, only this many of the first passes are needed.
 
 
 class Method(Protocol):
     def plan(self, job: Job, is_wanted: Array | None) -> Plan:
-        """That for the jumps of the wanted sites, or with None for the whole derivative."""
+        """That for the jumps of the wanted groups, or with None for the whole derivative."""
 
     def total(self, job: Job, plan: Plan, row: Any, moved: list[Array]) -> tuple[Array, Any]:
         """The number for one pass, as a function of the inputs, and whether it is wrong."""
@@ -89,9 +90,7 @@ def derivative(methods: Sequence[Method], job: Job) -> Any:
         if all(len(x) == 1 for x in jax.tree.leaves(plan.passes)):
             found, is_wrong = one_pass(jax.tree.map(lambda x: x[0], plan.passes))
         else:
-            found, is_wrong = jax.tree.map(
-                lambda x: x.sum(0, x.dtype), lax.map(one_pass, plan.passes)
-            )
+            found, is_wrong = _summed(one_pass, plan.passes, plan.count)
         is_left = ~jnp.asarray(plan.is_served)
         return (
             found,
@@ -107,3 +106,15 @@ def derivative(methods: Sequence[Method], job: Job) -> Any:
         )
         found, is_wrong = jax.tree.map(jnp.add, found, more), is_wrong | is_spoilt
     return jax.tree.map(lambda x: jnp.where(is_wrong | is_left.any(), jnp.nan, x), found)
+
+
+def _summed(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
+    """The sum of a function over the first rows of some arrays. By default it is over all."""
+    function = jax.jit(function)  # So that it is traced once, for its shapes and for the loop.
+
+    def added(k: Any, total: Any) -> Any:
+        return jax.tree.map(jnp.add, total, function(jax.tree.map(lambda x: x[k], rows)))
+
+    shapes = function.eval_shape(jax.tree.map(lambda x: x[0], rows))
+    count = len(jax.tree.leaves(rows)[0]) if count is None else count
+    return lax.fori_loop(0, count, added, jax.tree.map(jnp.zeros_like, shapes))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
-from stochad_jax._expectation.line.laws import WITH_LAW
+from stochad_jax._expectation.noise.laws import WITH_LAW
 from stochad_jax._expectation.program.events.finder import Finding, find_sites, is_surveyed
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs

@@ -18,7 +18,7 @@ from stochad_jax._expectation.devices import (
     sharded_by_compiler,
     varying_axes,
 )
-from stochad_jax._expectation.line import laws
+from stochad_jax._expectation.noise import laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.reading.knots import continuous_calls
 from stochad_jax._operators.options import checked_estimator

@@ -6,8 +6,8 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
-from stochad_jax._expectation.line import false_laws
-from stochad_jax._expectation.line.false_laws import Evidence
+from stochad_jax._expectation.noise import false_laws
+from stochad_jax._expectation.noise.false_laws import Evidence
 from stochad_jax._operators.inspection import Topic
 from stochad_jax._reports.inspector import Inspector
 from stochad_jax._reports.tracing import Facts

@@ -9,7 +9,7 @@ import pytest
 from jax import random
 
 import stochad_jax as sj
-from stochad_jax._expectation.line import false_laws, laws
+from stochad_jax._expectation.noise import false_laws, laws
 from tests.support import NORMAL_DENSITY, normals
 
 Z = normals(20_000, 4)

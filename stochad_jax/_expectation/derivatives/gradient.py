@@ -1,4 +1,4 @@
-"""The gradient of a mean: the pathwise derivative, plus each site's jumps by one of two methods."""
+"""The gradient of a mean: the pathwise derivative, and each site's jumps by one of the methods."""
 
 import itertools
 from collections.abc import Callable
@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from stochad_jax._expectation.line.laws import Laws
 from stochad_jax._expectation.line.method import Line
 from stochad_jax._expectation.line.payoff.ratios import multiply_out
 from stochad_jax._expectation.methods import Job, Method, derivative
+from stochad_jax._expectation.noise.laws import Laws
+from stochad_jax._expectation.noise.reach import REASONS
 from stochad_jax._expectation.program.barriers.merger import merge_barriers
 from stochad_jax._expectation.program.events.domains import compare_at_domains
 from stochad_jax._expectation.program.events.finder import Finding, find_sites
@@ -19,6 +20,7 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Traits
 from stochad_jax._expectation.program.reading import verdicts
 from stochad_jax._expectation.program.reading.reader import Place, read
+from stochad_jax._expectation.turn.method import Turn
 from stochad_jax._expectation.windows.method import Windows
 from stochad_jax._operators.rule import Rule
 
@@ -62,10 +64,23 @@ class Gradient:
             self._windows = Windows(rule, graph, shared, is_measured, not any(laws))
             self.graph, self.stages, self.line = graph, self._windows.stages, None
             self._methods: list[Method] = [self._windows]
-            if is_measured and any(laws):  # Each method changes a graph of its own.
-                self.line = Line(self._with_sites, shared, laws, noise.paths)
-            if self.line and self.line.has_sites:
-                self._methods = [self.line] if self.line.is_enough else [self.line, self._windows]
+            self.has_turn = False
+            self.out_of_reach: list[str] = []  # By group, as in `reach.out_of_reach`.
+            if is_measured and any(laws):
+                self._methods = self._with_law(noise.paths)
+
+    def _with_law(self, paths: int) -> list[Method]:
+        """The methods that any site may need, from the best. Each changes a graph of its own."""
+        self.line = line = Line(self._with_sites, self.shared, self.laws, paths)
+        self.out_of_reach = [r.obstacle * (r.obstacle in REASONS) for r in line.roles]
+        is_reached = [not reason for reason in self.out_of_reach]
+        methods: list[Method] = [line] if line.has_sites else []
+        is_left = any(role.obstacle for role in itertools.compress(line.roles, is_reached))
+        self.has_turn = is_left or (line.has_sites and not line.is_sure)
+        if self.has_turn:
+            batches = self.rule.settings.batches
+            methods.append(Turn(self._with_sites(), self.shared, self.laws, is_reached, batches))
+        return methods if all(is_reached) else [*methods, self._windows]
 
     def _with_sites(self) -> Graph:
         choose_sites(graph := self.read(), self.laws)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.derivatives.gradient import Gradient
-from stochad_jax._expectation.line import false_laws
-from stochad_jax._expectation.line.laws import in_normals, side_by_side
+from stochad_jax._expectation.noise import false_laws
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import by_site, over_paths
 from stochad_jax._expectation.subsets import split
@@ -37,10 +36,8 @@ def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
     topic, groups = functools.partial(Topic, paths=len(noise[0])), gradient.stages.decisions.groups
     is_sent = [gradient.rule.settings.uses_ladder and is_level(kinds[0]) for kinds, _ in groups]
     if gradient.line:
-        z = side_by_side(in_normals(gradient.laws, noise)).T
-        send(topic("moments"), false_laws.evidence_of(gradient.laws, noise, z))
-        roles = zip(is_sent, gradient.line.roles, strict=True)
-        is_sent = [flag and bool(role.obstacle) for flag, role in roles]
+        send(topic("moments"), false_laws.evidence_of(gradient.laws, noise))
+        is_sent = [a and bool(b) for a, b in zip(is_sent, gradient.out_of_reach, strict=True)]
     if not any(is_sent):
         return
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.line.payoff.stages import Payoff
-from stochad_jax._expectation.line.pilot import Pilot, dot, unit
+from stochad_jax._expectation.line.pilot import Pilot, dot
+from stochad_jax._lean import unit
 
 # Jumps count as fixed amounts if the outcomes that meet are at most two, as the ends of a band are,
 # or at most this share of all. Members of barriers then get own lines beyond this many sites.
@@ -37,7 +38,7 @@ OWN_POWER, LEAST_SHARE = 0.75, 1 / 32
 # the only one that some parameter moves.
 EVEN_SHARE = 0.4
 # The *cost* of a line is the mean of 1 / cos α over a boundary that it crosses at the angle α to
-# the normal. Beyond this cost the windows are more precise. A normal that is parallel or opposed to
+# the normal. Beyond this cost the turn is more precise. A normal that is parallel or opposed to
 # the line counts with this cosine, so that a tiny part of such boundary suffices.
 MOST_COST, LEAST_COSINE = 30.0, 1e-4
 

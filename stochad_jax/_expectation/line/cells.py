@@ -16,7 +16,8 @@ from scipy import special
 
 from stochad_jax._expectation.line.payoff.stages import Payoff
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Track, picked
+from stochad_jax._expectation.line.tracks import Track
+from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.program.staging import on_paths, reduced, staged
 from stochad_jax._expectation.staircase.chance import bits, mixed_bits
 from stochad_jax._expectation.staircase.walk import chance_of_lower, one_half

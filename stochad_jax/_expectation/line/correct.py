@@ -11,7 +11,8 @@ from jax import Array, lax
 from stochad_jax._expectation.line.forecast import Forecast
 from stochad_jax._expectation.line.pilot import FARTHEST
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Track, picked, resolution
+from stochad_jax._expectation.line.tracks import Track, resolution
+from stochad_jax._expectation.program.paths import picked
 from stochad_jax._lean import together
 
 # The search ends once the weights are right, on average, to the first number over the root of the

@@ -19,27 +19,25 @@ class Doubts(NamedTuple):
     leaping: Any  # The search has not settled on a root.
     undefined: Any  # The jump is not finite.
     blurred: Any  # Another site flips at the root, where the payoff is singular.
-    near: Any  # A site whose outcome is not forced flips near the root,
-    on: Any  # or on it.
+    tied: Any  # Another site with feedback has the same root, so that the two cannot flip in turn.
 
 
 # Each counts if it holds for more than this share of the roots, weighted by their densities. The
 # larger shares allow for another site that is near by chance.
-LIMITS = Doubts(2e-3, 1e-3, 1e-3, 0.03, 0.15, 5e-3)
+LIMITS = Doubts(2e-3, 1e-3, 1e-3, 0.03, 5e-3)
 # A path may lie this far on the wrong side of its root. Further away it is astray, which is borne
 # for this many paths.
 SIDE_GAP, PATHS_ASTRAY = 0.05, 2
-# Another site is *near* a root, or *on* it, if it flips within these many deviations.
-NEAR, ON = 0.05, 1e-3
+# Another site is *on* a root if it flips within the first of these numbers of deviations. Over the
+# second, its trigger must change far more, or else it has only leapt.
+ON, AROUND = 1e-3, 0.05
 
-_BESIDE = "A boundary lies next to that of a comparison which has feedback or goes to the windows."
 REASONS = Doubts(
     "Some lines cross a boundary more than once. Write a band as two comparisons.",
     "A trigger leaps across its level, or its floats are coarse or overflow.",
     "The payoff is not finite on a boundary. Keep each function's argument in its domain.",
     "Two comparisons share a boundary on which the payoff has a pole or a root.",
-    _BESIDE,
-    _BESIDE,
+    "A comparison that has feedback shares its boundary with another.",
 )
 REFUSED = (
     "No line crosses its boundary just once, and steeply enough. Write a band as two comparisons."
@@ -48,7 +46,7 @@ REFUSED = (
 
 def that_count(sums: Array, total: Array) -> Array:
     """A flag for each doubt, from the density of the roots that raise it, and that of all roots."""
-    borne, limits = np.array([Doubts(PATHS_ASTRAY, 0, 0, 0, 0, 0), LIMITS], sums.dtype)
+    borne, limits = np.array([Doubts(PATHS_ASTRAY, 0, 0, 0, 0), LIMITS], sums.dtype)
     return sums > borne + limits * total
 
 
@@ -57,7 +55,7 @@ def about_neighbours(
 ) -> Doubts:
     """For one path, whether other sites flip by a root. Within `reach` they may blur its jump."""
     payoff, served = sample.payoff, {one.number: one.sites for one in sample.payoff.served}
-    never = blurred = near = on = jnp.array(False)
+    never = blurred = tied = jnp.array(False)
 
     def flips_within(distance: float) -> Array:
         return ~is_own & (ends.outcomes_at(place - distance) != ends.outcomes_at(place + distance))
@@ -68,18 +66,16 @@ def about_neighbours(
 
     if payoff.may_be_singular:
         blurred = flips_within(reach).any()
-    if not payoff.members.is_proved.all() and len(payoff.served) > 1:
-        is_refused = ~sample.lines.is_accepted[payoff.site_groups]
-        near, on = (jnp.any(is_refused & flips_within(x)) for x in (NEAR, ON))
-    places = place + np.array([-ON, ON, -NEAR, NEAR], place.dtype)
-    watched = jax.vmap(triggers)(places) if payoff.watched else []
-    for number, x in zip(payoff.watched, (x.reshape(4, -1) for x in watched), strict=True):
-        is_other = ~is_own[served[number]] if number in served else True
-        close, wide = (is_other & ((x[k] > 0) != (x[k + 1] > 0)) for k in (0, 2))
+    watched = [k for k in payoff.watched if payoff.may_be_singular or k in served]
+    places = place + np.array([-ON, ON, -AROUND, AROUND], place.dtype)
+    reports = dict(zip(payoff.watched, jax.vmap(triggers)(places), strict=True)) if watched else {}
+    for number in watched:
+        x = reports[number].reshape(4, -1)
+        flips = (x[0] > 0) != (x[1] > 0)
         # A trigger that leaps or has a pole here flips because this site does.
-        is_on = close & (2 * jnp.abs(x[1] - x[0]) < jnp.abs(x[3] - x[2]))
-        if payoff.is_bystander[number]:
-            blurred |= close.any()
+        is_on = flips & (2 * jnp.abs(x[1] - x[0]) < jnp.abs(x[3] - x[2]))
+        if number in served:
+            tied |= jnp.any(is_on & ~is_own[served[number]])
         else:
-            near, on = near | jnp.any(is_on | (wide & ~close)), on | is_on.any()
-    return Doubts(never, never, never, blurred, near, on)
+            blurred |= jnp.any(flips if payoff.is_bystander[number] else is_on)
+    return Doubts(never, never, never, blurred, tied)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.doubts import Doubts, about_neighbours
+from stochad_jax._expectation.line.doubts import ON, Doubts, about_neighbours
 from stochad_jax._expectation.line.pilot import FARTHEST, dot
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Ends, Roots, Track, owners, picked, resolution
+from stochad_jax._expectation.line.tracks import Ends, Roots, Track, owners, resolution
+from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.program.staging import on_paths, repeatedly
 
 # Where the payoff may be singular on the boundary, each side's limit is extrapolated from these
@@ -89,6 +90,9 @@ def _jumps(sample: Sample, at: _AtRoot, common_key: Array) -> tuple[Array, Doubt
         is_own, is_after = order(at) == 0, (order(at) > 0) == at.coin
         outcomes = at.ends.outcomes_at(at.place + jnp.where(is_after, step, -step))
         offset = at.sense * jnp.where(is_positive, distance, -distance) if is_singular else 0
+        if sample.payoff.has_other_sites and not is_singular:
+            # Another method's site may have the same root. It flips before all these, or after.
+            offset = jnp.where(at.coin, ON, -ON).astype(at.place.dtype)
         handed = at.track.handed_at(at.place + offset)
         return sample.worth(handed, jnp.where(is_own, is_positive, outcomes), is_own)
 

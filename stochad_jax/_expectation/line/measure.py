@@ -15,7 +15,8 @@ from stochad_jax._expectation.line.forecast import forecast, root_of
 from stochad_jax._expectation.line.jumps import Crossings, crossings
 from stochad_jax._expectation.line.sample import Sample
 from stochad_jax._expectation.line.ties import evened_out, needs_evening
-from stochad_jax._expectation.line.tracks import Ends, Roots, Track, ends_of, picked
+from stochad_jax._expectation.line.tracks import Ends, Roots, Track, ends_of
+from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.staircase.chance import uniforms
 
 

@@ -1,7 +1,6 @@
 """The method of the line, which runs the steps of the other files in their order."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line import aim, draw, false_laws, weigh
-from stochad_jax._expectation.line.laws import Laws, in_normals, side_by_side, take_normals
+from stochad_jax._expectation.line import aim, draw, weigh
 from stochad_jax._expectation.line.measure import measure
-from stochad_jax._expectation.line.payoff.dependence import dependences
 from stochad_jax._expectation.line.payoff.sites import roles_in
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.line.pilot import run_pilot
 from stochad_jax._expectation.line.sample import Paths, Sample
 from stochad_jax._expectation.methods import Job, Plan
+from stochad_jax._expectation.noise import false_laws
+from stochad_jax._expectation.noise.laws import Laws, in_normals, side_by_side, take_normals
 from stochad_jax._expectation.program.graph.nodes import Graph
 from stochad_jax._expectation.program.paths import in_groups
 from stochad_jax._expectation.staircase.chance import salt_from
@@ -33,9 +32,8 @@ class Findings(NamedTuple):
     """What the paths have shown."""
 
     is_accepted: Array  # By group of sites, whether the pilot has found lines for it.
-    doubts: Array  # A flag for each field of `Doubts`. Any of them leaves all sites to the windows.
-    is_false: false_laws.Moments  # Flags for the ways in which the law is false.
-    is_coarse: Array  # As in `Evidence`.
+    doubts: Array  # A flag for each field of `Doubts`. Any of them leaves all sites to the turn.
+    evidence: false_laws.Evidence
 
 
 class Line:
@@ -50,16 +48,15 @@ class Line:
             return graph
 
         self._laws, graph = laws, in_normal_noise()
-        self.roles = roles = roles_in(graph, dependences(graph, laws, True), paths)
-        self._sizes = [math.prod(shape) for _, shape in graph.groups]
+        self.roles = roles = roles_in(graph, laws, paths)
         self._served = np.flatnonzero([not role.obstacle for role in roles])
         self.has_sites = len(self._served) > 0
         if not self.has_sites:
             return
         self.payoff = payoff = Payoff(graph, shared, laws, roles, in_normal_noise, paths)
-        # Then no number can show that the windows are needed, and they are never compiled.
-        is_sure = payoff.members.is_proved.all() and not payoff.may_be_singular
-        self.is_enough = is_sure and len(self._served) == len(roles)
+        # Then no number can show that the turn is needed for these sites.
+        self.is_sure = payoff.members.is_proved.all() and not payoff.may_be_singular
+        self.is_sure &= not payoff.members.has_feedback.any()
         needs_none = aim.may_share(payoff) or aim.has_fixed_jumps(payoff)
         most = 1 if needs_none or len(payoff.members.group) == 1 else MOST_COPIES
         self._copies = int(np.clip(COPIED_NUMBERS // (paths * payoff.layout.size), 1, most))
@@ -79,11 +76,10 @@ class Line:
         terms = weigh.terms_of(payoff, measured, luck[0])
 
         is_accepted = jnp.zeros(len(self.roles), bool).at[self._served].set(aimed.is_accepted)
-        is_served = jnp.repeat(is_accepted & ~measured.doubts.any(), np.array(self._sizes))
+        is_served = is_accepted & ~measured.doubts.any()
         evidence = false_laws.evidence_of(self._laws, noise, z, axes)
-        is_false = false_laws.are_surprising(evidence)
-        findings = Findings(is_accepted, measured.doubts, is_false, evidence.is_coarse)
-        return Plan(terms, (shared, paths), is_served, jnp.stack(is_false).any(), findings)
+        findings = Findings(is_accepted, measured.doubts, evidence)
+        return Plan(terms, (shared, paths), is_served, false_laws.is_refuted(evidence), findings)
 
     def total(self, job: Job, plan: Plan, row: Any, moved: list[Array]) -> tuple[Array, Any]:
         shared, paths = plan.fixed

@@ -15,6 +15,7 @@ from jax import Array, lax
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.staircase.chance import uniforms
+from stochad_jax._lean import unit
 
 # A line is followed up to this many deviations. The density there is 2·10⁻³².
 FARTHEST = 12.0
@@ -140,15 +141,6 @@ def _towards_boundaries(look: Callable[[Array], _Look], fresh: Array, from_origi
 
     nothing = [_Look(fresh, fresh[:, 0], fresh, fresh[:, 0])] * 3
     return list(lax.while_loop(goes_on, one_round, (-jnp.int32(from_origin), *nothing))[1:])
-
-
-def unit(vectors: Array) -> tuple[Array, Array]:
-    """Along the last axis, unit vectors and lengths. Both are 0 for what has no direction."""
-    largest = jnp.max(jnp.abs(vectors), axis=-1, keepdims=True)
-    is_known = jnp.isfinite(largest) & (largest > 0)
-    scaled = jnp.where(is_known, vectors / largest, 0)
-    length = jnp.linalg.norm(scaled, axis=-1, keepdims=True)
-    return scaled / jnp.maximum(length, 0.5), jnp.where(is_known, length * largest, 0)[..., 0]
 
 
 def dot(formula: str, *arrays: Any) -> Array:

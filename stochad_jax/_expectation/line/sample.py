@@ -12,7 +12,7 @@ from stochad_jax._expectation.line import tracks
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.line.tracks import SLOPES, Ends, Roots, Track, with_slopes
 from stochad_jax._expectation.program.graph.nodes import Run
-from stochad_jax._expectation.program.paths import worth
+from stochad_jax._expectation.program.paths import picked, worth
 from stochad_jax._expectation.program.staging import on_paths
 
 
@@ -75,7 +75,7 @@ class Sample(NamedTuple):
         """Whether each path's line measures some members, which are by (row, path) or by row."""
         own, table = self.lines.member[None], self.lines.is_shared
         if table.shape[1] > 1:
-            is_shared = tracks.picked(table, jnp.broadcast_to(member, (len(member), own.size)))
+            is_shared = picked(table, jnp.broadcast_to(member, (len(member), own.size)))
         else:
             is_shared = table[:, 0][member]
         is_accepted = self.lines.is_accepted[self.payoff.members.group][member] & (member >= 0)

@@ -15,7 +15,8 @@ from stochad_jax._expectation.line.choose import is_exhaustive
 from stochad_jax._expectation.line.jumps import Crossings
 from stochad_jax._expectation.line.payoff.stages import Payoff
 from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Ends, Roots, Track, picked, resolution
+from stochad_jax._expectation.line.tracks import Ends, Roots, Track, resolution
+from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.program.staging import reduced, repeatedly
 
 # Two boundaries also meet by chance. A shared line weighs such a meeting alike for both, but own

@@ -17,6 +17,7 @@ from stochad_jax._expectation.line.packing import BEYOND, member_of, packed
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.line.payoff.triggers import Served
 from stochad_jax._expectation.program.graph.nodes import Run
+from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.subsets import split
 from stochad_jax._lean import on_its_own
@@ -65,14 +66,6 @@ class Ends(NamedTuple):
     def outcomes_at(self, place: Array) -> Array:
         """Whether each trigger is positive."""
         return (self.lower < place) & (place < self.upper)
-
-
-def picked(by_row: Array, row: Array) -> Array:
-    """One row for each path, or along the first axis of `row` several."""
-    rows = jnp.maximum(row, 0).reshape(-1, row.shape[-1])
-    if len(by_row) == 1:
-        return jnp.broadcast_to(by_row[0], row.shape)
-    return jnp.take_along_axis(by_row, rows, 0, mode="promise_in_bounds").reshape(row.shape)
 
 
 def resolution(like: Array) -> float:

@@ -18,9 +18,9 @@ from stochad_jax._expectation.line.jumps import Crossings
 from stochad_jax._expectation.line.measure import Measured
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
 from stochad_jax._expectation.line.sample import Paths, flat_track
-from stochad_jax._expectation.line.tracks import Ends, Track, of_sites, picked
+from stochad_jax._expectation.line.tracks import Ends, Track, of_sites
 from stochad_jax._expectation.program.graph.nodes import Run
-from stochad_jax._expectation.program.paths import weighted, worth
+from stochad_jax._expectation.program.paths import picked, weighted, worth
 from stochad_jax._expectation.program.staging import on_paths
 
 # The strata of a line, if each needs a simulation, and if it does not. There are twice as many if

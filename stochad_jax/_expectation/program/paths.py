@@ -24,6 +24,14 @@ def weighted(weights: Array, triggers: Array, axis: int | None = None) -> Array:
     return jnp.sum(weights * jnp.where(weights == 0, 0, triggers), axis)
 
 
+def picked(by_row: Array, row: Array) -> Array:
+    """One row for each path, or along the first axis of `row` several."""
+    rows = jnp.maximum(row, 0).reshape(-1, row.shape[-1])
+    if len(by_row) == 1:
+        return jnp.broadcast_to(by_row[0], row.shape)
+    return jnp.take_along_axis(by_row, rows, 0, mode="promise_in_bounds").reshape(row.shape)
+
+
 def any_counts(shares: Sequence[Array]) -> Array:
     """Whether any output has a share other than 0."""
     return jnp.array([jnp.any(share != 0) for share in shares], bool).any()

@@ -20,8 +20,9 @@ from stochad_jax._lean import together
 HALVINGS = 20
 # Steps may cancel within a half. So each half in which any outcome changes is credited with a share
 # of the typical change. That share rises from the first number by up to the second, as more
-# cancelling is seen between the halves.
-LEAST_CREDIT, MOST_CREDIT = 0.004, 1.0
+# cancelling is seen between the halves. Much less would hide the steps of a small derivative, if
+# they come in pairs with those of a large one.
+LEAST_CREDIT, MOST_CREDIT = 0.15, 1.0
 # The typical change and the cancelling are judged on about this many paths.
 PILOT_PATHS = 2048
 # A walk opens with this many replays at places that are the same on all paths: its ends and 0.

@@ -46,6 +46,7 @@ class Census(NamedTuple):
     # and after it on the other. Its jump then differs between the two sides.
     changes_order: Array
     crowding: Array  # The share of the paths on which it flips within one notch, next to 0.
+    offset_numbers: Array  # Equal for sites that have the same offset, and so may flip at once.
     rulers: Rulers
 
 
@@ -134,7 +135,10 @@ def take_census(
     rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
     density = jnp.where(is_crossed, (own.near - own.on) * widening, 0) / (2 * NEAR * len(scaled.T))
     crowding = density * (BEND / SPAN)
-    return Census(unit, is_split, is_crossed, mass, has_kink, changes_order, crowding, rulers)
+    numbers = jnp.asarray(np.unique(offsets, return_inverse=True)[1], jnp.int8)
+    return Census(
+        unit, is_split, is_crossed, mass, has_kink, changes_order, crowding, numbers, rulers
+    )
 
 
 def _counts(scaled: Array, on_boundary: Array) -> _Counts:

@@ -27,10 +27,10 @@ ROUGH = 0.4
 # Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
 # errors. It is rejected in part within this share of that limit.
 BASE, DEPTH, DISTANCE, SOFTNESS = 3.0, 0.5, 0.3, 0.3
-# Once a path has far more steps in the window than there are walks, a wider window only adds bias.
-# So the window holds at most this many steps of each path. With feedback there are fewer walks, and
-# the steps often cancel, which makes many of them costly.
-MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 5.0, 2.0
+# Once a path has more steps in the window than there are walks, a wider window gains little. Each
+# step is also measured with the others shifted, and that bias can swamp a small derivative while
+# the steps of a large one hide it. So the window holds at most this many steps of each path.
+MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 2.0, 0.75
 # Up to these half-widths the curvature of the density does no harm, or for a point mass its slope.
 # A wider kernel takes on a shape that cancels those, at the price of more noise.
 PLAIN, PLAIN_ONE_SIDED = 0.125, 0.02

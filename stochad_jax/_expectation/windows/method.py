@@ -4,8 +4,10 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.guards.placing import add_guards
 from stochad_jax._expectation.methods import Job, Plan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node
 from stochad_jax._expectation.program.graph.splitting import has_feedback, in_stages
@@ -13,11 +15,10 @@ from stochad_jax._expectation.program.graph.stages import Stages
 from stochad_jax._expectation.program.paths import by_site, worth
 from stochad_jax._expectation.program.reading import verdicts
 from stochad_jax._expectation.windows.directions import set_directions
-from stochad_jax._expectation.windows.guarding import add_guards
 from stochad_jax._expectation.windows.jumps import weighted_triggers
 from stochad_jax._expectation.windows.replays import Payoff
 from stochad_jax._expectation.windows.shifts import Rulers, Shift
-from stochad_jax._expectation.windows.sites import add_fixed_levels, make_shiftable
+from stochad_jax._expectation.windows.sites import add_fixed_levels, has_few_sites, make_shiftable
 from stochad_jax._operators.rule import Rule
 
 
@@ -39,7 +40,7 @@ class Windows:
         self.stages = Stages.unparted(graph, shared)
         if is_shifted:
             set_directions(graph)
-            add_guards(graph)
+            add_guards(graph, pins_all=has_few_sites(graph))
             self.stages = in_stages(graph, shared, _is_opaque)
 
     def plan(self, job: Job, is_wanted: Array | None) -> Plan:
@@ -73,7 +74,8 @@ class Windows:
             stages.decisions, job.inputs[: self._shared], lax.stop_gradient(handed), paid
         )
         again = record_shifted if has_feedback(stages.decisions) else None
-        wanted = True if is_wanted is None else is_wanted
+        sizes = np.array([x.size // len(worths) for x in triggers])
+        wanted = True if is_wanted is None else jnp.repeat(is_wanted, sizes)
         jumps, is_wrong = weighted_triggers(
             self._rule, job.factor, payoff, by_site(triggers), worths, again, wanted
         )

@@ -14,10 +14,13 @@ from stochad_jax._expectation.windows.census import MOST_COMPARED, Census
 from stochad_jax._expectation.windows.replays import in_parts
 from stochad_jax._expectation.windows.sampled import Sampled
 from stochad_jax._expectation.windows.shifts import Flips, Shift
+from stochad_jax._lean import together
 
 # The compiler may round a trigger differently in two runs. So if no site flips exactly at a step,
 # one that flips within the first of these numbers of notches is its owner, or else the second.
 ROUNDING_NOTCHES = (1 / 8, 2)
+# Each of those ranges adds 1 to a site's claim on the step, and an exact flip adds this.
+EXACT = 4
 # Among few sites, a kink in the steps of some is taken to reach those of all others, if the former
 # hold more than this share of the weight.
 CATCHING_SHARE = 0.01
@@ -28,7 +31,7 @@ def from_flips(flips: Flips, parts: int, sampled: Sampled, census: Census, signs
 
     def owner(walk: Sampled) -> tuple[Array, Array]:
         low, high = (in_parts(end, parts)[None] for end in (walk.low, walk.high))
-        return _owner(walk, flips.crossings(low, high), census, signs)
+        return _owner(walk, EXACT * flips.crossings(low, high), census, signs)
 
     def if_made(walk: Sampled) -> tuple[Array, Array]:
         nobody = jnp.zeros_like(walk.weight, jnp.int32), walk.weight
@@ -55,7 +58,7 @@ def at_the_steps(
             before, after = (rulers.is_positive(lax.stop_gradient(triggers), end) for end in ends)
             return after.astype(jnp.int8) - before.astype(jnp.int8)
 
-        claims = functools.reduce(jnp.add, map(crossings, ROUNDING_NOTCHES), 4 * crossings(0))
+        claims = functools.reduce(jnp.add, map(crossings, ROUNDING_NOTCHES), EXACT * crossings(0))
         return weighted(_by_site(*_owner(walk, claims, census, signs), len(claims)), triggers)
 
     @jax.checkpoint  # So that each walk's backward pass follows its own forward pass at once.
@@ -69,6 +72,10 @@ def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[
     """By path, the site with the largest claim on the step, and the cotangent of its trigger.
 
     A claim is positive if the site turns positive there. The first or the last wins a tie.
+
+    Sites with different offsets flip in one interval only by chance. Such a step is left out, and
+    the others make up for it. Given to either site, it could be a large jump that swamps the small
+    derivative of that site's level.
     """
     count, numbers = len(claims), lax.broadcasted_iota(jnp.int32, claims.shape, 0)
     # One whole number holds the claim's size, then the site's place in the order, then the sign.
@@ -84,6 +91,10 @@ def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[
         sizes = jnp.abs(walk.weight)
         has_kink |= jnp.sum(jnp.where(has_kink, sizes, 0)) > CATCHING_SHARE * jnp.sum(sizes)
     weight = jnp.where(has_kink, walk.one_sided_weight, walk.weight)
+    rows = jnp.abs(claims) >= EXACT, census.offset_numbers[:, None]
+    is_crowded = reduced(jnp.logical_or, rows, lambda row: row[0] & (row[1] != rows[1][site, 0]))
+    whole, kept = together(jnp.abs(weight), jnp.where(is_crowded, 0, jnp.abs(weight)))
+    weight = jnp.where(is_crowded, 0, weight * jnp.where(kept > 0, whole / kept, 1))
     return site, direction.astype(weight.dtype) * weight / census.unit[site]
 
 

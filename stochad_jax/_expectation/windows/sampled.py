@@ -20,15 +20,16 @@ from stochad_jax._operators.rule import Rule
 
 # The first walk searches widely, and its steps set the window. Up to this many in all are made.
 WALKS, WALKS_WITH_FEEDBACK = 6, 3
-# They stop once the random choice of steps adds no more than this share to the variance.
-ADDED_VARIANCE = 0.5
+# Without feedback, they stop once the random choice of steps adds no more than this share to the
+# variance. No step counts there for more than this many typical ones. If a rare large step could
+# ask for more walks, those would dilute it, and such steps would count too little on average.
+ADDED_VARIANCE, LARGEST_STEP = 0.5, 6.0
 # The later walks search the window alone, in favour of this share of it, where most weight lies.
 FOCUS = 0.5
 # The gradient is NaN if the steps whose replays gave NaN hold more than this share of the weight.
 MOST_MISSING = 0.02
-# If a second site flips in the interval in which a walk ends, that site may be given the step. Its
-# trigger may have quite another speed, which biases the gradient by up to half the chance of that.
-# So the walk goes on until the chance is below this, times the share of the noise that is left.
+# If a second site flips in the interval in which a walk ends, the step is lost. So the walk goes on
+# until the chance of that is below this, times the share of the noise that is left.
 MOST_CROWDING = 0.015
 
 
@@ -97,7 +98,7 @@ def sample_steps(
                 replay, earlier, notches, finest, around(focus), uniform, has_pins
             )
             window = choose_window(steps, has_feedback) if is_default else plan.window
-            first = _Plan(window, _wanted_walks(steps, window))
+            first = _Plan(window, plan.walks if has_feedback else _wanted_walks(steps, window))
             return (jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), opening), steps
 
         zeros = jnp.zeros_like(like)
@@ -106,7 +107,7 @@ def sample_steps(
         next_state, steps = lax.cond(is_made, search, lambda: (state, nothing))
         return next_state, (steps, is_made)
 
-    plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.ones((), like.dtype))
+    plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.asarray(walks, like.dtype))
     start, numbers = (plan, Opening.empty(like)), jnp.arange(walks, dtype=like.dtype)
     ((window, _), _), (steps, is_made) = lax.scan(one_walk, start, numbers)
     shifts, is_step = shift_at(steps.place), steps.size != 0
@@ -132,7 +133,7 @@ def sample_steps(
 def _wanted_walks(steps: Steps, window: Window) -> Array:
     shifts = shift_at(steps.place)
     terms = jnp.abs(window.weights(shifts) * jnp.nan_to_num(steps.size, posinf=0, neginf=0))
-    squares = (terms / terms.max()) ** 2
+    squares = jnp.minimum(terms / jnp.mean(terms, where=terms > 0), LARGEST_STEP) ** 2
     by_paths, by_choice = together(squares * steps.chance, squares * (1 - steps.chance))
     return by_choice / (ADDED_VARIANCE * by_paths)
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.guards.nodes import FLIPPED, MEASURED
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Result, Run
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, EQUALITIES
@@ -23,8 +23,6 @@ from stochad_jax._expectation.program.graph.tags import tags_for
 BEND, SPAN = 0.5, 576
 # The widest walk starts with this many notches to each side of 0, which is a shift of 4.
 WIDEST = 512
-# What a pin is told of its site: a shift has flipped it, its own jump is being measured, or both.
-FLIPPED, MEASURED = np.int8(1), np.int8(2)
 
 
 def shift_at(notch: Any) -> Any:

@@ -29,7 +29,6 @@ LEADER_WIDENING, WIDENING_PER_DOUBLING = 1.5, 0.5
 class ShiftedSite(Site):
     """A site, and how a shift treats it."""
 
-    pinned: bool = False  # It has a `Pin`.
     widening: float = 0  # For a ranking, the factor on its unit.
     stands_in_for: int = -1  # The boundary of a ranking, if it counts only when that has ties.
     direction: int = 1  # Whether a shift raises or lowers its trigger.

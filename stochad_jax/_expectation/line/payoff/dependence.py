@@ -5,11 +5,10 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from stochad_jax._expectation.line.laws import FromNormal, Laws
+from stochad_jax._expectation.noise.laws import FromNormal, Laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
-from stochad_jax._expectation.program.graph.splitting import values_after
 from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
 
 # Each entry of the result is an entry of some input, as chosen by the inputs that are not floats.
@@ -64,18 +63,6 @@ def dependences(graph: Graph, laws: Laws, are_normals: bool) -> Known:
             known[leaf] = Dependence(form, frozenset([k]))
     _follow(graph, known)
     return known
-
-
-def after_other_noise(graph: Graph, laws: Laws) -> set[Value]:
-    """The values that read noise with no law."""
-    leaves = zip(laws, graph.inputs[-len(laws) :], strict=True)
-    return values_after(graph, lambda _: False, inputs=[leaf for name, leaf in leaves if not name])
-
-
-def let_vary(known: Known) -> None:
-    """A node drops the derivative of an input that does not vary, and the noise's is needed."""
-    for value in filter(jaxprs.is_float, known):
-        value.traits = value.traits._replace(varies=True)
 
 
 def is_affine(value: Value, known: Known) -> bool:

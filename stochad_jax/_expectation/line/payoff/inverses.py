@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from stochad_jax._expectation.line.laws import FromNormal
 from stochad_jax._expectation.line.payoff.dependence import Form, Known
+from stochad_jax._expectation.noise.laws import FromNormal
 from stochad_jax._expectation.program.graph.nodes import Node, Value
 
 

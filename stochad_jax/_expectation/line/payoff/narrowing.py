@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._expectation.line.laws import FromNormal
 from stochad_jax._expectation.line.payoff.dependence import Known, is_affine
+from stochad_jax._expectation.noise.laws import FromNormal
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.splitting import values_after_sites

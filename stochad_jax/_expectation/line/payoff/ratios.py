@@ -8,8 +8,8 @@ import functools
 import operator
 from typing import Any
 
-from stochad_jax._expectation.line.laws import Laws
 from stochad_jax._expectation.line.payoff.dependence import FIXED, Form, Known, dependences
+from stochad_jax._expectation.noise.laws import Laws
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import Comparison

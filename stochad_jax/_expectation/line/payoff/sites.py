@@ -1,6 +1,5 @@
 """Choosing from the graph the sites that the line may serve."""
 
-import dataclasses
 import functools
 import math
 import operator
@@ -8,10 +7,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from stochad_jax._expectation.line.payoff.dependence import Known
-from stochad_jax._expectation.line.payoff.lifting import located_nodes
-from stochad_jax._expectation.program.graph import jaxprs
-from stochad_jax._expectation.program.graph.nested import CustomCall, While
-from stochad_jax._expectation.program.graph.nodes import Graph, Node, Site
+from stochad_jax._expectation.noise.laws import Laws
+from stochad_jax._expectation.noise.reach import after_law, out_of_reach
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import Comparison, Decision, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import (
     pruned,
@@ -28,12 +26,10 @@ MOST_WITH_FEEDBACK = 8
 # there may be no more members than paths, or than this number.
 MANY_SITES = 8192
 
-# Why a site is left to the windows, with any cure.
-NO_LAW = "It reads no noise that has a law. Draw that noise outside the payoff, and name its law."
+# Why a site is left to the turn, with any cure.
 NOT_AN_INEQUALITY = "The line serves <, <=, > and >=, but no ranking, equality or test for NaN."
 UNBOUNDED = "The payoff is infinite on its boundary. Keep the branch away from its pole."
 MANY_LEVELS = "It comes from a rounding or a look-up. Compare with each level that matters instead."
-UNREAD = "The noise reaches a loop of unknown length, or code that cannot be read."
 FEEDBACK = (
     f"An earlier outcome changes its trigger, and there are over {MOST_WITH_FEEDBACK} comparisons. "
     "If that outcome only ends the path, let the state run on, and keep a flag."
@@ -48,32 +44,22 @@ class Role(NamedTuple):
     has_feedback: bool = False
 
 
-@dataclasses.dataclass(frozen=True)
-class Bystander(Site):
-    """A comparison that no parameter moves. It is only watched, in case it flips beside a site."""
-
-    moves: bool = False
-
-
-def roles_in(graph: Graph, known: Known, paths: int) -> list[Role]:
+def roles_in(graph: Graph, laws: Laws, paths: int) -> list[Role]:
     """The role of each group of sites."""
-    flipped = values_after_sites(graph)
+    flipped, known = values_after_sites(graph), after_law(graph, laws)
     rounded = values_after(graph, lambda node: _rounds(node, known), stops_at=_is_site)
-    has_unread = any(_is_unread(node, known) for node in graph.everything())
 
-    def role(node: Decision) -> Role:
+    def role(node: Decision, beyond_the_law: str) -> Role:
         assert node.site
         obstacles = {
             NOT_AN_INEQUALITY: type(node) is not Comparison or node.site.is_equality,
-            NO_LAW: known.keys().isdisjoint(node.inputs),
             UNBOUNDED: node.site.is_unbounded,
             MANY_LEVELS: not rounded.isdisjoint(node.inputs),
-            UNREAD: has_unread,
         }
         obstacle = next((text for text, holds in obstacles.items() if holds), "")
-        return Role(obstacle, not flipped.isdisjoint(node.inputs))
+        return Role(beyond_the_law or obstacle, not flipped.isdisjoint(node.inputs))
 
-    roles = [role(node) for node in decisions_with_sites(graph)]
+    roles = list(map(role, decisions_with_sites(graph), out_of_reach(graph, laws)))
     sizes = [math.prod(shape) for _, shape in graph.groups]
 
     def count() -> int:
@@ -99,34 +85,13 @@ def guarded_functions(graph: Graph, known: Known, served: list[Decision]) -> Ite
                 yield function
 
 
-def add_bystanders(graph: Graph, known: Known) -> None:
-    """Give sites to the fixed comparisons that may flip along a line."""
-    flipped = values_after_sites(graph)
-    for node, _ in located_nodes(graph):
-        is_fixed = not any(value.traits.varies or value in flipped for value in node.inputs)
-        if type(node) is Comparison and is_fixed and node.outputs[0] in known and not node.doubt:
-            node.site = Bystander(node.origin.line) if node.outputs[0].aval.size else None
-
-
 def _is_site(node: Node) -> bool:
     return isinstance(node, Decision) and node.site is not None
 
 
-def _rounds(node: Node, known: Known) -> bool:
+def _rounds(node: Node, known: set[Value]) -> bool:
     is_stepped = node.name in ROUNDINGS or node.name in ("SearchSorted", "rem")
-    return is_stepped and not node.origin.vouched_for and not known.keys().isdisjoint(node.inputs)
-
-
-def _is_unread(node: Node, known: Known) -> bool:
-    is_unread = isinstance(node, While) or node.name in verdicts.OPAQUE
-    # A call with its own rule is differentiated as it was written, with any print or assertion.
-    is_unread |= isinstance(node, CustomCall) and _calls_the_host(node.equation)
-    return is_unread and not known.keys().isdisjoint(node.inputs)
-
-
-def _calls_the_host(equation: jaxprs.Equation) -> bool:
-    equations = jaxprs.with_inner([equation])
-    return any(one.effects or one.primitive.name in verdicts.CALLBACKS for one in equations)
+    return is_stepped and not node.origin.vouched_for and not known.isdisjoint(node.inputs)
 
 
 def _is_singular(node: Node, known: Known) -> bool:

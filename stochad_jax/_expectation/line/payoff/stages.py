@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line.laws import Laws, Layout
-from stochad_jax._expectation.line.payoff import dependence, sites
+from stochad_jax._expectation.line.payoff import sites
 from stochad_jax._expectation.line.payoff.dependence import Known, dependences, is_affine
 from stochad_jax._expectation.line.payoff.exponents import factor_exponentials
 from stochad_jax._expectation.line.payoff.interplay import interplay
 from stochad_jax._expectation.line.payoff.narrowing import narrow
 from stochad_jax._expectation.line.payoff.nodes import Given, keep_plain
 from stochad_jax._expectation.line.payoff.triggers import take_triggers
+from stochad_jax._expectation.noise import reach
+from stochad_jax._expectation.noise.laws import Laws, Layout
 from stochad_jax._expectation.program.graph import jaxprs, splitting
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Result, Run, Value
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, decisions_with_sites
@@ -58,8 +59,9 @@ class Payoff:
         self.interplay = interplay(graph)
         served = [node for node, role in by_node.items() if not role.obstacle]
         if singular := set(sites.guarded_functions(graph, known, served)):
-            sites.add_bystanders(graph, known)
+            reach.add_bystanders(graph, laws)
         self.may_be_singular, self._groups = bool(singular), graph.groups
+        self.has_other_sites = len(served) < len(by_node)
         self.is_bystander = [node not in by_node for node in decisions_with_sites(graph)]
 
         margins, self.served, self.members = take_triggers(graph, laws, by_node, read_again, paths)
@@ -71,7 +73,7 @@ class Payoff:
         self.watched = [k for k in range(len(self._groups)) if k not in given]
 
         graph = self._without_held(graph, shared)
-        dependence.let_vary(known := dependences(graph, laws, True))
+        reach.let_vary(known := dependences(graph, laws, True))
         shared += len(self._tests)
         self._simulation, self._decisions = _in_stages(graph, shared, margins, known, singular)
         keep_plain(self._simulation, known)
@@ -80,7 +82,7 @@ class Payoff:
         self.numbers_read = self.sites + sum(value.aval.size for value in handed)
         self.is_flat = is_affine(margins, known)
         self.picks_entries = self.is_flat and _picks_entries(self._simulation, known)
-        lawless = dependence.after_other_noise(self._simulation, laws)
+        lawless = reach.after_other_noise(self._simulation, laws)
         self.differs_by_path = any(
             v in lawless for v, x in zip(state, self.moves, strict=True) if x
         )

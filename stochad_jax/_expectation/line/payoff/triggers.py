@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line.laws import Laws
-from stochad_jax._expectation.line.payoff import dependence
 from stochad_jax._expectation.line.payoff.dependence import FIXED, Form, Known, dependences
 from stochad_jax._expectation.line.payoff.lifting import Lifter, located_nodes
 from stochad_jax._expectation.line.payoff.members import Finder, Trigger
 from stochad_jax._expectation.line.payoff.nodes import Outcome, Reported
 from stochad_jax._expectation.line.payoff.sites import MANY_SITES, Role
+from stochad_jax._expectation.noise import reach
+from stochad_jax._expectation.noise.laws import Laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Traits, Value
@@ -69,7 +69,7 @@ def take_triggers(
     found = {node: trigger for node, trigger in found.items() if trigger.members}
     outcomes: dict[Node, Node] = {node: Outcome.of(node, one.holds) for node, one in found.items()}
     if reported := [node for node in nodes if node not in found]:
-        dependence.let_vary(dependences(copy := read(), laws, True))
+        reach.let_vary(dependences(copy := read(), laws, True))
         outputs = [_trigger_like(node, shapes[node]) for node in reported]
         given: tuple = reported[0].equation, reported[0].origin, list(graph.inputs), outputs
         graph.nodes.append(Reported(*given, payoff=copy, chosen=[*map([*roles].index, reported)]))
@@ -84,7 +84,7 @@ def take_triggers(
     margins = Lifter(graph).write(_side_by_side, *parts)
     _replace(graph, outcomes)
 
-    known, lawless = dependences(graph, laws, True), dependence.after_other_noise(graph, laws)
+    known, lawless = dependences(graph, laws, True), reach.after_other_noise(graph, laws)
     rows = []
     for k, node in enumerate(nodes):
         for margin, operands in found[node].margins.items():

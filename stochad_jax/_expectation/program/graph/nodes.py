@@ -83,6 +83,7 @@ class Site:
     gathers: bool = False  # It comes after a cap or a floor, which paths may drift into.
     follows_choice: bool = False  # It comes after a random choice, which may set a placeholder.
     is_unbounded: bool = False  # A branch that it chooses is infinite on the boundary.
+    pinned: bool = False  # It has a `Pin`.
 
 
 class Group(NamedTuple):

@@ -1,4 +1,4 @@
-"""Finding the functions that a shift could take out of their domains or past their poles."""
+"""Finding the functions that a forced outcome could take out of their domains, or past a pole."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochad_jax._expectation.guards.nodes import DOMAINS, Confined, Pin, PinnedArgument
 from stochad_jax._expectation.program.events.terms import (
     Boundary,
     boundaries,
@@ -18,8 +19,6 @@ from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import EQUALITIES, Comparison
 from stochad_jax._expectation.program.graph.splitting import values_after_sites
 from stochad_jax._expectation.program.reading import verdicts
-from stochad_jax._expectation.windows.guards import DOMAINS, Confined, Pin, PinnedArgument
-from stochad_jax._expectation.windows.sites import has_few_sites, note
 
 # A value is followed onwards to at most this many others.
 LONGEST_SEARCH = 48
@@ -44,8 +43,11 @@ class _Guarded(NamedTuple):
 WantsPin = Callable[[_Guarded, Node], bool]
 
 
-def add_guards(graph: Graph) -> None:
-    """Put pins and confinements into a graph whose sites have been chosen."""
+def add_guards(graph: Graph, pins_all: bool) -> None:
+    """Put pins and confinements into a graph whose sites have been chosen.
+
+    With `pins_all`, every branch that no later site reads is evaluated on its boundary.
+    """
     graphs = [graph, *(inner for node in graph.everything() for inner in node.graphs)]
     with_domains = [one for one in graphs if any(node.name in DOMAINS for node in one.nodes)]
     for one in with_domains:
@@ -56,7 +58,7 @@ def add_guards(graph: Graph) -> None:
             _pin_all(one, _has_pole_on_boundary, mirrors=True)
     # A branch that is evaluated on the boundary makes the jump vary less, and have no kink there.
     # But a pin adds a step of its own, and would mislead any later site that reads the branch.
-    if has_few_sites(graph):
+    if pins_all:
         unused = [False] * len(graph.outputs)
         compared = graph.live(unused, also=_inputs_of_sites(graph))
         # A value that the parameters do not move may be a whole number, as in `floor(x) >= 0`. What
@@ -165,8 +167,8 @@ def _pin(
                 copy = dataclasses.replace(node, inputs=inputs, outputs=[copies[node.outputs[0]]])
                 graph.nodes.append(copy)
         done.update(functions)
-    if done:
-        note(guard, pinned=True)
+    if done and guard.site:
+        guard.site = dataclasses.replace(guard.site, pinned=True)
     return bool(done)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -122,8 +122,28 @@ class Layout:
         """The leaves that have no law, with None in place of the rest."""
         return [None if name else leaf for name, leaf in zip(self.laws, noise, strict=True)]
 
+    def draws(self, z: Array) -> Array:
+        """By (entry, path), the draws for which some normals stand."""
+        return self._by_leaf(lambda name, z: z if name == "normal" else from_normal(name, z), z)
+
+    def draws_per_normal(self, draws: Array, z: Array) -> Array:
+        """The slopes of those draws in their normals."""
+
+        def slope(name: str, draws: Array, z: Array) -> Array:
+            if name == "normal":
+                return jnp.ones_like(z)
+            return jnp.exp((name == "exponential") * draws - z * z / 2) / math.sqrt(2 * math.pi)
+
+        return self._by_leaf(slope, draws, z)
+
+    def _by_leaf(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        leaves = zip(self.laws, self._ends, self._ends[1:], strict=False)
+        return jnp.concatenate(
+            [function(name, *(x[a:b] for x in arrays)) for name, a, b in leaves if name]
+        )
+
     def leaves(self, z: Array, others: Sequence[Any]) -> list[Any]:
-        """One path's noise, from its normals and a list that holds its leaves with no law."""
+        """One path's noise, from its entries that have a law and a list of the other leaves."""
         return [
             z[start:end].reshape(aval.shape).astype(aval.dtype) if name else other
             for name, aval, start, end, other in zip(

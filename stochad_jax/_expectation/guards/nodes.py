@@ -1,4 +1,4 @@
-"""Nodes that keep a function's argument in its domain when a shift has flipped its guard.
+"""Nodes that keep a function's argument in its domain when a method has flipped its guard.
 
 On a path with v < 0, flipping where(v > 0, 1 + sqrt(v), 0) would take the root of a negative
 number, and flipping where(v > 0, minimum(1 / v, 5), 0) would reach the far side of a pole. No node
@@ -11,11 +11,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from stochad_jax._expectation.program.graph.nodes import Node, Result, Run
-from stochad_jax._expectation.windows.shifts import FLIPPED, MEASURED
 
+# What a pin is told of its site: its outcome is forced, its own jump is being measured, or both.
+FLIPPED, MEASURED = np.int8(1), np.int8(2)
 # A pinned value keeps this share of its distance, because a function may have a pole on the level.
 KEPT_SHARE = 1e-5
 # A pin is said to *reach* a point if it takes a function's argument to within this share of its

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.laws import Laws
+from stochad_jax._expectation.noise.laws import Laws, in_normals, side_by_side
 
 # A true law is taken for false with at most this chance, even if the paths come in opposite pairs.
 # The bound is loose by a further factor of ten or more.
@@ -54,13 +54,14 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(
-    laws: Laws, noise: Sequence[Array], z: Array, axes: Array | None = None
+    laws: Laws, noise: Sequence[Array], z: Array | None = None, axes: Array | None = None
 ) -> Evidence:
-    """That of the leaves with a law, which `z` holds as normals by (entry, path).
+    """That of the leaves with a law, which `z` may hold as normals by (entry, path).
 
     With many entries, all pairs of the orthonormal columns of `axes` are tested. By default there
     is one, which counts all entries alike.
     """
+    z = side_by_side(in_normals(laws, noise)).T if z is None else z
     (size, paths), drawn = z.shape, list(itertools.compress(noise, laws))
     parts = jnp.split(z, np.cumsum([leaf.size // paths for leaf in drawn])[:-1])
     normals = [x.reshape(*leaf.shape[1:], paths) for x, leaf in zip(parts, drawn, strict=True)]
@@ -169,6 +170,10 @@ def are_surprising(evidence: Evidence, xp: Any = jnp) -> Moments:
             # Each entry is in two pairs of neighbours, so half of those pairs are independent.
             refuted(of_square, moments.pooled, pairs / 2),
         )
+
+
+def is_refuted(evidence: Evidence) -> Array:
+    return jnp.stack(are_surprising(evidence)).any()
 
 
 def complaint(surprising: Moments, is_coarse: bool) -> str:
