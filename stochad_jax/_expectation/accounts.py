@@ -25,6 +25,7 @@ from stochad_jax._expectation.program.graph.nodes import Graph, Node
 from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import values_after, values_after_sites
 from stochad_jax._expectation.program.reading.knots import continuous_calls
+from stochad_jax._expectation.program.single_copies import with_single_copies
 from stochad_jax._expectation.windows.sites import FEW_SITES
 from stochad_jax._operators.rule import Rule
 
@@ -121,7 +122,7 @@ def _gradient(
         )
     forms = Forms(
         Rule.of(None, 0, None),
-        flat,
+        with_single_copies(flat, len(varies)),
         len(varies),
         varies + [False] * len(draws),
         [True] * len(jaxpr.out_avals),

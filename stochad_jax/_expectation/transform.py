@@ -21,6 +21,7 @@ from stochad_jax._expectation.devices import (
 from stochad_jax._expectation.noise import laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.reading.knots import continuous_calls
+from stochad_jax._expectation.program.single_copies import with_single_copies
 from stochad_jax._operators.options import checked_estimator
 from stochad_jax._operators.rule import Rule
 from stochad_jax._sample.axes import gathered
@@ -101,6 +102,7 @@ def _mean(
         )
     shared = [*(as_local(x, axes) for x in closed_over), *jax.tree.leaves(arrays)]
     known = Noise(by_leaf, len(jax.tree.leaves(noise)[0]) if any(by_leaf) else 0)
+    flat = with_single_copies(flat, len(shared))
     of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr), known)
     # A shard_map that is not compiled cannot run the derivative rule by itself.
     run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs

@@ -104,8 +104,8 @@ class Gradient:
 def choose_sites(graph: Graph, laws: Laws) -> list[Finding]:
     """Give a graph its sites, with its barriers merged. Returns the doubts about it."""
     used = [True] * len(graph.outputs)
-    multiply_out(graph, laws)
     compare_at_domains(graph)
+    multiply_out(graph, laws)
     findings = find_sites(graph, used)
     if merge_barriers(graph):
         findings = find_sites(graph, used)

@@ -140,10 +140,20 @@ class Mean:
             key = (value.key, rules.key, self.rule, self.shared, choice, calls, self._noise)
             found = remembered(key, make) if value.is_known and rules.is_known else make()
             report(found.forms.usual.findings)
-            if found.forms.usual.can_jump:  # This warns if the noise seems to be transposed.
-                self.rule.axes.resolve(max(inputs[self.shared :], key=jnp.size).shape)
+            if found.forms.usual.can_jump:
+                self._check_paths(max(inputs[self.shared :], key=jnp.size).shape)
             self._gradients[choice] = found
         return self._gradients[choice]
+
+    def _check_paths(self, shape: tuple[int, ...]) -> None:
+        """Raise for a single path, and warn if the noise seems to be transposed."""
+        if shape[0] < 2:
+            raise ValueError(
+                f"expectation needs many paths to measure a jump, but noise of the shape {shape} "
+                "holds only one. Put the paths along its first axis, or pass "
+                "jax.random.split(key, paths)."
+            )
+        self.rule.axes.resolve(shape)
 
 
 def _spread(moves: list[Array], varies: Flags) -> list[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.line import aim, draw, weigh
+from stochad_jax._expectation.line.choose import is_exhaustive
 from stochad_jax._expectation.line.measure import measure
 from stochad_jax._expectation.line.payoff.sites import roles_in
 from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
@@ -23,8 +24,8 @@ from stochad_jax._expectation.program.paths import in_groups
 from stochad_jax._expectation.staircase.chance import salt_from
 from stochad_jax._lean import transposed
 
-# Where all lines are own ones and the jumps are random, each path is used up to this many times, as
-# long as all copies hold at most this many normals.
+# If a path measures only a few of its jumps, and those are random, it is used up to this many times,
+# as long as all copies hold at most this many normals.
 MOST_COPIES, COPIED_NUMBERS = 8, 2**24
 
 
@@ -57,8 +58,9 @@ class Line:
         # Then no number can show that the turn is needed for these sites.
         self.is_sure = payoff.members.is_proved.all() and not payoff.may_be_singular
         self.is_sure &= not payoff.members.has_feedback.any()
-        needs_none = aim.may_share(payoff) or aim.has_fixed_jumps(payoff)
-        most = 1 if needs_none or len(payoff.members.group) == 1 else MOST_COPIES
+        is_random = not (aim.may_share(payoff) or aim.has_fixed_jumps(payoff))
+        is_random |= payoff.has_own_noise and not (aim.may_share(payoff) and is_exhaustive(payoff))
+        most = MOST_COPIES if is_random and len(payoff.members.group) > 1 else 1
         self._copies = int(np.clip(COPIED_NUMBERS // (paths * payoff.layout.size), 1, most))
 
     def plan(self, job: Job, is_wanted: Any) -> Plan:

@@ -21,7 +21,8 @@ from stochad_jax._expectation.program.staging import reduced, repeatedly
 
 # Two boundaries also meet by chance. A shared line weighs such a meeting alike for both, but own
 # lines do not. That leaves a bias of about 0.0002% for each site, so own lines swap jumps only
-# among this many sites. A curved payoff has more noise, beside which a larger bias is lost.
+# among this many sites. A payoff that is curved, or whose jumps have noise of their own, has more
+# noise, beside which a larger bias is lost.
 MOST_IF_FLAT, MOST_IF_CURVED = 48, 256
 
 
@@ -29,7 +30,7 @@ def needs_evening(payoff: Payoff) -> bool:
     """Whether tied sites are measured on different paths, and may swap their jumps."""
     if may_share(payoff):
         return not is_exhaustive(payoff)
-    most = MOST_IF_FLAT if payoff.is_flat else MOST_IF_CURVED
+    most = MOST_IF_FLAT if payoff.is_flat and not payoff.has_own_noise else MOST_IF_CURVED
     return 1 < payoff.sites <= most and not payoff.has_barrier
 
 

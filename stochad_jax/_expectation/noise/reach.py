@@ -7,7 +7,7 @@ from stochad_jax._expectation.noise.laws import Laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import CustomCall, Scan, While
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Site, Value
-from stochad_jax._expectation.program.graph.sites import Comparison, decisions_with_sites
+from stochad_jax._expectation.program.graph.sites import Comparison, Decision, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import values_after, values_after_sites
 from stochad_jax._expectation.program.reading import verdicts
 from stochad_jax._expectation.program.reading.ticks import ROUNDINGS
@@ -41,12 +41,28 @@ def after_other_noise(graph: Graph, laws: Laws) -> set[Value]:
     return values_after(graph, lambda _: False, inputs=_leaves(graph, laws, False))
 
 
+def moved_by_law(graph: Graph, laws: Laws) -> set[Value]:
+    """The values that have a slope in the noise with a law, and do not only leap."""
+    return values_after(graph, lambda _: False, _is_flat, _leaves(graph, laws, True))
+
+
+def after_roundings(graph: Graph, laws: Laws) -> set[Value]:
+    """The values that follow from a rounding or a look-up of that noise, and not from a site."""
+    reached = after_law(graph, laws)
+
+    def rounds(node: Node) -> bool:
+        is_stepped = node.name in ROUNDINGS or node.name in ("SearchSorted", "rem")
+        return is_stepped and not node.origin.vouched_for and not reached.isdisjoint(node.inputs)
+
+    return values_after(graph, rounds, lambda node: isinstance(node, Decision) and bool(node.site))
+
+
 def out_of_reach(graph: Graph, laws: Laws) -> list[str]:
     """By group of sites, why only the windows can measure it, or "" if a law can."""
     reached, nodes = after_law(graph, laws), decisions_with_sites(graph)
     if any(_is_unread(x) and not reached.isdisjoint(x.inputs) for x in graph.everything()):
         return [UNREAD] * len(nodes)
-    moved = values_after(graph, lambda _: False, _is_flat, _leaves(graph, laws, True))
+    moved = moved_by_law(graph, laws)
     exposed = _exposed(graph, laws, moved)
 
     def is_reached(node: Node) -> bool:

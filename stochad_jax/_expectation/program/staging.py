@@ -26,7 +26,7 @@ _JOINS = {
     **{"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min},
 }
 _SEARCHES = {"argmax": lax.gt, "argmin": lax.lt}
-_ENTRYWISE = {*ELEMENTWISE, *LOGIC, *COMPARISONS, "convert_element_type", "stop_gradient"}
+_ENTRYWISE = {*ELEMENTWISE, *LOGIC, *COMPARISONS, "convert_element_type", "stop_gradient", "stored"}
 # These do the same whether or not their inputs all have one more axis at the end.
 _BY_LEADING_AXES = {"concatenate", "rev", "split", "squeeze", "stack", "unstack"}
 

@@ -45,11 +45,18 @@ class Forced(NamedTuple):
 class Test(Comparison):
     """A comparison whose trigger agrees with its outcome, however the two are rounded."""
 
+    # Its level is the nearest of many, as in a rounding. The outcome alone then often comes back.
+    has_many_levels: bool = False
+
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         (outcome,), control = jaxprs.bind(self.equation, inputs), next(iter(run.by_node), None)
         unpinned = jnp.zeros_like(outcome, jnp.int8)
         if isinstance(control, Tagged):
-            tag = jnp.where(outcome, tags_for(outcome.shape), 0).sum(dtype=jnp.int32)
+            marks = outcome.astype(jnp.int32)
+            if self.has_many_levels:
+                level = lax.bitcast_convert_type(jnp.asarray(inputs[1], jnp.float32), jnp.int32)
+                marks += 2 * (level ^ level >> 13)
+            tag = jnp.sum(marks * tags_for(outcome.shape), dtype=jnp.int32)
             return [outcome, unpinned], [tag * control.counts]
         if self.site and self.site.is_nan_test:
             return [outcome, None], [jnp.where(outcome, 1, -1).astype(jnp.float32)]

@@ -14,7 +14,7 @@ from stochad_jax._expectation.guards.placing import add_guards
 from stochad_jax._expectation.noise import reach
 from stochad_jax._expectation.noise.laws import Laws, Layout
 from stochad_jax._expectation.program.graph.nested import Scan
-from stochad_jax._expectation.program.graph.nodes import Graph, Node, Run
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Run, Value
 from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import pruned, values_after_sites
 from stochad_jax._expectation.program.graph.tags import mixed
@@ -39,9 +39,10 @@ class Payoff:
         # By group, its number among those that the graph came with, or −1 for a bystander.
         self.numbers = np.array([given.index(node) if node in given else -1 for node in nodes])
         has_feedback = np.array([not flipped.isdisjoint(node.inputs) for node in nodes])
+        levels = reach.after_roundings(graph, laws) - reach.moved_by_law(graph, laws)
         reach.let_vary(reach.after_law(graph, laws))
         for inner in [graph, *(inner for node in graph.everything() for inner in node.graphs)]:
-            inner.nodes = list(map(_for_the_turn, inner.nodes))
+            inner.nodes = [_for_the_turn(node, levels) for node in inner.nodes]
 
         self.graph = graph = pruned(graph)
         self._nodes, self.sites = decisions_with_sites(graph), graph.sites
@@ -108,11 +109,13 @@ class Sample(NamedTuple):
         return worths, by_site(triggers).astype(forced.dtype)
 
 
-def _for_the_turn(node: Node) -> Node:
+def _for_the_turn(node: Node, levels: set[Value]) -> Node:
     if not (isinstance(node, Decision) and node.site):
         return node
     fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-    return Order(**fields) if isinstance(node, Ranking) else Test(**fields)
+    if isinstance(node, Ranking):
+        return Order(**fields)
+    return Test(**fields, has_many_levels=not levels.isdisjoint(node.inputs[1:]))
 
 
 def _moments(graph: Graph) -> tuple[list[np.ndarray], int]:

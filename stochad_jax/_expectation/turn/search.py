@@ -56,7 +56,9 @@ def cut_into_cells(sample: Sample, arc: Arc, batches: int) -> Cells:
         worth, tag = sample.replayer(draws, jnp.zeros_like(draws))(jnp.zeros(paths, dtype))
         worths, tags = cells.worths.at[count].set(worth), cells.tags.at[count].set(tag)
         changes = _changes(tags, count)
-        returns = changes[:-1] & changes[1:] & (tags[2:] == tags[:-2])
+        returns = (
+            changes[:-1] & changes[1:] & (tags[2:] == tags[:-2]) & (worths[1:-1] != worths[:-2])
+        )
         changed, returned = (x.sum(dtype=dtype) for x in (changes, returns))
         share = changed / (paths * jnp.maximum(count, 1)).astype(dtype)
         allowed = FEW_RETURNS + MOST_MISSED * jnp.sqrt(changed / batches)

@@ -27,9 +27,14 @@ LEAP_SHARE = 0.2
 # If all paths lie on one side of a site's boundary, but this many come near it, the boundary is the
 # very end of the trigger's range. The price may have a kink there.
 EDGE_PATHS = 16
+# The level lies on that end if the nearest path is within this many of their usual gaps.
+EDGE_GAP = 8.0
 # A level that moves away from a point mass does so under shifts of both signs. That puts a kink at
 # 0 into the density of all other steps, which is kept slight by moving it only this share as far.
-MASS_SHARE = 0.5
+# It is less if every jump is measured, since each site then has a window of its own.
+MASS_SHARE, MASS_SHARE_OF_FEW = 0.5, 0.25
+# With fewer paths than this, one site shows too little, and all those of a node count as one pool.
+FEW_PATHS = 128
 # Ties also make a kink. They are looked for among at most this many sites.
 MOST_COMPARED = 64
 
@@ -41,6 +46,7 @@ class Census(NamedTuple):
     is_split: Array  # It has both outcomes in the sample.
     is_crossed: Array  # Paths drift across its boundary.
     mass: Array  # 1 or −1 if a point mass that gathers paths counts as positive or not, else 0.
+    is_at_end: Array  # Its level lies on the end of a range, which counts as a mass of no paths.
     has_kink: Array  # The density of its steps is likely to have a kink at 0.
     # Where every jump is measured: whether it flips before a tied site on one side of its boundary,
     # and after it on the other. Its jump then differs between the two sides.
@@ -70,9 +76,11 @@ def take_census(
 
     `is_wanted` is false for any site that is measured in another way, and must keep its outcomes.
     """
-    if not is_sampled:
-        alone = {id(site): dataclasses.replace(site, pool=None) for site in sites}
-        sites = [alone[id(site)] for site in sites]
+    if not is_sampled or triggers.shape[1] < FEW_PATHS:
+        nodes = {id(site): site for site in sites}
+        pools = {k: 2**31 + site.boundary if is_sampled else None for k, site in nodes.items()}
+        changed = {k: dataclasses.replace(site, pool=pools[k]) for k, site in nodes.items()}
+        sites = [changed[id(site)] for site in sites]
     fields = {name: np.array([getattr(site, name) for site in sites]) for name in vars(sites[0])}
     of: Any = types.SimpleNamespace(**fields)  # Each field, by site.
     of.widening = of.widening * of.moves  # The second site of a ranking only tells of ties.
@@ -93,6 +101,11 @@ def take_census(
     is_crossed = is_split & ~_leaps(counts, side) | is_sampled & _is_edge(counts) & ~has_mass
     can_move = of.moves & is_wanted & (has_mass | ~of.is_equality)
     mass, is_ranking = side * of.gathers, of.widening > 0
+    # A level at the very end of a draw's range can only move into it, as if away from a mass.
+    is_at_end = _is_edge(counts) & (counts.nearest * counts.near < NEAR * EDGE_GAP) & ~has_mass
+    is_at_end &= of.has_fixed_draw
+    mass = jnp.where(is_at_end, jnp.where(counts.positive > 0, -1, 1), mass)
+    is_crossed |= is_at_end
     if is_ranking.any():  # The site after that of a ranking tells whether entries are equal.
         mass = jnp.where(is_ranking, jnp.roll(mass, -1), mass)
         is_own = np.equal.outer(of.stands_in_for, of.boundary[is_ranking])
@@ -102,7 +115,7 @@ def take_census(
     # An outcome that no real path comes near must not come about in a replay either.
     huge = 0.5 * jnp.finfo(unit.dtype).max
     forced = jnp.where(counts.positive > 0, huge, -huge)
-    gap = jnp.where(is_split | is_crossed | is_ranking, mass * band, forced)
+    gap = jnp.where(is_split | is_crossed | is_ranking, mass * ~is_at_end * band, forced)
     offsets, direction = units.offsets(sites), of.direction.astype(unit.dtype)
     has_kink, changes_order = is_crossed & (_is_edge(own) | (mass != 0)), jnp.zeros_like(is_split)
     if 1 < len(sites) <= MOST_COMPARED:
@@ -116,7 +129,8 @@ def take_census(
             direction = pairs.aligned_directions(covariances)
             changes_order = jnp.any(are_tied & ~pairs.are_the_same(covariances), axis=1)
 
-    widening = jnp.where(mass == 0, np.maximum(of.widening, 1), MASS_SHARE).astype(unit.dtype)
+    mass_share = MASS_SHARE if is_sampled else MASS_SHARE_OF_FEW
+    widening = jnp.where(mass == 0, np.maximum(of.widening, 1), mass_share).astype(unit.dtype)
     if is_sampled:
         # At the very end of a range no path tells how far that lies. The nearest few must serve.
         near = (counts.near - counts.on) * (own.paths / counts.paths)
@@ -131,14 +145,16 @@ def take_census(
         is_moved |= (is_split | is_ranking) & can_move
         unit *= jnp.where(is_crossed, 1, jnp.minimum(counts.nearest * LEAP_SHARE / widening, 1))
     moved = jnp.where(is_moved, unit, 0)
-    along, held = jnp.where(mass == 0, moved * direction, 0), jnp.where(side == mass, 0, band)
+    along, held = (
+        jnp.where(mass == 0, moved * direction, 0),
+        jnp.where((side == mass) | is_at_end, 0, band),
+    )
     rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
     density = jnp.where(is_crossed, (own.near - own.on) * widening, 0) / (2 * NEAR * len(scaled.T))
     crowding = density * (BEND / SPAN)
     numbers = jnp.asarray(np.unique(offsets, return_inverse=True)[1], jnp.int8)
-    return Census(
-        unit, is_split, is_crossed, mass, has_kink, changes_order, crowding, numbers, rulers
-    )
+    flags = is_split, is_crossed, mass, is_at_end, has_kink, changes_order
+    return Census(unit, *flags, crowding, numbers, rulers)
 
 
 def _counts(scaled: Array, on_boundary: Array) -> _Counts:

@@ -73,6 +73,7 @@ def _visit(
         if isinstance(node, Comparison) and node.stands_in_for:
             note(node, stands_in_for=numbers[frozenset([node.stands_in_for])])
         boundary = numbers[frozenset(operands)]
+        note(node, has_fixed_draw=any(v.traits.noisy and not v.traits.varies for v in operands))
         note(node, direction=direction, boundary=boundary, compared=compared, pool=pool)
 
 

@@ -38,8 +38,9 @@ MOST_MISSING = 0.75
 # by the number of sites to this power.
 SITES_EXPONENT = -1 / 12
 # If a jump differs between the two sides of a boundary, their average is wanted. So the trigger is
-# mirrored on half of the paths. That leaves a kink, for which the windows get this factor.
-MIRRORED_FACTOR = 0.4
+# mirrored on half of the paths, as it is at the end of a range. That leaves a kink, for which the
+# windows get this factor. So does another site, if it moves away from a point mass.
+KINK_FACTOR = 0.4
 
 
 def from_every_site(
@@ -55,17 +56,20 @@ def from_every_site(
     jumps = jnp.where(jnp.isinf(triggers) | (mass != 0) & ~crosses, 0, jumps)
     triggers = jnp.where(mass == 0, triggers, jnp.where(crosses, jnp.abs(triggers), 0))
 
-    is_mirrored = census.changes_order & (census.mass == 0)
+    is_mirrored = census.changes_order & (census.mass == 0) | census.is_at_end
+    jumps *= jnp.where(census.is_at_end, 2, 1)[:, None].astype(jumps.dtype)
     triggers *= jnp.where(is_mirrored[:, None], signs(triggers[0])[None], 1)
     factor *= jnp.maximum(census.is_crossed.sum(), 1).astype(factor.dtype) ** SITES_EXPONENT
-    factors = jnp.where(is_mirrored, MIRRORED_FACTOR * factor, factor)
+    has_mass = (census.mass != 0) & ~census.is_at_end
+    has_kink = is_mirrored | jnp.any(has_mass & census.is_crossed) & ~has_mass
+    factors = jnp.where(has_kink, KINK_FACTOR * factor, factor)
 
     def one_site(site: tuple[Array, ...]) -> Array:
         own_factor, x, jump, is_crossed, has_mass = site
         weighted = functools.partial(_weighted, rule, own_factor, x, jump, has_mass)
         return lax.cond(is_crossed & jnp.any(jump != 0), weighted, lambda: jnp.zeros_like(x))
 
-    return lax.map(one_site, (factors, triggers, jumps, census.is_crossed, census.mass != 0))
+    return lax.map(one_site, (factors, triggers, jumps, census.is_crossed, has_mass))
 
 
 def _jumps(payoff: Payoff, flips: Flips, census: Census, sites: Sequence[ShiftedSite]) -> Array:

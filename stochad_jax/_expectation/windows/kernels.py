@@ -97,6 +97,7 @@ def choose_window(steps: Steps, has_feedback: bool) -> Window:
     found, surprise = combine(sums[3:], widths[1] > _CENTRES)
     each = found / len(steps.size) * jnp.exp(surprise / jnp.maximum(found, 1))
     most = MOST_STEPS_WITH_FEEDBACK if has_feedback else MOST_STEPS
+    most *= max(PATHS / len(steps.size), 1) ** 0.5  # Fewer paths have more noise to bear a bias.
     width = jnp.minimum(MARGIN * widths[0].item() * narrowing, widths[1].item() * most / each)
     return Window(
         width, PLAIN * more**-0.2 * narrowing, PLAIN_ONE_SIDED * more ** (-1 / 3) * narrowing

@@ -31,6 +31,7 @@ class ShiftedSite(Site):
 
     widening: float = 0  # For a ranking, the factor on its unit.
     stands_in_for: int = -1  # The boundary of a ranking, if it counts only when that has ties.
+    has_fixed_draw: bool = False  # It compares a random value that no parameter moves.
     direction: int = 1  # Whether a shift raises or lowers its trigger.
     boundary: int = 0  # Comparisons of the same two values have the same number here.
     compared: int | None = None  # So have those of one random value with any level.

@@ -152,7 +152,7 @@ def _form(node: Node, known: Known) -> Form:
         return Form.OTHER
     form, is_alone = _either(moving, known), len(moving) == 1
     is_divisor = name == "div" and node.inputs[1] in known
-    if form is Form.OTHER or name in COPYING or name == "neg":
+    if form is Form.OTHER or name in COPYING or name in ("neg", "stored"):
         return form
     if is_alone and name in ("mul", "div") and not is_divisor:
         return form

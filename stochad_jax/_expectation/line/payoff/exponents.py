@@ -14,10 +14,10 @@ from jax import Array, lax
 from stochad_jax._expectation.line.payoff.dependence import COPYING, FIXED, Known
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
-from stochad_jax._expectation.program.graph.nodes import Graph, Node, Result, Run, Value
+from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.reading.operations import combined
 from stochad_jax._expectation.program.reading.reader import written_out
-from stochad_jax._lean import one_copy
+from stochad_jax._expectation.program.single_copies import stored
 
 # From the parameters of a product and the exponents of its inputs to its own exponent.
 _EXPONENTS: dict[str, Callable[..., Array]] = {
@@ -36,18 +36,6 @@ _EXPONENTS: dict[str, Callable[..., Array]] = {
 class _Factors(NamedTuple):
     scale: Value | None  # None stands for 1.
     exponent: Value | None  # None stands for 0.
-
-
-@dataclasses.dataclass(eq=False)
-class _Stored(Node):
-    """A copy that is rounded alike for all who read it."""
-
-    @property
-    def name(self) -> str:
-        return "copy"
-
-    def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        return [one_copy(inputs[0])], []
 
 
 def factor_exponentials(graph: Graph, known: Known) -> None:
@@ -100,7 +88,7 @@ class _Rewriter:
     def _exponents(self, node: Node) -> list[Value]:
         sources = [self._of(v).exponent if jaxprs.is_float(v) else v for v in node.inputs]
         if node.name == "div" and all(sources):  # That of S[0] / S[0] must be 0 exactly.
-            sources = [self._stored(one, node) for one in filter(None, sources)]
+            sources = [self._write(stored, [one], node)[0] for one in filter(None, sources)]
 
         def exponents(*arrays: Array) -> list[Array]:
             given = iter(arrays)
@@ -111,11 +99,6 @@ class _Rewriter:
             return jaxprs.bind(node.equation, [*map(_like, node.inputs, inputs)])
 
         return self._write(exponents, [*filter(None, sources)], node)
-
-    def _stored(self, value: Value, at: Node) -> Value:
-        copy = Value(value.aval, value.traits)
-        self._graph.nodes.append(_Stored(at.equation, at.origin, [value], [copy]))
-        return copy
 
     def _scan(self, scan: Scan) -> None:
         """The scan takes, carries and returns the factors in place of each exponential."""

@@ -17,6 +17,9 @@ from stochad_jax._expectation.line.payoff.dependence import Form, Known
 from stochad_jax._expectation.noise.laws import FromNormal
 from stochad_jax._expectation.program.graph.nodes import Node, Value
 
+# A level at the end of a law's range is taken to leave this chance beyond it.
+END_OF_RANGE = 1e-12
+
 
 class Inverse(NamedTuple):
     function: Callable[..., Array]  # From the level and any other operand to the new level.
@@ -58,13 +61,18 @@ def _quotient(level: Array, factor: Array) -> Array:
 
 
 def _normal_level(law: str, level: Array) -> Array:
-    """The normal that stands for a draw at this level. It is infinite outside the law's range."""
+    """The normal that stands for a draw at this level. It is infinite outside the law's range.
+
+    At the very end of that range it is far out, so that the derivative is that from the inside.
+    """
     fixed = lax.stop_gradient(level)
     if law == "uniform":
         below, above, density = fixed, 1 - fixed, jnp.ones_like(fixed)
     else:
         below, above, density = -jnp.expm1(-fixed), jnp.exp(-fixed), jnp.exp(-fixed)
-    normal = jnp.where(above > below, 1, -1) * ndtri(jnp.maximum(jnp.minimum(below, above), 0))
+    is_at_end = (fixed == 0) | (fixed == 1) & (law == "uniform")
+    tail = jnp.where(is_at_end, END_OF_RANGE, jnp.maximum(jnp.minimum(below, above), 0))
+    normal = jnp.where(above > below, 1, -1) * ndtri(tail)
     slope = density * math.sqrt(2 * math.pi) * jnp.exp(normal**2 / 2)
     is_inside = jnp.isfinite(slope)
     return normal + jnp.where(is_inside, level - fixed, 0) * jnp.where(is_inside, slope, 0)

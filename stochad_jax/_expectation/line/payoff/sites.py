@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from stochad_jax._expectation.line.payoff.dependence import Known
 from stochad_jax._expectation.noise.laws import Laws
-from stochad_jax._expectation.noise.reach import after_law, out_of_reach
-from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
+from stochad_jax._expectation.noise.reach import after_roundings, out_of_reach
+from stochad_jax._expectation.program.graph.nodes import Graph, Node
 from stochad_jax._expectation.program.graph.sites import Comparison, Decision, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import (
     pruned,
@@ -17,7 +17,6 @@ from stochad_jax._expectation.program.graph.splitting import (
     values_after_sites,
 )
 from stochad_jax._expectation.program.reading import verdicts
-from stochad_jax._expectation.program.reading.ticks import ROUNDINGS
 
 # A site with feedback needs a line along which no earlier site flips. That is sought only among
 # this many sites.
@@ -46,8 +45,7 @@ class Role(NamedTuple):
 
 def roles_in(graph: Graph, laws: Laws, paths: int) -> list[Role]:
     """The role of each group of sites."""
-    flipped, known = values_after_sites(graph), after_law(graph, laws)
-    rounded = values_after(graph, lambda node: _rounds(node, known), stops_at=_is_site)
+    flipped, rounded = values_after_sites(graph), after_roundings(graph, laws)
 
     def role(node: Decision, beyond_the_law: str) -> Role:
         assert node.site
@@ -83,15 +81,6 @@ def guarded_functions(graph: Graph, known: Known, served: list[Decision]) -> Ite
             after = values_after(graph, functools.partial(operator.is_, function))
             if any(after.isdisjoint(node.inputs) for node in served):
                 yield function
-
-
-def _is_site(node: Node) -> bool:
-    return isinstance(node, Decision) and node.site is not None
-
-
-def _rounds(node: Node, known: set[Value]) -> bool:
-    is_stepped = node.name in ROUNDINGS or node.name in ("SearchSorted", "rem")
-    return is_stepped and not node.origin.vouched_for and not known.isdisjoint(node.inputs)
 
 
 def _is_singular(node: Node, known: Known) -> bool:

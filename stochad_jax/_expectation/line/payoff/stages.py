@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.line.payoff import sites
-from stochad_jax._expectation.line.payoff.dependence import Known, dependences, is_affine
+from stochad_jax._expectation.line.payoff.dependence import FIXED, Known, dependences, is_affine
 from stochad_jax._expectation.line.payoff.exponents import factor_exponentials
 from stochad_jax._expectation.line.payoff.interplay import interplay
 from stochad_jax._expectation.line.payoff.narrowing import narrow
@@ -81,6 +81,9 @@ class Payoff:
         self.moves = [value in known and jaxprs.is_float(value) for value in handed] + [True]
         self.numbers_read = self.sites + sum(value.aval.size for value in handed)
         self.is_flat = is_affine(margins, known)
+        # The jumps have noise of their own if most is read by no margin, as with a default time.
+        read = np.isin(self.layout.leaf_of_entry, [*known.get(margins, FIXED).leaves])
+        self.has_own_noise = read.mean() < 0.25
         self.picks_entries = self.is_flat and _picks_entries(self._simulation, known)
         lawless = reach.after_other_noise(self._simulation, laws)
         self.differs_by_path = any(

@@ -2,7 +2,8 @@
 
 nan_to_num(1 + sqrt(x)) jumps where x passes 0, though nothing in it compares x. So the root is
 written as where(x >= 0, sqrt(x), NaN). That comparison is a site like any other, and the test for
-NaN then merely passes its outcome on.
+NaN then merely passes its outcome on. A ratio that may be 0 / 0 is treated in the same way, since
+any comparison of it is a test for NaN too.
 """
 
 import functools
@@ -22,7 +23,7 @@ from stochad_jax._expectation.program.events.terms import (
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
-from stochad_jax._expectation.program.graph.sites import Comparison, NanTest
+from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison, NanTest
 from stochad_jax._expectation.program.reading.reader import written_out
 from stochad_jax._expectation.program.reading.verdicts import WITH_DOMAIN
 
@@ -44,6 +45,7 @@ LONGEST_SEARCH = 64
 
 def compare_at_domains(graph: Graph) -> None:
     """Rewrite the functions behind each test for NaN. A test with other causes stays watched."""
+    _compare_vanishing_ratios(graph)
     producers, has_limit = graph.producers(), dict[Node, bool]()
     for k, node in enumerate(graph.nodes):
         if isinstance(node, Scan):
@@ -67,6 +69,42 @@ def compare_at_domains(graph: Graph) -> None:
         for node in graph.nodes
         for new in (_compared(node, has_limit[node]) if node in has_limit else [node])
     ]
+
+
+def _compare_vanishing_ratios(graph: Graph) -> None:
+    """Give a comparison to each ratio that is tested, if its two parts may both be held at 0."""
+    producers = graph.producers()
+    tests = (node for node in graph.nodes if node.name in (*COMPARISONS, "is_finite"))
+    reached = [value for node in tests if not node.origin.vouched_for for value in node.inputs]
+    for value in reached:
+        node = producers.pop(value, None)
+        if not (node and is_elementwise(node) and node.name != "select_n" and value.traits.sticks):
+            continue
+        reached += node.inputs
+        is_ratio = node.name == "div" and node.inputs[1].traits.varies and value.traits.noisy
+        if is_ratio and all(_may_vanish(part, graph.producers()) for part in node.inputs):
+            node.outputs = [Value(value.aval, value.traits)]
+            nodes, _ = written_out(_unless_zero, [*node.inputs, *node.outputs], node.origin)
+            nodes[-1].outputs[0], place = value, graph.nodes.index(node) + 1
+            graph.nodes[place:place] = nodes
+
+
+def _may_vanish(value: Value, producers: dict[Value, Node], depth: int = 6) -> bool:
+    """Whether a cap, a floor or a choice may hold a value at exactly 0 on many paths."""
+    if (number := number_of(value, producers)) is not None:
+        return number == 0
+    if not (depth and value.traits.sticks):
+        return False
+    if (node := producers.get(value)) is None or isinstance(node, Scan) or node.name == "sub":
+        return True
+    floats = filter(jaxprs.is_float, node.inputs[:1] if node.name == "div" else node.inputs)
+    inputs = [_may_vanish(source, producers, depth - 1) for source in floats]
+    return all(inputs) if node.name == "add" else node.name != "exp" and any(inputs)
+
+
+def _unless_zero(numerator: Any, divisor: Any, ratio: Any) -> Any:
+    by_zero = jnp.where(numerator != 0, lax.stop_gradient(numerator) * jnp.inf, jnp.nan)
+    return jnp.where(divisor != 0, ratio, by_zero)
 
 
 def _behind(tested: Value, producers: dict[Value, Node]) -> tuple[list[Node], list[Value]]:

@@ -47,6 +47,33 @@ def trace(function: Callable[..., Any], variables: Sequence[Any]) -> Jaxpr:
     return jax.make_jaxpr(function)(*shapes)
 
 
+def with_results_through(function: Callable[[Any], Any], jaxpr: Any, variables: set[Any]) -> Any:
+    """A jaxpr in which these results, at any depth, go through a function of one equation."""
+    if type(jaxpr) is tuple:
+        return tuple(with_results_through(function, one, variables) for one in jaxpr)
+    if not is_jaxpr(jaxpr):
+        return jaxpr
+    inner, equations = opened(jaxpr)[0], []
+    if not any(v in variables for equation in with_inner(inner.eqns) for v in equation.outvars):
+        return jaxpr
+    for equation in inner.eqns:
+        params = {
+            k: with_results_through(function, x, variables) for k, x in equation.params.items()
+        }
+        after = {
+            v: opened(trace(lambda x: function(x), [v]))[0].eqns[0]
+            for v in equation.outvars
+            if v in variables
+        }
+        results = [after[v].invars[0] if v in after else v for v in equation.outvars]
+        equations.append(equation.replace(params=params, outvars=results))
+        equations += [
+            x.replace(outvars=[v], source_info=equation.source_info) for v, x in after.items()
+        ]
+    changed = inner.replace(eqns=equations)
+    return changed if inner is jaxpr else jaxpr.replace(jaxpr=changed)
+
+
 def written_like(equation: Equation) -> AbstractContextManager[None]:
     """A context in which new equations seem to come from the same line and scopes as this one."""
     traceback, scopes = equation.source_info.traceback, equation.source_info.name_stack

@@ -30,6 +30,7 @@ GUARDED = {
     *("cbrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh", "sin"),
     *("cos", "tan", "asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv"),
     *("lgamma", "digamma", "log2", "log2p1", "exp2m1", "asinpi", "acospi", "one_minus_square"),
+    *("regularized_incomplete_beta", "igamma", "igammac"),
 }
 EXTREMES = {"reduce_max", "reduce_min", "cummax", "cummin", "scatter-max", "scatter-min"}
 # A reduction over this many entries or fewer is written out. On a CPU it then runs along the paths,

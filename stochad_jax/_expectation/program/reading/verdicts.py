@@ -59,7 +59,7 @@ CONTINUOUS = ELEMENTWISE | _names("""
     dot_product_attention_fwd dot_product_attention_fwd_wrapper dot_product_attention_bwd
     dot_product_attention_bwd_wrapper stop_gradient name CheckpointName CheckpointNameFwd stage tie
     optimization_barrier device_put reshard relayout sharding_constraint layout_constraint pin unpin
-    with_memory_space_constraint dimension_size create_linear retype xla_metadata_value
+    with_memory_space_constraint dimension_size create_linear retype stored xla_metadata_value
     all_gather all_gather_done all_gather_invariant all_gather_reduced all_gather_reduced_start
     all_gather_start all_to_all all_to_all_done all_to_all_start ragged_all_to_all pbroadcast
     pbroadcast_done pbroadcast_dynamic pbroadcast_start pmax pmax_scatter pmin pmin_scatter ppermute
