@@ -110,12 +110,25 @@ def on_sharded_noise(kind, payoff, law=None):
     return float(compiled(1.0, z)), float(gradient(1.0, Z))
 
 
+def on_sharded_parameters(law):
+    """The gradient of a vmap over spots that lie on four devices, and on one."""
+    mean, spots = sj.expectation(plain, law=law), np.linspace(1, 1.3, 4, dtype=np.float32)
+    gradient = jax.jit(jax.grad(lambda spots: jax.vmap(mean, (0, None))(spots, Z[:4000]).sum()))
+    with jax.set_mesh(on_mesh(AxisType.Explicit)[0]):
+        found = np.asarray(gradient(jax.device_put(spots, P("paths"))))
+    return float(found @ spots), float(gradient(spots) @ spots)
+
+
 def with_closure(spot, z):
     return sj.expectation(lambda _, z: plain(spot, z), estimator=sj.DiscreteDelta())(None, z)
 
 
 def with_feedback(spot, z):
     return lax.scan(lambda x, z: (x + jnp.where(spot * z > x + 0.1, 0.5, 0), None), 0.0, z)[0]
+
+
+def stepped(spot, z):
+    return jnp.floor(spot * jnp.exp(z / 2))
 
 
 def main(port=None, rank=None):
@@ -140,6 +153,8 @@ def main(port=None, rank=None):
         found["shard_map, Hessian"] = in_shard_map(lambda s, z: plain(s, z[0]), jax.hessian)
         found["shard_map, line"] = in_shard_map(lambda s, z: plain(s, z[0]), law="normal")
         found["sharded line"] = on_sharded_noise(AxisType.Explicit, plain, "normal")
+        found["sharded turn"] = on_sharded_noise(AxisType.Explicit, stepped, "normal")
+        found |= {f"sharded spots, {law}": on_sharded_parameters(law) for law in (None, "normal")}
         found["greeks, line"] = [report(with_a_law, devices=jax.devices()[:k]) for k in (4, 1)]
         found["shard_map, few paths"] = shard_mapped(4000), float(jax.grad(price)(1.0, Z[:4000]))
         with sj.options(estimator=sj.Regression()):

@@ -87,7 +87,8 @@ KNOWS = {
     "windows": {"subsets", "program", "staircase", "methods", "guards"},
     "line": {"subsets", "program", "staircase", "methods", "noise"},
     "turn": {"program", "staircase", "methods", "guards", "noise"},
-    "derivatives": {"subsets", "program", "methods", "noise", "windows", "line", "turn"},
+    "rough": {"subsets", "program", "methods"},
+    "derivatives": {"subsets", "program", "methods", "noise", "windows", "line", "turn", "rough"},
 }
 
 

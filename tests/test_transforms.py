@@ -105,7 +105,7 @@ def test_a_vmap_over_paths_does_not_bin_each_path_alone(estimator):
 @pytest.mark.slow
 def test_four_devices():
     found = json.loads(last_line(start_on_cpus("on_devices", 4)))
-    assert len(found) == 21
+    assert len(found) == 24
     for name, (sharded, alone) in found.items():
         assert_allclose(sharded, alone, rtol=1e-4, err_msg=name)
 

@@ -29,7 +29,7 @@ from stochad_jax._expectation.program.single_copies import with_single_copies
 from stochad_jax._expectation.windows.sites import FEW_SITES
 from stochad_jax._operators.rule import Rule
 
-Method = Literal["line", "turn", "windows", "not needed", "not measured"]
+Method = Literal["line", "turn", "windows", "bumps", "not needed", "not measured"]
 
 _GIVE_A_LAW = (
     "If the noise holds standard normal, uniform or exponential draws, say so with law=. The "
@@ -42,6 +42,10 @@ _SLOW_TABLE = (
 _NOT_MERGED = (
     "These are not merged. If they only make a barrier, all or any of them, or a flag that a loop "
     "carries, is faster."
+)
+_ROUGH = (
+    "Many paths bring the root at {} to 0, where its slope has no bound. So the parameters that "
+    "reach it are bumped, and with a law all are."
 )
 _DOES_NOT_JUMP = "Its branches meet, or no parameter moves it, so the payoff has no jump there."
 
@@ -102,6 +106,12 @@ def accounts(
     warnings = [text for text in doubted.values() if all(one.advice != text for one in found)]
     if complaint := _false_law(gradient, inputs[gradient.shared :], outcome):
         warnings.insert(0, f"{complaint} As it stands, the gradient is NaN.")
+    if gradient.bumps and jax.jit(gradient.bumps.roots.are_rough)(inputs):
+        warnings.append(_ROUGH.format(gradient.bumps.roots.line))
+        measured = ("line", "turn") * gradient.rests_on_law
+        found = [
+            x._replace(method="bumps", advice="") if x.method in measured else x for x in found
+        ]
     return sorted(found, key=lambda one: order.index(one.line)), warnings
 
 

@@ -19,6 +19,7 @@ from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Node, Tra
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, EQUALITIES, Decision
 from stochad_jax._expectation.program.reading import authors, doubts, operations, verdicts
 from stochad_jax._expectation.program.reading.reader import read
+from stochad_jax._expectation.rough.roots import fed_back_roots
 from stochad_jax._expectation.workload import is_cheaper_forwards
 from stochad_jax._operators.rule import OWN_WINDOWS
 
@@ -26,6 +27,7 @@ from stochad_jax._operators.rule import OWN_WINDOWS
 FEWEST_PATHS = 8
 
 _LOW_PRECISIONS = lax.Precision.DEFAULT, lax.Precision.HIGH
+_TF32 = lax.DotAlgorithmPreset.TF32_TF32_F32
 
 
 class Survey(NamedTuple):
@@ -40,6 +42,8 @@ class Survey(NamedTuple):
     uses_sobol: bool = False
     stops: tuple[str, ...] = ()  # Where the user stops a derivative, under `expectation` too.
     products: tuple[str, ...] = ()  # Where a GPU would multiply matrices in TF32.
+    roots: tuple[str, ...] = ()  # Where a loop takes a root of its random state.
+    loops: tuple[str, ...] = ()  # Where a loop carries a random value that the parameters move.
     has_own_windows: bool = False  # Some jump has another estimator than `Adaptive()`.
     has_law: bool = False  # Some call of `expectation` has one.
     draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
@@ -92,6 +96,8 @@ def _surveyed(graph: Graph, scopes: str) -> Survey:
         uses_sobol="_sobol" in packages,
         stops=tuple(node.origin.line for node in graph.everything() if authors.is_users_stop(node)),
         products=tuple(node.origin.line for node in graph.everything() if _may_use_tf32(node)),
+        roots=tuple(root.origin.line for root, _ in fed_back_roots(graph)),
+        loops=tuple(node.origin.line for node in graph.everything() if _carries_change(node)),
         has_own_windows=OWN_WINDOWS in scopes,
         has_law=WITH_LAW in scopes,
         draws=draws,
@@ -122,12 +128,17 @@ def _suspects(payoff: Graph) -> Iterator[Finding]:
             yield Finding(doubts.NAN_REPLACED if site.is_nan_test else doubts.UNBOUNDED, site.line)
 
 
+def _carries_change(node: Node) -> bool:
+    carries = node.outputs[: node.carried] if isinstance(node, Scan) else []
+    return any(value.traits.varies and value.traits.noisy for value in carries)
+
+
 def _may_use_tf32(node: Node) -> bool:
     """Whether a node multiplies two matrices of float32, and does not ask for all their digits."""
     if node.name not in ("dot_general", "conv_general_dilated") or node.origin.vouched_for:
         return False
     params = node.equation.params
-    is_default = params["precision"] in (None, *[(x, x) for x in _LOW_PRECISIONS])
+    is_default = params["precision"] in (None, *[(x, x) for x in _LOW_PRECISIONS], _TF32)
     if not is_default or any(value.aval.dtype != jnp.float32 for value in node.inputs):
         return False
     if node.name != "dot_general":

@@ -40,6 +40,8 @@ ROUNDING_ULPS = 4
 KINK_EVIDENCE = 2.0
 # A figure's resolution lies this many standard errors beyond the limit of the test that it passed.
 MARGIN = 2.0
+# A figure is *noisy* if it scatters this many times as much as the screen's short bump.
+NOISIER = 1.2
 # The audit ends once it has found this many parameters, or pairs of them, that disagree.
 MOST_FOUND = 3
 
@@ -63,6 +65,8 @@ class Findings(NamedTuple):
     # From the first order on, by (output, parameters), the least error that would have been seen.
     # It is infinite for a figure that could not be tested.
     resolution: list[np.ndarray]
+    noisy: dict[Probe, np.ndarray]  # Flags for the outputs whose bumps seem to scatter less.
+    rounding: np.ndarray  # By output, that of a price.
 
 
 @np.errstate(all="ignore")
@@ -100,15 +104,17 @@ class _Auditor:
         values, gradients = (one.by_batch for one in by_order[:2])
         self.batches, self.outputs = values.shape
         self._is_unreached = has_law | (np.ptp(values, axis=0) == 0)
-        self.findings = Findings([], [np.full(one.mean.shape, np.inf) for one in by_order[1:]])
+        self._changes = functools.partial(prices.changes, values=values)
         figures = kinds * sum(one.mean.size for one in by_order[1:])
         self._limit = -special.stdtrit(self.batches - 1, FALSE_ALARM / 2 / figures)
         self._screen_limit = -special.ndtri(SECOND_LOOK / 2 / self.outputs)
         # Both the price and the bumped parameters are rounded.
         sizes = np.abs(values) + np.nan_to_num(np.abs(gradients * prices.at), posinf=0).sum(axis=-1)
         self._rounding = ROUNDING_ULPS * epsilon * sizes.mean(axis=0)
+        unknown = [np.full(one.mean.shape, np.inf) for one in by_order[1:]]
+        self.findings = Findings([], unknown, {}, self._rounding)
         self._bias = [one.bias for one in by_order]
-        self._sizes = np.where(prices.at == 0, 1, np.abs(prices.at))
+        self._sizes = prices.sizes
         self._scales = values.std(axis=0)[:, None] / gradients.std(axis=0)
         known = np.ma.masked_invalid(np.where(self._scales > 0, self._scales, np.nan))
         shares = (SCALE_SHARE * np.ma.median(known, axis=0) / self._sizes).filled(USUAL_STEP)
@@ -136,7 +142,7 @@ class _Auditor:
         order = len(probe)
         entries: Any = np.ix_(*probe)
         steps = [self._steps[list(group)] / len(group) ** 0.5 for group in probe]
-        moves = [self._move(group, step) for group, step in zip(probe, steps, strict=True)]
+        moves = [self._prices.move(group, step) for group, step in zip(probe, steps, strict=True)]
         weights, axes = functools.reduce(np.multiply.outer, steps), tuple(range(-order, 0))
         terms = self._by_order[order].by_batch[:, :, *entries] * weights
         expected = terms.sum(axis=axes)
@@ -148,6 +154,8 @@ class _Auditor:
             count = min(count, self.batches)
             if not len(near):
                 changes = near = self._changes(moves, [1], range(count), suspects)[0]
+                if (is_noisy := suspects & _scatters_more(expected, near, bias)).any():
+                    self.findings.noisy[probe] = is_noisy
             else:
                 # The gap may be the bump's own bias, which a longer bump shows and so removes.
                 (old,) = self._changes(moves, [BUMP_RATIO], range(len(far), len(near)), suspects)
@@ -171,7 +179,7 @@ class _Auditor:
     def _judge(self, parameters: tuple[int, ...], suspects: np.ndarray) -> None:
         """The last test of one figure, for each of the flagged outputs."""
         order, every_batch = len(parameters), range(self.batches)
-        moves = [self._move((k,), self._sizes[k] / order) for k in parameters]
+        moves = [self._prices.move((k,), self._sizes[k] / order) for k in parameters]
         lengths = np.prod(self._sizes[list(parameters)]) * (BUMPS / order) ** order
         if order == 1:
             sides = self._prices.around([bump * moves[0] for bump in BUMPS], every_batch, suspects)
@@ -218,32 +226,19 @@ class _Auditor:
         rounding = self._rounding[output] / lengths
         return np.sqrt(np.fmax(expected**2 - scatter**2, 0) + rounding**2)
 
-    def _changes(
-        self, moves: list[np.ndarray], sizes: list[float], batches: range, wanted: np.ndarray
-    ) -> np.ndarray:
-        """By (size, batch, output), the difference along one move, or the second along two."""
-        if not batches:
-            return np.empty((len(sizes), 0, self.outputs))
-
-        def around(*lines: np.ndarray) -> np.ndarray:
-            return self._prices.around([x * line for line in lines for x in sizes], batches, wanted)
-
-        if len(moves) == 1:
-            up, down = around(moves[0])
-            return (up - down) / 2
-        if np.array_equal(moves[0], moves[1]):
-            return (around(2 * moves[0]).sum(axis=0) - 2 * self._by_order[0].by_batch[batches]) / 4
-        together, apart = np.split(around(moves[0] + moves[1], moves[0] - moves[1]).sum(axis=0), 2)
-        return (together - apart) / 4
-
-    def _move(self, group: tuple[int, ...], steps: np.ndarray) -> np.ndarray:
-        move = np.zeros_like(self._prices.at)
-        move[list(group)] = steps
-        return move
-
     def _resolve(self, output: int, entries: tuple, least_error: np.ndarray) -> None:
         table = self.findings.resolution[len(entries) - 1][output]
         table[entries] = table.T[entries] = least_error
+
+
+def _scatters_more(expected: np.ndarray, changes: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    """By output, whether a longer bump could be far more precise than the derivative.
+
+    It cannot where the two move together from batch to batch, as they do for a smooth payoff.
+    """
+    ours = np.hypot(expected.std(axis=0, ddof=1), bias * len(expected) ** 0.5)
+    theirs, apart = (x.std(axis=0, ddof=1) for x in (changes, changes - expected[: len(changes)]))
+    return (ours > NOISIER * theirs) & ((apart > ours / 3) | (ours > 3 * theirs))
 
 
 def _by_few_flips(changes: np.ndarray, expected: np.ndarray) -> np.ndarray:

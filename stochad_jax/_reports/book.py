@@ -122,7 +122,7 @@ def positions_by_label(labels: Iterable[Hashable]) -> dict[Any, list[int]]:
 
 
 def is_blank(entry: Any) -> bool:
-    is_nan = isinstance(entry, float | np.floating) and np.isnan(entry)
+    is_nan = isinstance(entry, float | np.floating | np.datetime64) and np.isnan(entry)
     return is_nan or entry is None or type(entry).__name__ in ("NAType", "NaTType")
 
 
@@ -135,8 +135,21 @@ def _is_listed_column(node: Any) -> bool:
 
 
 def with_nan_for_blanks(leaf: Any) -> np.ndarray:
-    """An array. NumPy would keep whatever number lies under the mask of a masked one."""
-    return leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else np.asarray(leaf)
+    """An array. NumPy would keep whatever lies under the mask of a masked or a coded column."""
+    if np.ma.is_masked(leaf):
+        return leaf.astype(float).filled(np.nan)
+    array = np.asarray(decoded(leaf))
+    if array.dtype == object and hasattr(leaf, "iloc"):  # Such are the nullable types of pandas.
+        dtypes = leaf.dtypes if leaf.ndim > 1 else [leaf.dtype]
+        if all(dtype.kind in "iuf" for dtype in dtypes):
+            return leaf.to_numpy(float, na_value=np.nan)
+    return array
+
+
+def decoded(column: Any) -> Any:
+    """A dictionary column of pyarrow's as a plain one. Anything else stays as it is."""
+    is_coded = hasattr(getattr(column, "type", None), "index_type")
+    return column.cast(column.type.value_type) if is_coded else column
 
 
 def _as_row(table: Any) -> Row:
@@ -150,7 +163,7 @@ def _as_column(name: str, leaf: Any) -> np.ndarray:
     try:
         column = with_nan_for_blanks(leaf)
         if column.dtype.kind in "UT":  # NumPy spells out the blanks and numbers among text.
-            column = np.asarray(leaf, object)
+            column = np.asarray(decoded(leaf), object)
         if column.dtype == object and not any(isinstance(entry, str) for entry in column.flat):
             column = np.array(column.tolist())  # Its entries may be numbers or arrays.
     except ValueError:  # Its entries differ in length.

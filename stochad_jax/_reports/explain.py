@@ -15,8 +15,9 @@ class Explanation(Tabular):
     Attributes:
         rows: For each `line` of the payoff that compares: how many `comparisons` it makes on a
             path, whether they are `merged` into one barrier, whether they have `feedback` from an
-            earlier outcome, their `method`, and any `advice`. The method is "line", "windows",
-            "not needed" or "not measured". A line whose comparisons differ has several rows.
+            earlier outcome, their `method`, and any `advice`. The method is "line", "turn",
+            "windows", "bumps", "not needed" or "not measured". A line whose comparisons differ has
+            several rows.
         notes: What concerns the whole payoff, such as a false law.
     """
 

@@ -31,10 +31,16 @@ class Figures(NamedTuple):
         by_order, by_rung, uses_sobol, has_law = zip(*parts, strict=True)
         estimates = []
         for of_kinds in zip(*by_order, strict=True):
-            fields = zip(zip(*of_kinds, strict=True), (0, 0, 1), strict=True)
+            fields = zip(zip(*of_kinds, strict=True), (0, 0, 1, 0), strict=True)
             estimates.append(Estimates._make(in_order(kinds, *field) for field in fields))
         rungs = [in_order(kinds, of_kinds, 2) for of_kinds in zip(*by_rung, strict=True)]
         return cls(estimates, rungs, any(uses_sobol), any(has_law))
+
+    def replaced(self, by_order: Sequence[Estimates]) -> "Figures":
+        """With these figures, of which those from bumps are the same on all rungs."""
+        pairs = zip(by_order, self.by_rung, strict=True)
+        by_rung = [np.where(own.is_bumped, own.by_batch[:, None], old) for own, old in pairs]
+        return self._replace(by_order=by_order, by_rung=by_rung)
 
     @np.errstate(invalid="ignore")
     def summed(self, groups: Sequence[Sequence[int]]) -> "Figures":
@@ -54,5 +60,8 @@ class Figures(NamedTuple):
             mean, noise = mean_and_error(by_batch := total(own.by_batch, 1))
             gap, by_chance = mean_and_error(by_batch - single.by_batch)
             bias = single.bias + np.sqrt(np.fmax(gap**2 - by_chance**2, 0))
-            sums.append(Estimates(mean, np.hypot(noise, bias), by_batch))
+            bias += total(np.where(own.is_bumped, own.bias, 0), 0)
+            sums.append(
+                Estimates(mean, np.hypot(noise, bias), by_batch, total(own.is_bumped, 0) > 0)
+            )
         return as_one._replace(by_order=sums)

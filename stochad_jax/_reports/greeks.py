@@ -18,6 +18,7 @@ from stochad_jax._reports.labelled import inputs_for
 from stochad_jax._reports.laws import false_law
 from stochad_jax._reports.layout import Outputs
 from stochad_jax._reports.report import Greeks, report_of
+from stochad_jax._reports.tails import warn_of_heavy_tails
 from stochad_jax._reports.thin_levels import warn_of_thin_levels
 from stochad_jax._reports.tracing import Facts
 from stochad_jax._reports.trouble import (
@@ -74,7 +75,8 @@ def greeks(
         second_order: Also compute the Hessian. Outside `expectation`, write kinks with `maximum`
             and its kin for this.
         audit: Hold the derivatives against real bumps on the same paths, and warn if they disagree.
-            The report says how large an error that could have seen. It changes no figure.
+            The report says how large an error that could have seen. Where bumps are at least
+            three times as precise as a derivative, they take its place, and the report says so.
         devices: Where batches run. By default on all devices of all processes. If `price` shards
             its own paths, pass a single device.
         progress: Wraps the loop over batches and trades to show progress, as `tqdm.auto.tqdm` does.
@@ -96,18 +98,22 @@ def greeks(
     measured = [_measured(run, kind, second_order) for kind in kinds]
     check_same_outputs(kinds, [facts.outputs for _, facts in measured])
     parts = [_judged(kind, *one, key, devices) for kind, one in zip(kinds, measured, strict=True)]
-    figures = Figures.joined(kinds, [part.figures for part in parts])
-    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    notes = [note for part in parts for note in part.notes]
     if all(part.is_sound for part in parts):
+        figures = Figures.joined(kinds, [part.figures for part in parts])
         by_batch = [one.by_batch for one in figures.by_order]
         notes += warn_of_constants(by_batch, figures.uses_sobol, figures.has_law)
-    audited = Audit("off")
-    if audit:
-        audits = [
-            run_audit(part.figures.by_order, kind, facts, key, devices, len(kinds))
-            for kind, part, (_, facts) in zip(kinds, parts, measured, strict=True)
-        ]
-        audited = Audit.joined(kinds, audits, figures.by_order)
+    audits, best = [], []
+    for kind, part, (_, facts) in zip(kinds, parts, measured, strict=True):
+        own, improved = Audit("off"), None
+        if audit:
+            own, improved = run_audit(part.figures, kind, facts, key, devices, len(kinds))
+        if improved is None and own.verdict != "failed":
+            notes += warn_of_heavy_tails(part.figures.by_order, kind, facts)
+        audits.append(own)
+        best.append(improved or part.figures)
+    figures, notes = Figures.joined(kinds, best), list(dict.fromkeys(notes))
+    audited = Audit.joined(kinds, audits, figures.by_order)
     outputs = Outputs(measured[0][1].outputs, inputs.labels)
     return report_of(figures, outputs, inputs.layout, notes, audited)
 

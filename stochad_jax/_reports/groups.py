@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stochad_jax._reports.book import is_blank, positions_by_label
+from stochad_jax._reports.book import decoded, is_blank, positions_by_label
 from stochad_jax._reports.table import listed
 
 _EXAMPLE = 'Pass a label for each trade, as in by=trades["desk"].'
@@ -15,7 +15,9 @@ def groups_of(by: Any, trades: Sequence[str]) -> dict[Any, list[int]]:
     """The positions of each group's trades, which are given by their labels."""
     if isinstance(by, str | bytes | dict | set) or not hasattr(by, "__len__"):
         raise TypeError(f"by must be a column, and not {by!r}. {_EXAMPLE}")
-    labels = list(by) if isinstance(by, list | tuple) else np.asarray(by, object).tolist()
+    labels = list(by) if isinstance(by, list | tuple) else np.asarray(decoded(by), object).tolist()
+    if not hasattr(by, "iloc") and hasattr(by, "__array__") and np.asarray(by).dtype.kind in "mM":
+        labels = list(np.asarray(decoded(by)))  # As objects, fine dates turn into whole numbers.
     if len(labels) != len(trades):
         raise ValueError(f"by has {len(labels):,} labels for {len(trades):,} trades. {_EXAMPLE}")
     if hasattr(by, "iloc"):

@@ -116,22 +116,27 @@ class Inputs:
         names = [name or "params" for name in Layout.of(params, ()).leaf_names]
         arrays, shapes = dict[int, Any](), list[Any]([None] * len(names))
         self.whole_numbers: list[str] = []
+        everything = names + [f"args[{name}]" for name in Layout.of(args, ()).leaf_names]
         for k, leaf in enumerate(leaves):
-            if k < len(names) and names[k] in held:
+            if getattr(_dtype(leaf), "kind", "") == "m":
+                raise TypeError(
+                    f"{everything[k]} holds a timedelta64, whose number depends on its unit. Turn "
+                    'it into years, as x / np.timedelta64(365, "D") does.'
+                )
+            if (k < len(names) and names[k] in held) or id(leaf) in as_they_are:
                 continue
             if k < len(names) and _is_number(leaf):
                 arrays[k], shapes[k] = _as_floats(names[k], leaf), np.shape(leaf)
                 self.whole_numbers += [names[k]] if np.asarray(leaf).dtype.kind in "iu" else []
-            elif id(leaf) not in as_they_are and (data := _as_data(leaf)) is not None:
+            elif (data := _as_data(leaf)) is not None:
                 arrays[k] = data
-        everything = names + [f"args[{name}]" for name in Layout.of(args, ()).leaf_names]
         self.array_names = [everything[k] for k in arrays]
         self.tables = [
             (everything[k], x) for k, x in enumerate(leaves) if k not in arrays and is_table(x)
         ]
         self.layout = Layout.of(params, shapes)
         self.names = self.layout.names("params")
-        if not self.names and not held:
+        if not (self.names or held or any(id(x) in as_they_are for x in leaves[: len(names)])):
             raise ValueError('params holds no numbers. Pass a pytree such as {"spot": 100.0}.')
 
         fixed = (None if k in arrays else Fixed.of(leaf) for k, leaf in enumerate(leaves))
@@ -158,6 +163,12 @@ class Inputs:
     def with_trade(self, position: int = 0) -> list[Any]:
         """All the arrays of one call."""
         return self.arrays + (self.book.trade(position) if self.book else [])
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """All that is differentiated, as one vector."""
+        moving = itertools.compress(self.arrays, self.pricer.varies)
+        return np.concatenate([np.ravel(array) for array in moving], dtype=float)
 
     @property
     def epsilon(self) -> float:
@@ -196,7 +207,7 @@ def _dtype(leaf: Any) -> Any:
     if isinstance(leaf, Array):
         return leaf.dtype
     is_array = isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
-    return np.asarray(leaf).dtype if is_array and not isinstance(leaf, type) else None
+    return with_nan_for_blanks(leaf).dtype if is_array and not isinstance(leaf, type) else None
 
 
 def _is_number(leaf: Any) -> bool:

@@ -11,7 +11,7 @@ import jax
 from stochad_jax._reports.figures import Figures
 from stochad_jax._reports.groups import groups_of
 from stochad_jax._reports.layout import Layout, Outputs, as_plain_data, figures, label
-from stochad_jax._reports.table import Table, Tabular, to_precision
+from stochad_jax._reports.table import Table, Tabular, listed, to_precision
 from stochad_jax._reports.verdict import Audit
 
 
@@ -85,6 +85,7 @@ class Greeks(Tabular):
     _audit: _Audited | None = None
     _labels: tuple[str, ...] | None = None
     _source: _Source | None = None
+    _bumped: tuple[str, ...] = ()
 
     def total(self, by: Any = None) -> "Greeks":
         """The report on a whole book, or on each group of its trades.
@@ -109,11 +110,13 @@ class Greeks(Tabular):
     def to_dict(self) -> dict[str, Any]:
         """The figures, their errors, `batches` and `audit`, for `json.dumps`. NaN becomes None.
 
-        The report on a book also has the labels of its `trades`.
+        `from_bumps` names the rows that were taken from bumps. The report on a book also has the
+        labels of its `trades`.
         """
         names = (f"{name}{suffix}" for name in ByBatch._fields for suffix in ("", "_error"))
         data = {name: as_plain_data(getattr(self, name)) for name in names}
         data |= {"batches": self.batches, "audit": self._audit and copy.deepcopy(self._audit.data)}
+        data["from_bumps"] = list(self._bumped)
         return data if self._labels is None else data | {"trades": list(self._labels)}
 
     def _table(self) -> Table:
@@ -160,6 +163,13 @@ def report_of(
         for k, output in enumerate(outputs.names())
         for name, index in figures(params.names("params"), len(by_order) - 1)
     )
+    bumped = tuple(
+        label(output, name)
+        for k, output in enumerate(outputs.names())
+        for name, index in figures(params.names("params"), len(by_order) - 1)
+        if by_order[len(index)].is_bumped[k][index]
+    )
+    note = f"Note: bumps give {listed(bumped)} far more precisely, and so have been used for that."
     batches = len(by_order[0].by_batch)
     data: dict[str, Any] = {"verdict": audit.verdict, "notes": list(audit.notes)}
     data |= {"gradient_resolution": None, "hessian_resolution": None}
@@ -170,7 +180,8 @@ def report_of(
         batches=batches,
         rows=rows,
         by_batch=ByBatch(**by_batch),
-        _notes=(*notes, *audit.notes),
+        _notes=(*notes, *audit.notes, *[note] * bool(bumped)),
+        _bumped=bumped,
         _audit=_Audited(audit.summary(), data),
         _labels=outputs.labels,
         _source=_Source(found, outputs, params, notes, audit),

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -45,7 +44,40 @@ class Revaluer:
 
     def __init__(self, run: Callable, at: np.ndarray, keys: np.ndarray, book: Book | None) -> None:
         self.at, self._run, self._keys, self._book = at, run, keys, book
+        self.sizes = np.where(at == 0, 1, np.abs(at))  # Bumps are shares of these.
         self.failure = ""  # The last error that the price raised.
+
+    def move(self, group: tuple[int, ...], steps: np.ndarray) -> np.ndarray:
+        """A step in each of some parameters, as a vector over all."""
+        move = np.zeros_like(self.at)
+        move[list(group)] = steps
+        return move
+
+    def changes(
+        self,
+        moves: list[np.ndarray],
+        sizes: list[float],
+        batches: range,
+        wanted: np.ndarray,
+        values: np.ndarray,
+    ) -> np.ndarray:
+        """By (size, batch, output), the difference along one move, or the second along two.
+
+        `values` holds the prices with no move, by (batch, output).
+        """
+        if not batches:
+            return np.empty((len(sizes), 0, len(wanted)))
+
+        def around(*lines: np.ndarray) -> np.ndarray:
+            return self.around([x * line for line in lines for x in sizes], batches, wanted)
+
+        if len(moves) == 1:
+            up, down = around(moves[0])
+            return (up - down) / 2
+        if np.array_equal(moves[0], moves[1]):
+            return (around(2 * moves[0]).sum(axis=0) - 2 * values[batches]) / 4
+        together, apart = np.split(around(moves[0] + moves[1], moves[0] - moves[1]).sum(axis=0), 2)
+        return (together - apart) / 4
 
     def around(self, moves: Sequence[np.ndarray], batches: range, wanted: np.ndarray) -> np.ndarray:
         """The prices at `at + move` and `at - move`, by (side, move, batch, output).
@@ -109,10 +141,8 @@ def revaluer(
     inputs: Inputs, facts: Facts, key: Array, batches: int, devices: Sequence[Any] | None
 ) -> Iterator[Revaluer]:
     """A `Revaluer` for the batches that `run_batches` has run."""
-    moving = itertools.compress(inputs.arrays, inputs.pricer.varies)
-    at = np.concatenate([np.ravel(array) for array in moving], dtype=float)
     with on_one_device(_at_points, inputs, facts, key, batches, devices) as (run, keys):
-        yield Revaluer(run, at, keys, inputs.book)
+        yield Revaluer(run, inputs.parameters, keys, inputs.book)
 
 
 def _at_points(job: Job, arrays: list[Array], points: Any, key_data: Array, chunk: Any) -> Array:

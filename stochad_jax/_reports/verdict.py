@@ -8,7 +8,9 @@ from jax import Array
 
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import causes
-from stochad_jax._reports.audit import Disagreement, hold_against_bumps
+from stochad_jax._reports.audit import Disagreement, Findings, hold_against_bumps
+from stochad_jax._reports.bumped import with_bumps
+from stochad_jax._reports.figures import Figures
 from stochad_jax._reports.inputs import Inputs
 from stochad_jax._reports.kinds import in_order
 from stochad_jax._reports.layout import Outputs, figures, label
@@ -68,26 +70,35 @@ class Audit(NamedTuple):
 
 
 def run_audit(
-    by_order: Sequence[Estimates],
+    found: Figures,
     inputs: Inputs,
     facts: Facts,
     key: Array,
     devices: Sequence[Any] | None,
     kinds: int,
-) -> Audit:
-    """Audit the figures that `run_batches` has found with this key, and warn if they fail."""
+) -> tuple[Audit, Figures | None]:
+    """Audit the figures that `run_batches` has found with this key, and warn if they fail.
+
+    Also gives the figures with bumps in place of the noisy ones, or None if bumps may not do that.
+    """
     if facts.has_effects:
         note = (
             "The audit does not bump a price that has side effects, such as a print or an "
             "io_callback, or whose value depends on the windows, as that of sj.dirac does."
         )
-        return Audit("could not run", [note])
+        return Audit("could not run", [note]), None
+    by_order, has_law = found.by_order, facts.survey.has_law
     with revaluer(inputs, facts, key, len(by_order[0].by_batch), devices) as prices:
-        disagreements, resolution = hold_against_bumps(
-            prices, by_order, inputs.epsilon, facts.survey.has_law, kinds
-        )
+        findings = hold_against_bumps(prices, by_order, inputs.epsilon, has_law, kinds)
+        audit = _in_words(findings, inputs, facts, prices.failure)
+        if audit.verdict not in ("passed", "incomplete") or _purpose(facts.survey):
+            return audit, None
+        return audit, found.replaced(with_bumps(prices, by_order, findings))
 
-    names = {index: name for name, index in figures(inputs.names, len(by_order) - 1)}
+
+def _in_words(findings: Findings, inputs: Inputs, facts: Facts, failure: str) -> Audit:
+    disagreements, resolution = findings[:2]
+    names = {index: name for name, index in figures(inputs.names, len(resolution))}
     if disagreements:
         gaps = _gaps(disagreements, Outputs(facts.outputs, inputs.labels).names(), names)
         order = len(disagreements[0].parameters)
@@ -107,7 +118,7 @@ def run_audit(
     if untested:
         note = (
             f"The audit could not test {listed(untested)}, because the figure is not "
-            f"finite, or the price gives {prices.failure or 'NaN'} even at the smallest bumps."
+            f"finite, or the price gives {failure or 'NaN'} even at the smallest bumps."
         )
         note += " Or the event is so rare that no bump takes a path across it."
         has_run = any(np.isfinite(table).any() for table in resolution)

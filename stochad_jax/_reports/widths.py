@@ -38,6 +38,7 @@ class Estimates(NamedTuple):
     mean: np.ndarray
     error: np.ndarray
     by_batch: np.ndarray
+    is_bumped: np.ndarray  # The figure has been taken from bumps.
 
     @property
     def bias(self) -> np.ndarray:
@@ -92,7 +93,8 @@ def choose(by_rung: np.ndarray, order: int, is_sobol: bool, has_law: bool = Fals
     left = sum(share * one for share, one in zip(shares, bias, strict=True))
     binning = np.fmin(BINNING_BIAS[order] * np.abs(mean), moved)
     rounding = has_law * LINE_BIAS[order] * np.nan_to_num(mean, posinf=0, neginf=0)
-    return Estimates(mean, np.sqrt(error**2 + left**2 + binning**2 + rounding**2), by_batch)
+    error = np.sqrt(error**2 + left**2 + binning**2 + rounding**2)
+    return Estimates(mean, error, by_batch, np.zeros_like(mean, bool))
 
 
 def _ramp(x: np.ndarray, ends: tuple[float, float]) -> np.ndarray:

@@ -17,7 +17,7 @@ from stochad_jax._expectation import accounts
 from stochad_jax._expectation.derivatives import fingerprints
 from stochad_jax._expectation.program.graph.tags import mixed, tags_for
 from stochad_jax._expectation.staircase import chance, walk
-from stochad_jax._expectation.windows import kernels, sampled, shifts, units
+from stochad_jax._expectation.windows import kernels, owners, sampled, shifts, units
 from stochad_jax._expectation.windows.sites import FEW_SITES, ShiftedSite
 from tests.support import (
     NORMAL_DENSITY,
@@ -191,7 +191,8 @@ def test_a_step_keeps_its_own_speed_although_many_other_sites_flip_beside_it(cro
         return standard_errors(found[:, 0], NORMAL_DENSITY)
 
     assert gaps() < 4
-    if crowd is accrual:  # A walk that ends at a whole notch fails.
+    if crowd is accrual:  # A walk fails if it ends at a whole notch, and keeps crowded steps.
+        monkeypatch.setattr(owners, "_is_crowded", lambda *_: False)
         monkeypatch.setattr(sampled, "MOST_CROWDING", np.inf)
         monkeypatch.setattr(fingerprints, "_kept", collections.OrderedDict())
         assert gaps() > 4
@@ -295,7 +296,7 @@ def test_a_walk_makes_no_replay_that_the_last_one_opened_with_and_finds_the_same
     @jax.jit
     def search(earlier, reach, uniform):
         return walk.walk(
-            replay, earlier, reach, jnp.array(1.0), sampled.around(0.2), uniform, False
+            replay, earlier, reach, jnp.array(1.0), sampled.around(0.2), uniform, False, True
         )
 
     def counted(earlier, reach, stream):

@@ -91,7 +91,7 @@ def roots_by_date(payoff, z, direction):
     one_path = partial(tracks.with_slopes, line.payoff, shared, tracks.SLOPES)
     (*_, margins), (*_, slopes) = jax.jit(one_path)(z[0], direction, [None])
     assert served.sites == slice(0, 1)
-    return np.sort((-margins / slopes)[slopes != 0]), line.payoff.is_flat and line.is_enough
+    return np.sort((-margins / slopes)[slopes != 0]), line.payoff.is_flat and line.is_sure
 
 
 @pytest.mark.parametrize("name", NO_TOUCH)

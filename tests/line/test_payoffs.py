@@ -136,7 +136,7 @@ def test_first_to_default_among_names_with_mixed_laws():
 
 
 @pytest.mark.slow
-def test_sites_on_the_line_and_in_the_windows_add_up():
+def test_sites_on_the_line_and_in_the_turn_add_up():
     def payoff(t, z):
         return (z[0] + t > 3.5) * 500 + jnp.argmax(jnp.stack([z[1], z[2] + t]))
 
@@ -145,7 +145,7 @@ def test_sites_on_the_line_and_in_the_windows_add_up():
 
 
 @pytest.mark.slow
-def test_a_trigger_with_many_roots_is_left_to_the_windows():
+def test_a_trigger_with_many_roots_is_left_to_the_turn():
     def waves(t, z):
         return (jnp.sin(4 * z + t) > 0) * z
 

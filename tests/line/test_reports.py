@@ -103,7 +103,7 @@ def test_explain_lists_each_line_that_compares_and_asks_for_a_law():
     ]
     first = mixed.__code__.co_firstlineno
     assert [row.line for row in found.rows] == [f"{__file__}:{first + k}" for k in (2, 3, 4)]
-    assert "law=" in found.rows[0].advice and "ranking" in found.rows[2].advice
+    assert "law=" in found.rows[0].advice and "law=" in found.rows[2].advice
     assert all(row.line in str(found) and row.advice in str(found) for row in found.rows)
     assert "<table>" in found._repr_html_()
 
@@ -112,8 +112,8 @@ def test_explain_lists_each_line_that_compares_and_asks_for_a_law():
 def test_explain_shows_which_sites_the_line_takes_and_a_false_law():
     z = normals(4000, 12)
     found = sj.explain(mixed, 100.0, z, law="normal")
-    assert [row.method for row in found.rows] == ["line", "not needed", "windows"]
-    assert not found.notes
+    assert [row.method for row in found.rows] == ["line", "not needed", "turn"]
+    assert "ranking" in found.rows[2].advice and not found.notes
     assert "wrong variance" in sj.explain(mixed, 100.0, 0.8 * z, law="normal").notes[0]
 
 
@@ -122,7 +122,7 @@ def test_explain_counts_the_turns_of_a_scan_and_names_feedback():
         return lax.scan(lambda x, z: (jnp.where(x + z > level, 0.0, x + z), x), 0.0, z)[1].sum()
 
     (row,) = sj.explain(resets, 1.0, normals(500, 20), law="normal").rows
-    assert (row.comparisons, row.feedback, row.method) == (20, True, "windows")
+    assert (row.comparisons, row.feedback, row.method) == (20, True, "turn")
     assert "earlier outcome" in row.advice
 
 

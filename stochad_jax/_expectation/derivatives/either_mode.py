@@ -11,9 +11,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
 from stochad_jax._expectation.subsets import merged, split
@@ -71,13 +70,16 @@ def _mapped(
         return found, [0] * len(found)
     if all(axis is None for axis in axes):
         return rules(arrays[:count], arrays[count:]), [None] * len(rules.outputs)
+    mesh_axis = vmap.explicit_mesh_axis  # That along which the mapped axis is sharded, if any.
     tangents = [
-        jnp.broadcast_to(x, (vmap.size, *jnp.shape(x)))
-        if axis is None
-        else jnp.moveaxis(x, axis, 0)
+        batching.bdim_at_front(x, axis, vmap.size, mesh_axis)
         for x, axis in zip(arrays[count:], axes[count:], strict=True)
     ]
-    over = functools.partial(jax.vmap, in_axes=(list(axes[:count]), 0))
+
+    def over(rule: Callable[[list[Any], list[Any]], list[Array]]) -> Callable[..., list[Array]]:
+        mapped = jax.vmap(rule, (list(axes[:count]), 0))
+        return functools.partial(_unsharded, mapped, mesh_axis) if mesh_axis else mapped
+
     more = vmap.size if all(axis is None for axis in axes[:count]) else 1
 
     def forward(at: list[Any], tangents: list[Any], directions: int) -> list[Array]:
@@ -85,9 +87,21 @@ def _mapped(
 
     if vmap.name == DIRECTION_AXIS:  # Written out, so that the trades can share parts of it.
         return forward(list(arrays[:count]), tangents, 0), [0] * len(rules.outputs)
-    outputs = tuple(y.update(shape=(vmap.size, *y.shape)) for y in rules.outputs)
+    outputs = tuple(unmapped_aval(vmap.size, 0, y, mesh_axis) for y in rules.outputs)
     mapped = LinearMap(forward, over(rules.differentiable), over(rules.backward), outputs)
     return mapped(arrays[:count], tangents), [0] * len(outputs)
+
+
+def _unsharded(rule: Callable[..., list[Array]], axis: Any, *arguments: Any) -> list[Array]:
+    """Run a mapped rule on all entries together, since its loops cannot keep them sharded."""
+
+    def with_spec(x: Array, spec: Any) -> Array:
+        return jax.sharding.reshard(x, jax.sharding.NamedSharding(mesh, spec))
+
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments))
+    with jax.sharding.use_abstract_mesh(mesh := next(x for x in meshes if x.explicit_axes)):
+        found = rule(*jax.tree.map(lambda x: with_spec(x, jax.P()), arguments))
+        return jax.tree.map(lambda x: with_spec(x, jax.P(axis)), found)
 
 
 _apply = Primitive("linear_map")

@@ -65,7 +65,7 @@ class Forms:
         usual = next(iter(self._by_platforms.values()))
         self.usual = _most_careful(usual)
         self.is_single = len(self._by_platforms) == 1 and usual is self.usual
-        self.compiled = jax.jit(in_turns(self.whole) if self.usual.line else self.whole)
+        self.compiled = jax.jit(in_turns(self.whole) if self.usual.makes_choices else self.whole)
 
     def apply(self, inputs: list[Array], function: Callable[[Gradient], Found]) -> Found:
         """A function of the form that suits the platform and these inputs."""
@@ -174,8 +174,8 @@ def _has_no_further_doubt(one: Gradient, other: Gradient) -> bool:
 def in_turns(whole: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     """`Forms.whole`, for which a vmap runs one entry after another.
 
-    The line makes choices from the numbers, and a vmap would run all their branches. It makes none
-    from the factor on the windows, so a vmap over that alone shares the line's work.
+    A gradient may make choices from the numbers, and a vmap would run all their branches. It makes
+    none from the factor on the windows, so a vmap over that alone shares the work of those.
     """
     mapped = jax.custom_batching.custom_vmap(lambda *arguments: whole(*arguments))
 

@@ -1,5 +1,6 @@
 """The gradient of a mean: the pathwise derivative, and each site's jumps by one of the methods."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Traits
 from stochad_jax._expectation.program.reading import verdicts
 from stochad_jax._expectation.program.reading.reader import Place, read
+from stochad_jax._expectation.rough.method import Bumps, may_be_rough
 from stochad_jax._expectation.turn.method import Turn
 from stochad_jax._expectation.windows.method import Windows
 from stochad_jax._operators.rule import Rule
@@ -60,7 +62,9 @@ class Gradient:
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
             self.findings = choose_sites(graph := read(), laws)
             self.can_jump = any(site.moves for site in graph.sites)
-            is_measured = self.can_jump and not any(f.doubt.fatal for f in self.findings)
+            is_fatal = any(f.doubt.fatal for f in self.findings)
+            is_measured = self.can_jump and not is_fatal
+            self.bumps = Bumps(read, shared) if not is_fatal and may_be_rough(graph) else None
             self._windows = Windows(rule, graph, shared, is_measured, not any(laws))
             self.graph, self.stages, self.line = graph, self._windows.stages, None
             self._methods: list[Method] = [self._windows]
@@ -87,6 +91,15 @@ class Gradient:
         return graph
 
     @property
+    def rests_on_law(self) -> bool:
+        return self._methods[0] is not self._windows
+
+    @property
+    def makes_choices(self) -> bool:
+        """Whether the numbers decide how much work it does."""
+        return bool(self.line or (self.bumps and self.bumps.roots.vary))
+
+    @property
     def shares_forwards(self) -> bool:
         """Whether it has a forward mode in which several entries or trades can share work."""
         is_curved = self.line and self.line.has_sites and not self.line.payoff.is_flat
@@ -97,8 +110,14 @@ class Gradient:
 
     def of_sum(self, inputs: list[Array], shares: list[Array], factor: Array, **more: Any) -> Any:
         """The derivative of the sum over all paths. It takes the fields of a `Job`."""
+        job = self.job(inputs, shares, factor, **more)
+        usual, lawless = (
+            functools.partial(derivative, x) for x in (self._methods, [self._windows])
+        )
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            return derivative(self._methods, self.job(inputs, shares, factor, **more))
+            if self.bumps is None:
+                return usual(job)
+            return self.bumps.derivative(job, usual, lawless if self.rests_on_law else None)
 
 
 def choose_sites(graph: Graph, laws: Laws) -> list[Finding]:

@@ -28,7 +28,9 @@ class Jacobian:
     def __init__(self, forms: Forms, shares: list[jax.ShapeDtypeStruct]) -> None:
         self.forms, self._shares = forms, shares
         self._count = sum(share.size for share in shares)
-        self._rows = jax.jit(in_turns(self._by_reverse) if forms.usual.line else self._by_reverse)
+        self._rows = jax.jit(
+            in_turns(self._by_reverse) if forms.usual.makes_choices else self._by_reverse
+        )
         self._along = jax.jit(self._by_forward)
         self._gradient = (
             jax.jit(self._with_rows_under_vmap()) if self._count > 1 else forms.compiled

@@ -93,7 +93,7 @@ class Mean:
         self, varies: Flags, types: list[Any], at: list[Any], moves: list[Array], directions: int
     ) -> list[Array]:
         *inputs, is_nan = at
-        jacobian = self._jacobian(inputs, types, [True] * len(types), varies)
+        jacobian = self._jacobian(self._shape(inputs), types, [True] * len(types), varies)
         if not jacobian.is_worth_it(directions):
             return self._by_gradients(varies, types, at, moves)
         changes = _as_means(jacobian.times(inputs, _spread(moves, varies), directions), types)
@@ -115,7 +115,7 @@ class Mean:
         self, varies: Flags, types: list[Any], at: list[Any], cotangents: list[Any]
     ) -> list[Array]:
         (*inputs, is_nan), is_asked = at, [is_moved(cotangent) for cotangent in cotangents]
-        jacobian_in = functools.partial(self._jacobian, inputs, types, is_asked)
+        jacobian_in = functools.partial(self._jacobian, self._shape(inputs), types, is_asked)
         shares = [x / len(inputs[-1]) for x in itertools.compress(cotangents, is_asked)]
         if inspecting.value:
             found = inspected(jacobian_in(varies).forms.usual, inputs, shares)
@@ -124,8 +124,12 @@ class Mean:
         factor = jnp.where(jnp.any(is_nan & np.array(is_asked)), jnp.nan, 1)
         return [x * factor.astype(x.dtype) for x in itertools.compress(found, varies)]
 
+    def _shape(self, inputs: list[Array]) -> tuple[int, ...]:
+        """That of the largest leaf of the noise. A rule that held the leaf would leak a tracer."""
+        return max(inputs[self.shared :], key=jnp.size).shape
+
     def _jacobian(
-        self, inputs: list[Array], types: list[Any], asked: Flags, varies: Flags
+        self, shape: tuple[int, ...], types: list[Any], asked: Flags, varies: Flags
     ) -> Jacobian:
         """How to differentiate these outputs in these inputs. It raises or warns of its doubts."""
         choice = (tuple(varies), tuple(asked))
@@ -141,7 +145,7 @@ class Mean:
             found = remembered(key, make) if value.is_known and rules.is_known else make()
             report(found.forms.usual.findings)
             if found.forms.usual.can_jump:
-                self._check_paths(max(inputs[self.shared :], key=jnp.size).shape)
+                self._check_paths(shape)
             self._gradients[choice] = found
         return self._gradients[choice]
 

@@ -112,7 +112,7 @@ def by_walks(sample: Sample, outlook: Outlook, moves: int, luck: Array, salt: Ar
             low, high, factor, luck = last  # Each end is a place and the worth there.
             middle = (place := (low[0] + high[0]) >> 1), worth_at(place)
             favours = most_important(low[0], place), most_important(place, high[0])
-            lower = chance_of_lower((middle[1] - low[1], high[1] - middle[1]), favours)
+            lower = chance_of_lower((middle[1] - low[1], high[1] - middle[1]), favours, False)
             is_lower, taken, luck = one_half(lower, luck)
             ends = jax.tree.map(
                 functools.partial(jnp.where, is_lower), (low, middle), (middle, high)

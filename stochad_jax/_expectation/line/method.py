@@ -24,8 +24,8 @@ from stochad_jax._expectation.program.paths import in_groups
 from stochad_jax._expectation.staircase.chance import salt_from
 from stochad_jax._lean import transposed
 
-# If a path measures only a few of its jumps, and those are random, it is used up to this many times,
-# as long as all copies hold at most this many normals.
+# If a path measures only a few of its jumps, and those are random, it is used up to this many
+# times, as long as all copies hold at most this many normals.
 MOST_COPIES, COPIED_NUMBERS = 8, 2**24
 
 

@@ -19,10 +19,10 @@ from stochad_jax._lean import together
 # A walk halves its interval at most this many times, which leaves a millionth of it.
 HALVINGS = 20
 # Steps may cancel within a half. So each half in which any outcome changes is credited with a share
-# of the typical change. That share rises from the first number by up to the second, as more
-# cancelling is seen between the halves. Much less would hide the steps of a small derivative, if
-# they come in pairs with those of a large one.
-LEAST_CREDIT, MOST_CREDIT = 0.15, 1.0
+# of the typical change. That share rises from the first number by up to the last, as more
+# cancelling is seen between the halves. A search that is *thorough* starts from the second number.
+# It then finds the steps of a small derivative that come in pairs with those of a large one.
+LEAST_CREDIT, THOROUGH_CREDIT, MOST_CREDIT = 0.004, 0.15, 1.0
 # The typical change and the cancelling are judged on about this many paths.
 PILOT_PATHS = 2048
 # A walk opens with this many replays at places that are the same on all paths: its ends and 0.
@@ -84,6 +84,7 @@ def walk(
     disfavour: Callable[[Array], Array],
     uniform: Array,
     depends_on_ends: bool,
+    is_thorough: bool,
 ) -> tuple[Steps, Opening]:
     """Search the places within `reach` of 0, until the interval is no longer than `finest`.
 
@@ -111,7 +112,7 @@ def walk(
         halves = (search.low, middle), (middle, search.high)
         changes = [b.worth - a.worth for a, b in halves]
         favours = [(a.tags != b.tags) / disfavour((a.place + b.place) * 0.5) for a, b in halves]
-        lower = jnp.where(k < 2, k, chance_of_lower(changes, favours))
+        lower = jnp.where(k < 2, k, chance_of_lower(changes, favours, is_thorough))
         goes_lower, taken, uniform = one_half(lower, search.uniform)
         return _Search(
             jax.tree.map(lambda a, b: jnp.where(goes_lower, a, b), search.low, middle),
@@ -148,7 +149,7 @@ def one_half(lower: Array, uniform: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array]) -> Array:
+def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array], is_thorough: bool) -> Array:
     """From the change of the worth in each half, and a factor that is 0 if it holds no step."""
     # The worth of a replay may be NaN, and then says nothing.
     lower, upper = (jnp.nan_to_num(change, posinf=0, neginf=0) for change in changes)
@@ -159,7 +160,7 @@ def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array]) -> Array
         jnp.abs(jnp.sign(pilot[0])) + jnp.abs(jnp.sign(pilot[1])),
     )
     cancelling = jnp.where(apart > net, 1 - net / apart, 0)
-    share = LEAST_CREDIT + MOST_CREDIT * jnp.sqrt(cancelling)
+    share = (THOROUGH_CREDIT if is_thorough else LEAST_CREDIT) + MOST_CREDIT * jnp.sqrt(cancelling)
     credit = jnp.where(apart > 0, share * apart / changed, jnp.finfo(lower.dtype).tiny ** 0.5)
     merits = [
         (jnp.abs(x) + credit) * favour for x, favour in zip((lower, upper), favours, strict=True)

@@ -14,6 +14,7 @@ from stochad_jax._expectation.program.graph.sites import (
     COMPARISONS,
     Comparison,
     Ranking,
+    places_of,
     trigger_of,
 )
 from stochad_jax._expectation.program.graph.tags import tags_for
@@ -90,14 +91,9 @@ class Order(Ranking):
         if isinstance(control, Forced):
             keys = one_copy(jnp.where(jnp.isnan(control.triggers), keys, control.triggers))
         elif isinstance(control, Tagged):
-            report = self._tag(keys) * control.counts
+            report = self.tag(keys) * control.counts
         ranked = jnp.moveaxis(self.sign * keys.reshape(by_row.shape), last, self.axes)
         return [lax.stop_gradient(ranked).astype(values.dtype), jnp.array(False)], [report]
-
-    def _tag(self, keys: Array) -> Array:
-        if self.leader_only:
-            return jnp.sum(jnp.argmax(keys, 1) * tags_for(keys.shape[:1]), dtype=jnp.int32)
-        return jnp.sum(_places(keys, 1) * tags_for(keys.shape), dtype=jnp.int32)
 
     def swaps(self, before: Array, after: Array) -> tuple[Array, Array]:
         """By (site, path), flags for one entry of each row that has changed, and its partner.
@@ -110,23 +106,9 @@ class Order(Ranking):
         if self.leader_only:
             first, second = (jnp.argmax(x, 1, keepdims=True) for x in (one, other))
         else:
-            one, other = _places(one, 1), _places(other, 1)
+            one, other = places_of(one, 1), places_of(other, 1)
             place = jnp.min(jnp.where(one != other, one, self.entries), 1, keepdims=True)
             first, second = (jnp.argmax(x == place, 1, keepdims=True) for x in (one, other))
         is_first = (numbers == first) & (first != second)
         partners = lax.broadcasted_iota(jnp.int32, one.shape, 0) * self.entries + second
         return is_first.reshape(before.shape), partners.astype(jnp.int32).reshape(before.shape)
-
-
-# Up to this many entries, comparing all pairs is faster than sorting.
-FEW_ENTRIES = 48
-
-
-def _places(keys: Array, axis: int) -> Array:
-    """The number of entries that lead each one."""
-    if (count := keys.shape[axis]) > FEW_ENTRIES:
-        return jnp.argsort(jnp.argsort(-keys, axis), axis).astype(jnp.int32)
-    numbers = lax.broadcasted_iota(jnp.int32, keys.shape, axis)
-    rivals = ((k, lax.index_in_dim(keys, k, axis)) for k in range(count))
-    leads = (jnp.where(k < numbers, rival >= keys, rival > keys) for k, rival in rivals)
-    return sum((x.astype(jnp.int32) for x in leads), jnp.zeros_like(numbers))

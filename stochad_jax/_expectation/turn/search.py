@@ -110,7 +110,7 @@ def narrowed(
         middle = (place := (low[0] + high[0]) / 2), *replay(place)
         halves = (low, middle), (middle, high)
         changes, favours = [b[1] - a[1] for a, b in halves], [a[2] != b[2] for a, b in halves]
-        is_lower, taken, luck = one_half(chance_of_lower(changes, favours), luck)
+        is_lower, taken, luck = one_half(chance_of_lower(changes, favours, True), luck)
         ends = jax.tree.map(lambda a, b: jnp.where(is_lower, a, b), *halves)
         return *ends, factor / taken, luck
 

@@ -91,11 +91,16 @@ def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[
         sizes = jnp.abs(walk.weight)
         has_kink |= jnp.sum(jnp.where(has_kink, sizes, 0)) > CATCHING_SHARE * jnp.sum(sizes)
     weight = jnp.where(has_kink, walk.one_sided_weight, walk.weight)
-    rows = jnp.abs(claims) >= EXACT, census.offset_numbers[:, None]
-    is_crowded = reduced(jnp.logical_or, rows, lambda row: row[0] & (row[1] != rows[1][site, 0]))
+    is_crowded = _is_crowded(claims, census.offset_numbers, site)
     whole, kept = together(jnp.abs(weight), jnp.where(is_crowded, 0, jnp.abs(weight)))
     weight = jnp.where(is_crowded, 0, weight * jnp.where(kept > 0, whole / kept, 1))
     return site, direction.astype(weight.dtype) * weight / census.unit[site]
+
+
+def _is_crowded(claims: Array, offsets: Array, owner: Array) -> Array:
+    """By path, whether a site with another offset than the owner's flips exactly at the step."""
+    rows, own = (jnp.abs(claims) >= EXACT, offsets[:, None]), offsets[owner]
+    return reduced(jnp.logical_or, rows, lambda row: row[0] & (row[1] != own))
 
 
 def _by_site(site: Array, cotangent: Array, sites: int) -> Array:

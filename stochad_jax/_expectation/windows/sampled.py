@@ -92,10 +92,10 @@ def sample_steps(
             # The later walks of a path share a random number, and so keep apart from each other.
             later = (uniforms(like, 2) + k / (walks - 1)) % 1
             uniform = jnp.where(k == 0, uniforms(like, 1), later)
-            # Any other estimator fits the density of the steps, which a focus would bend.
+            # Any other estimator fits the density of the steps, which a focus or a credit bends.
             focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
             steps, opening = walk(
-                replay, earlier, notches, finest, around(focus), uniform, has_pins
+                replay, earlier, notches, finest, around(focus), uniform, has_pins, is_default
             )
             window = choose_window(steps, has_feedback) if is_default else plan.window
             first = _Plan(window, plan.walks if has_feedback else _wanted_walks(steps, window))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from stochad_jax._expectation.guards.nodes import FLIPPED, MEASURED
 from stochad_jax._expectation.program.graph import jaxprs
@@ -101,12 +101,10 @@ class Rulers(NamedTuple):
             tags = [jnp.where(outcome, tags_for(outcome.shape), 0).sum(dtype=jnp.int32)]
         return [outcome, self.pinning(trigger, shift) if node.site.pinned else None], tags
 
-    def tilt(self, run: Run) -> tuple[Array, Array, list[Array]]:
-        """As in `Control`. The order is dear to find, so every shift is taken to change it."""
+    def tilt(self, run: Run) -> tuple[Array, Array]:
+        """As in `Control`."""
         rulers = jax.tree.map(lambda x: x[:, :1], self)
-        tilt, has_ties = rulers.added(*run.setting[:2]), jnp.any(rulers.away != 0)
-        size = run.setting.size.astype(jnp.float32)
-        return tilt, has_ties, [lax.bitcast_convert_type(size, jnp.int32)]
+        return rulers.added(*run.setting[:2]), jnp.any(rulers.away != 0)
 
     def added(self, size: Array, spacing: Array) -> Array:
         return self.gap + self.along * size + self.away * jnp.abs(size) + self.offset * spacing
@@ -142,9 +140,9 @@ class Flips(NamedTuple):
         pinning = self.pinning(trigger, run.setting) if node.site.pinned else None
         return [outcome, pinning], []
 
-    def tilt(self, run: Run) -> tuple[Array, Array, list[Array]]:
+    def tilt(self, run: Run) -> tuple[Array, Array]:
         """As in `Control`. A ranking cannot be flipped, and keeps its order."""
-        return jnp.zeros_like(self.height[:, :1], jnp.float32), jnp.array(False), []
+        return jnp.zeros_like(self.height[:, :1], jnp.float32), jnp.array(False)
 
     def is_positive_at(self, notch: Array) -> Array:
         return self.along * notch + self.away * jnp.abs(notch) > self.height

@@ -35,8 +35,8 @@ class Given(NamedTuple):
             None,
         ], []
 
-    def tilt(self, run: Run) -> tuple[Array, Array, list[Array]]:
-        return jnp.zeros((1, 1), jnp.float32), jnp.array(False), []
+    def tilt(self, run: Run) -> tuple[Array, Array]:
+        return jnp.zeros((1, 1), jnp.float32), jnp.array(False)
 
 
 @dataclasses.dataclass(eq=False)

@@ -91,7 +91,7 @@ def _site(node: Decision, around: Surroundings) -> Site:
 def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
     if isinstance(node, CustomCall):
         setting = setting._replace(under_rule=True)
-        if _is_staircase(node):
+        if is_staircase(node):
             inside = list(node.graphs[0].everything())
             # A loop may not end on trial inputs, and a callback must not be shown them.
             if any(isinstance(n, While) or n.name in verdicts.CALLBACKS for n in inside):
@@ -111,7 +111,7 @@ def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
     return [finding for graph, flags in pairs for finding in _visit(graph, flags, setting)]
 
 
-def _is_staircase(call: CustomCall) -> bool:
+def is_staircase(call: CustomCall) -> bool:
     """Whether a call is flat between its jumps: the parameters reach it only by comparisons."""
     (body,) = call.graphs
     compares = any(isinstance(n, Decision) and _varies(n.inputs) for n in body.everything())

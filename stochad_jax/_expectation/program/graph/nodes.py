@@ -105,8 +105,8 @@ class Control(Protocol):
     def decide(self, node: Any, operands: Sequence[Any], trigger: Array, run: "Run") -> Result:
         """The two outputs of a comparison, and any tags."""
 
-    def tilt(self, run: "Run") -> tuple[Any, Any, list[Array]]:
-        """For a ranking: how far each row is tilted, whether it has ties, and any tags."""
+    def tilt(self, run: "Run") -> tuple[Any, Any]:
+        """For a ranking: how far each row is tilted, and whether it has ties."""
 
 
 class Run(NamedTuple):

@@ -19,6 +19,7 @@ from stochad_jax._expectation.program.graph.nodes import (
     Site,
     Value,
 )
+from stochad_jax._expectation.program.graph.tags import tags_for
 from stochad_jax._lean import one_copy
 from stochad_jax._operators.delta import widened
 
@@ -36,6 +37,8 @@ COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], bool]] = {
     "eq_to": (lambda a, b: jnp.abs(a - b), False),
 }
 EQUALITIES = {"eq", "ne", "eq_to"}
+# Up to this many entries, comparing all pairs is faster than sorting.
+FEW_ENTRIES = 48
 
 
 @dataclasses.dataclass(eq=False)
@@ -137,13 +140,21 @@ class Ranking(Decision):
         # Values that are computed only once do equal themselves, and their own maximum.
         keys = one_copy(by_row.reshape(-1, self.entries))
         slope = jnp.linspace(-0.5, 0.5, self.entries, dtype=keys.dtype)[None]
-        untilted: tuple = jnp.zeros_like(keys[:, :1]), jnp.array(False), []
-        tilt, has_ties, reports = run.by_node[0].tilt(run) if run.by_node else untilted
+        untilted: tuple = jnp.zeros_like(keys[:, :1]), jnp.array(False)
+        tilt, has_ties = run.by_node[0].tilt(run) if run.by_node else untilted
         tilted = one_copy(lax.stop_gradient(keys + tilt * slope))
         if run.purpose != "replay":
             reports = [self._triggers(keys, tilted, tilt)]
+        else:
+            reports = [self.tag(tilted) for control in run.by_node if control.reports_tags]
         tilted = jnp.moveaxis(self.sign * tilted.reshape(by_row.shape), last, self.axes)
         return [tilted.astype(values.dtype), has_ties], reports
+
+    def tag(self, keys: Array) -> Array:
+        """A number that changes with the order of any row."""
+        if self.leader_only:
+            return jnp.sum(jnp.argmax(keys, 1) * tags_for(keys.shape[:1]), dtype=jnp.int32)
+        return jnp.sum(places_of(keys, 1) * tags_for(keys.shape), dtype=jnp.int32)
 
     def _triggers(self, keys: Array, tilted: Array, tilt: Array) -> Array:
         """By (row, site). Two entries change places where their trigger plus the tilt is 0."""
@@ -162,6 +173,16 @@ class Ranking(Decision):
         has_tie = jnp.any((gaps == 0) & (other != one), axis=1, keepdims=True)
         for_ties = jnp.where(has_tie, 0, jnp.inf).astype(keys.dtype)
         return jnp.concatenate([jnp.take_along_axis(triggers, nearest, axis=1), for_ties], axis=1)
+
+
+def places_of(keys: Array, axis: int) -> Array:
+    """The number of entries that lead each one."""
+    if (count := keys.shape[axis]) > FEW_ENTRIES:
+        return jnp.argsort(jnp.argsort(-keys, axis), axis).astype(jnp.int32)
+    numbers = lax.broadcasted_iota(jnp.int32, keys.shape, axis)
+    rivals = ((k, lax.index_in_dim(keys, k, axis)) for k in range(count))
+    leads = (jnp.where(k < numbers, rival >= keys, rival > keys) for k, rival in rivals)
+    return sum((x.astype(jnp.int32) for x in leads), jnp.zeros_like(numbers))
 
 
 def decisions_with_sites(graph: Graph) -> list[Decision]:

@@ -1,0 +1,102 @@
+"""The derivative in single parameters, from central bumps whose size is chosen from the sample.
+
+With D(h) for the difference at the bump h, the estimate is (4·D(h/2) − D(h)) / 3. That is
+Richardson's, whose bias falls like h⁴.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from stochad_jax._expectation.methods import Job
+from stochad_jax._expectation.program.graph.nodes import Graph, Run
+from stochad_jax._expectation.program.paths import worth
+from stochad_jax._expectation.program.staging import on_paths
+from stochad_jax._expectation.subsets import merged, split
+
+# The first bump is this share of the parameter, or of 1 if the parameter is smaller than the second
+# number. It is halved at most this many times.
+FIRST_BUMP, TINY, MOST_HALVINGS = 0.2, 1e-3, 16
+# A bump is small enough once it changes the paths by less than this share of their scatter, and
+# D(h) differs from D(h/2) by less than this many standard errors, plus this share of its size.
+LARGEST_CHANGE, LARGEST_GAP, EXACT_SHARE = 1.0, 2.5, 0.01
+
+
+class _Search(NamedTuple):
+    prices: Array  # How many have been computed. Bumps go up and down in turn.
+    changes: Array  # By (price, path), those of the worth in the last four.
+    is_done: Array
+
+
+def bumped(graph: Graph, job: Job, flags: list[Any]) -> list[Any]:
+    """The gradient in the flagged entries of the shared inputs, and 0 in all others.
+
+    It is NaN where no bump is small enough. If the job has groups, they lie along a new first axis.
+    """
+    shared, varies = job.inputs[: job.shared], job.varies[: job.shared]
+    at, unravel = ravel_pytree(split(shared, varies)[0])
+    anchor = ravel_pytree(split((job.anchor or job.inputs)[: job.shared], varies)[0])[0]
+    noise = [jnp.moveaxis(x, 0, -1) for x in job.inputs[job.shared :]]
+    paths, groups, is_flagged = len(job.inputs[-1]), max(job.groups, 1), ravel_pytree(flags)[0]
+
+    @jax.jit  # So that it is traced once, for its shape and for the loop.
+    def worths(at: Array) -> Array:
+        inputs = merged(unravel(at), shared)
+        return on_paths(
+            lambda x: worth(job.shares, graph.run([*inputs, *x], Run("replay"))[0]), noise
+        )
+
+    def one_entry(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry, (table, real) = jnp.nonzero(is_flagged, size=at.size)[0][k], state
+        size = jnp.abs(anchor[entry])
+        first = FIRST_BUMP * jnp.where(size < TINY, 1, size)
+        by_path = _slopes(lambda h: worths(at.at[entry].add(h)) - real, real, first)
+        by_group = jnp.pad(by_path, (0, -paths % groups)).reshape(groups, -1).sum(axis=1)
+        return table.at[:, entry].set(by_group.astype(at.dtype)), real
+
+    nothing = jnp.zeros((groups, at.size), at.dtype)
+    table = lax.cond(
+        is_flagged.any(),
+        lambda: lax.fori_loop(0, is_flagged.sum(), one_entry, (nothing, worths(at)))[0],
+        lambda: nothing,
+    )
+    return jax.vmap(unravel)(table) if job.groups else unravel(table[0])
+
+
+def _slopes(change_at: Callable[[Array], Array], real: Array, first: Array) -> Array:
+    """By path, the estimate. `change_at` gives the change of the `real` worths for a bump."""
+
+    def bump(prices: Array) -> Array:
+        return first * jnp.exp2(-(prices // 2).astype(first.dtype))
+
+    def differences(search: _Search) -> tuple[Array, Array]:
+        up, down, half_up, half_down = search.changes
+        half = bump(search.prices - 1).astype(real.dtype)
+        return (up - down) / (4 * half), (half_up - half_down) / (2 * half)
+
+    def one_more(search: _Search) -> _Search:
+        count = search.prices
+        new = change_at(jnp.where(count % 2 == 0, 1, -1) * bump(count))
+        search = _Search(
+            count + 1, jnp.concatenate([search.changes[1:], new[None]]), search.is_done
+        )
+        wide, narrow = differences(search)
+        allowed = LARGEST_GAP * narrow.std() / len(narrow) ** 0.5 + EXACT_SHARE * abs(narrow.mean())
+        is_small = _scatter(search.changes[:2]).max() <= LARGEST_CHANGE * _scatter(real)
+        is_small = (is_small | (_scatter(real) == 0)) & (abs(jnp.mean(wide - narrow)) <= allowed)
+        return search._replace(is_done=is_small & (count >= 3) & (count % 2 == 1))
+
+    def goes_on(search: _Search) -> Array:
+        return ~search.is_done & (search.prices < 2 * MOST_HALVINGS)
+
+    start = _Search(jnp.int32(0), jnp.stack([jnp.zeros_like(real)] * 4), jnp.array(False))
+    wide, narrow = differences(search := lax.while_loop(goes_on, one_more, start))
+    return jnp.where(search.is_done, (4 * narrow - wide) / 3, jnp.nan)
+
+
+def _scatter(by_path: Array) -> Array:
+    return jnp.mean(jnp.abs(by_path - by_path.mean(axis=-1, keepdims=True)), axis=-1)

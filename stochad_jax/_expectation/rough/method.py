@@ -1,0 +1,87 @@
+"""Choosing the parameters that are bumped, and joining their derivatives with the others."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stochad_jax._expectation.methods import Job
+from stochad_jax._expectation.program.events.finder import is_staircase
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nested import CustomCall
+from stochad_jax._expectation.program.graph.nodes import Graph
+from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.rough.bumps import bumped
+from stochad_jax._expectation.rough.roots import Roots, fed_back_roots
+from stochad_jax._expectation.subsets import split
+
+# Each bumped parameter costs four prices or more. With more than this many, none is bumped.
+MOST_BUMPED = 256
+
+Derivative = Callable[[Job], Any]
+
+
+def may_be_rough(graph: Graph) -> bool:
+    """Whether it feeds back a root, and bumps would give the derivative that its code asks for."""
+    if next(fed_back_roots(graph), None) is None or any(map(jaxprs.is_complex, graph.inputs)):
+        return False
+    return not any(
+        authors.is_users_stop(node)
+        or node.name in verdicts.STATEFUL | {"io_callback"}
+        or (isinstance(node, CustomCall) and not node.origin.package and is_staircase(node))
+        for node in graph.everything()
+    )
+
+
+class Bumps:
+    """It `read`s graphs that `may_be_rough`, whose first `shared` inputs are not random."""
+
+    def __init__(self, read: Callable[[], Graph], shared: int) -> None:
+        self.roots, self._graph = Roots(read(), shared), read()
+
+    def derivative(self, job: Job, usual: Derivative, lawless: Derivative | None) -> Any:
+        """`usual`, with bumps in the parameters that reach the roots, if those are rough.
+
+        If `usual` rests on a law, `lawless` does not. All parameters are then bumped if they are
+        few enough, and otherwise `lawless` serves those that do not reach the roots.
+        """
+        inputs, varies = job.anchor or job.inputs, job.varies
+        moving = split(inputs, varies)[0]
+        size = sum(x.size for x in jax.tree.leaves(moving[: job.shared]))
+        is_rough = self.roots.are_rough(inputs)
+        if lawless and size <= MOST_BUMPED and not any(varies[job.shared :]):
+            flags = jax.tree.map(lambda x: jnp.full(x.shape, True), moving[: job.shared])
+            return lax.cond(is_rough, lambda: self._joined(job, flags, None), lambda: usual(job))
+
+        def others(job: Job) -> Any:
+            if not lawless:
+                return usual(job)
+            return lax.cond(is_rough, lambda: lawless(job), lambda: usual(job))
+
+        if not (size and self.roots.vary):
+            return others(job)
+        flags = self.roots.reached_by(inputs, varies)
+        is_rough_and_few = is_rough & (sum(x.sum() for x in jax.tree.leaves(flags)) <= MOST_BUMPED)
+        return self._joined(job, jax.tree.map(lambda x: x & is_rough_and_few, flags), others)
+
+    def _joined(self, job: Job, flags: list[Any], others: Derivative | None) -> Any:
+        """The flagged entries are bumped. `others` is None if there are no others."""
+        count, by_bumps = job.shared, bumped(self._graph, job, flags)
+        if job.directions is None and others is None:
+            return [*by_bumps, *[None] * (len(job.inputs) - count)]
+        if job.directions is None:
+            assert others
+            found = others(job)
+            return [*jax.tree.map(_chosen, flags, by_bumps, found[:count]), *found[count:]]
+        terms = jax.tree.leaves(jax.tree.map(jnp.multiply, by_bumps, job.directions[:count]))
+        total = sum(term.sum() for term in terms).astype(jnp.result_type(jnp.float32, *job.shares))
+        if others is None:
+            return total
+        rest = jax.tree.map(lambda flag, x: jnp.where(flag, 0, x), flags, job.directions[:count])
+        return total + others(job._replace(directions=[*rest, *job.directions[count:]]))
+
+
+def _chosen(flag: Array, by_bumps: Array, other: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(flag, other.shape), by_bumps, other)
