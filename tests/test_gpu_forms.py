@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 
 import stochad_jax as sj
+from stochad_jax._expectation import survey
 from stochad_jax._expectation.derivatives import fingerprints
 from tests.support import normals
 
@@ -145,3 +146,12 @@ def test_a_report_notes_a_product_that_a_gpu_would_round(mixed, is_noted):
 
     printed = str(sj.greeks(price, 1.0, jax.random.key(0), batches=2, audit=False))
     assert ("TF32" in printed and f"{__file__}:" in printed) == is_noted
+
+
+def test_a_product_that_asks_for_tf32_by_name_is_noted_too():
+    def price(t, key):
+        return jnp.sum(t * jnp.dot(FACTOR, jax.random.normal(key, (2, 100))))
+
+    with jax.default_matmul_precision("TF32_TF32_F32"):
+        jaxpr = jax.make_jaxpr(price)(1.0, jax.random.key(0))
+    assert survey.survey(jaxpr, [True]).products

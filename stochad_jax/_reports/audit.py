@@ -108,9 +108,10 @@ class _Auditor:
         figures = kinds * sum(one.mean.size for one in by_order[1:])
         self._limit = -special.stdtrit(self.batches - 1, FALSE_ALARM / 2 / figures)
         self._screen_limit = -special.ndtri(SECOND_LOOK / 2 / self.outputs)
-        # Both the price and the bumped parameters are rounded.
-        sizes = np.abs(values) + np.nan_to_num(np.abs(gradients * prices.at), posinf=0).sum(axis=-1)
-        self._rounding = ROUNDING_ULPS * epsilon * sizes.mean(axis=0)
+        # Both the price and the bumped parameters are rounded. A slope counts beyond its noise.
+        slopes = np.fmax(np.abs(by_order[1].mean) - 3 * by_order[1].error, 0)
+        moved = np.nan_to_num(slopes * np.abs(prices.at), posinf=0).sum(axis=-1)
+        self._rounding = ROUNDING_ULPS * epsilon * (np.abs(values).mean(axis=0) + moved)
         unknown = [np.full(one.mean.shape, np.inf) for one in by_order[1:]]
         self.findings = Findings([], unknown, {}, self._rounding)
         self._bias = [one.bias for one in by_order]

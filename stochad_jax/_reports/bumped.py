@@ -16,7 +16,7 @@ from stochad_jax._reports.widths import Estimates
 # Bumps take the place of a figure if its error is this many times theirs.
 LEAST_GAIN = 3.0
 # Before all batches are priced, the longest few bumps must promise these gains on these many.
-TRIALS, TRIED_BUMPS = ((2.2, 4), (2.6, 12)), 4
+TRIALS, TRIED_BUMPS = ((2.2, 4), (2.6, 12)), 5
 # A bump must change the price in this share of the batches, or its scatter says too little.
 FEWEST_CHANGED = 0.9
 
@@ -72,7 +72,7 @@ class _Bumps:
         given = BUMPS[:sizes].tolist(), range(count), outputs, self._values
         found = self._prices.changes(self._moves, *given) / self._lengths[:sizes, None, None]
         means, noise = mean_and_error(found.swapaxes(0, 1))
-        noise = np.fmax.accumulate(np.hypot(noise, self._rounding[:sizes]), axis=0)
+        noise = np.hypot(noise, self._rounding[:sizes])
         # The bias falls like bump², so the gap from the next longer bump is eight times this one's.
         gaps, by_chance = mean_and_error(np.diff(found, axis=0).swapaxes(0, 1))
         gaps = np.abs(gaps) if count == batches else np.fmax(np.abs(gaps) - 2 * by_chance, 0) / 2

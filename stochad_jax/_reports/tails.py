@@ -15,6 +15,9 @@ from stochad_jax._warnings import warn
 # Tails are heavy if a batch lies this many median distances from the median. That is ten deviations
 # of a normal law. It is judged on no fewer batches than the second number.
 FARTHEST, FEWEST_BATCHES = 15.0, 16
+# That batch must also move the figure by this share of its size. On Sobol points, outliers are
+# common and tiny.
+LEAST_EFFECT = 0.01
 # A loop amplifies changes if, over this share of a parameter, the noise of the derivative comes to
 # more than that of the value itself, and exceeds the second share of the figure.
 AMPLIFIED_WITHIN, LOST_SHARE = 0.003, 1 / 3
@@ -48,9 +51,9 @@ def warn_of_heavy_tails(by_order: Sequence[Estimates], inputs: Inputs, facts: Fa
 
 def _has_outlier(by_batch: np.ndarray) -> np.ndarray:
     distances = np.abs(by_batch - (middle := np.median(by_batch, axis=0)))
-    usual = np.median(distances, axis=0)
-    is_judged = (usual > 1e-5 * np.abs(middle)) & (len(by_batch) >= FEWEST_BATCHES)
-    return is_judged & (distances.max(axis=0) > FARTHEST * usual)
+    usual, largest, count = np.median(distances, axis=0), distances.max(axis=0), len(by_batch)
+    matters = (largest > LEAST_EFFECT * count * np.abs(middle)) & (count >= FEWEST_BATCHES)
+    return matters & (usual > 0) & (largest > FARTHEST * usual)
 
 
 def _cause(found: Survey) -> str:
