@@ -1,6 +1,6 @@
 """`expectation` on payoffs with many comparisons, beside bumps on the same paths.
 
-Run: python benchmarks/busy.py [reference] [others] [steps] [parameters]
+Run: python benchmarks/busy.py [reference] [others] [law] [steps] [parameters]
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ from timing import print_chosen, race
 
 import stochad_jax as sj
 
-PATHS, SEEDS = 10_000, 60
+PATHS, SEEDS, LAW_SEEDS = 10_000, 60, 120
 # The bumps that are tried, as multiples of 1%.
 SIZES = (1.0, 0.5, 2.0, 4.0, 8.0)
 
@@ -45,6 +45,29 @@ def accuracy(cases: dict[str, Case]) -> Iterator[list[str]]:
         yield [name, bias, *map(listed, gains[-1]), *(f"{cost:.0f}" for cost in costs[-1])]
     medians = [f"{x:.2f}" for x in np.median(np.concatenate(gains, axis=1), axis=1)]
     yield ["**median**", "", *medians, *(f"{cost:.0f}" for cost in np.median(costs, axis=0))]
+
+
+def with_a_law() -> Iterator[list[str]]:
+    """The same payoffs with their law, beside the windows. The epidemic draws from a key."""
+    cases, ratios, turned = busy_payoffs.REFERENCE | busy_payoffs.OTHERS, [], []
+    for name in (name for name in cases if name != "epidemic"):
+        case, law = cases[name], "exponential" if name in ("inventory", "queue") else "normal"
+        (params, _, exact, error), noise = case.columns, case.noise(jax.random.key(0), PATHS)
+        exact[0], error[0] = busy_payoffs.FROM_THE_RIGHT.get(name, (exact[0], error[0]))
+        gradients = [jax.jit(jax.grad(sj.expectation(case.payoff, law=x))) for x in (law, None)]
+        samples = (case.noise(jax.random.key(seed), PATHS) for seed in range(LAW_SEEDS))
+        found = np.array([[gradient(params, z) for gradient in gradients] for z in samples])
+        times = race(*(partial(gradient, params, noise) for gradient in gradients), seconds=2)
+        (ours, theirs), bias = found.std(axis=0, ddof=1), found[:, 0].mean(axis=0) - exact
+        ratios.append(ours / theirs * (times[0] / times[1]) ** 0.5)
+        used = {row.method for row in sj.explain(case.payoff, params, noise, law=law).rows}
+        turned += [ratios[-1]] * ("turn" in used)
+        known_to = np.hypot(error / ours, LAW_SEEDS**-0.5)
+        figures = listed(bias / ours, "+.2f"), listed(known_to), listed(ours / theirs)
+        methods = ", ".join(sorted(used - {"not needed"}))
+        yield [name, methods, *figures, f"{times[0] / times[1]:.1f}", listed(ratios[-1])]
+    for name, own in (("**median**", ratios), ("**of those with the turn**", turned)):
+        yield [name, *[""] * 5, f"{np.median(np.concatenate(own)):.2f}"]
 
 
 def by_steps() -> Iterator[list[str]]:
@@ -83,9 +106,11 @@ def by_parameters() -> Iterator[list[str]]:
 
 
 FIGURES = ["bias / deviation", "gain on 1%", "on the best bump", "our prices", "the bump's"]
+LAW_FIGURES = ["method", "bias / deviation", "good to", "deviation", "time", "error in equal time"]
 TABLES: dict[str, tuple[list[str], Callable[[], Iterator[list[str]]]]] = {
     "reference": (["reference payoff", *FIGURES], partial(accuracy, busy_payoffs.REFERENCE)),
     "others": (["other payoff", *FIGURES], partial(accuracy, busy_payoffs.OTHERS)),
+    "law": (["with a law", *LAW_FIGURES], with_a_law),
     "steps": (["10,000 paths", "steps", "price", "gradient", "its memory"], by_steps),
     "parameters": (["vegas beside delta", "`jax.grad`", "bumps", "ratio"], by_parameters),
 }

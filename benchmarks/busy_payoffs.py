@@ -295,3 +295,6 @@ OTHERS = {
         barrier_under_qe, normals(24, 2), [(100, 1, 0.2964, 8.1e-4), (0.6, 0.01, 0.944, 0.039)]
     ),
 }
+# The inventory's first stock equals its reorder level, so its cost has a kink in that level. The
+# windows give the mean of the two slopes there, and a law gives this one from the right.
+FROM_THE_RIGHT = {"inventory": (0.2387, 1e-3)}

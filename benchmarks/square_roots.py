@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from busy import listed
 from jax import Array, lax
 from jax.scipy.special import ndtr
 from timing import print_chosen, race
@@ -94,14 +95,10 @@ def rows() -> Iterator[list[str]]:
             at, keys = jnp.array([0.04, xi]), jax.random.split(jax.random.key(0), REFERENCE_SEEDS)
             bumps = np.array([bumped(at, case.draws(key)) for key in keys])
             ours = np.array([gradient(at, case.draws(key)) for key in keys[:SEEDS]])
-            times = race(
-                *(partial(f, at, case.draws(keys[0])) for f in (gradient, bumped)), seconds=1
-            )
+            z = case.draws(keys[0])
+            times = race(partial(gradient, at, z), partial(bumped, at, z), seconds=1)
             bias, noise = (ours.mean(0) - bumps.mean(0)) / ours.std(0), ours.std(0) / bumps.std(0)
-            shown = (
-                ", ".join(format(x, f) for x in y) for y, f in ((bias, "+.2f"), (noise, ".2f"))
-            )
-            yield [name, f"{xi}", *shown, f"{times[0] / times[1]:.1f}"]
+            yield [name, f"{xi}", listed(bias, "+.2f"), listed(noise), f"{times[0] / times[1]:.1f}"]
 
 
 HEADER = ["", "ξ", "bias / deviation", "deviation over the bump's", "time over the bump's"]

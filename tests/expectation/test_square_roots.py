@@ -8,7 +8,7 @@ import square_roots
 from jax import lax, random
 
 import stochad_jax as sj
-from tests.support import assert_unbiased, normals, over_seeds
+from tests.support import assert_unbiased, normals, over_seeds, standard_errors
 
 CALL = square_roots.CASES["call, Euler"]
 AT = jnp.array([0.04, 0.8])
@@ -35,9 +35,7 @@ def test_noise_and_bias_beside_a_bump_at_any_volatility_of_the_variance(name):
         found = np.array([both(AT.at[1].set(xi), case.draws(key)) for key in keys])
         ours, bumps, gaps = found[:, 0], found[:, 1], found[:, 0] - found[:, 1]
         assert np.all(ours.std(axis=0) < 3 * bumps.std(axis=0))
-        assert np.all(
-            np.abs(gaps.mean(axis=0)) < 4 * gaps.std(axis=0) / 24**0.5 + 0.1 * ours.std(axis=0)
-        )
+        assert np.all(standard_errors(gaps, 0, 0.03 * ours.std(axis=0)) < 4)
 
 
 def on_a_spot(params, z):

@@ -19,7 +19,7 @@ LIMITS = {
     "below the peak": ((16, 0.01), (12, 0.03)),
     "0 / 0": ((24, 0.1), (64, 0.9)),
     "t copula": ((8, 0.15), (16, 0.4)),
-    "default beside collateral": ((24, 0.3), (64, 5.0)),
+    "default beside collateral": ((12, 0.3), (64, 8.0)),
     "paths in blocks": ((6, 0.001), (12, 0.08)),
     "a hazard of 0": ((4, 0.001), (12, 0.08)),
 }

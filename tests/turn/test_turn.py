@@ -80,7 +80,7 @@ def resetting(x):
 AFTER_FEEDBACK = {
     "a guarded root": lambda v: jnp.where(v[-1] > 0.3, 1 + jnp.sqrt(v[-1] - 0.3), 0),
     "a guarded pole": lambda v: jnp.where(v[-1] > 0.3, jnp.minimum(1 / (v[-1] - 0.3), 5), 0),
-    "a level on a cap": lambda v: jnp.minimum(v[-1], 0.5) >= 0.5,
+    "a level on a cap": lambda v: jnp.sum(jnp.minimum(v, 0.5) >= 0.5),
     "a guard against NaN": lambda v: jnp.nan_to_num(2 + jnp.sqrt(v[-1] - 0.3)),
 }
 
@@ -145,9 +145,8 @@ def test_forward_mode_and_a_vmap_give_the_gradient_and_second_derivatives_are_ri
 def test_a_false_law_and_an_infinite_jump_give_nan():
     z = normals(20_000)
     assert np.isnan(jax.jit(with_law(lambda t, z: beyond(z + t)))(0.0, 0.9 * z))
-    assert "wrong variance" in str(
-        sj.explain(lambda t, z: beyond(z + t), 0.0, 0.9 * z, law="normal")
-    )
+    explained = sj.explain(lambda t, z: beyond(z + t), 0.0, 0.9 * z, law="normal")
+    assert "wrong variance" in explained.notes[0]
     assert np.isnan(jax.jit(with_law(lambda t, z: jnp.where(z + t > 0, jnp.log(z + t), 0)))(0.0, z))
 
 

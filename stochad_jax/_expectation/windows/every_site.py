@@ -38,9 +38,12 @@ MOST_MISSING = 0.75
 # by the number of sites to this power.
 SITES_EXPONENT = -1 / 12
 # If a jump differs between the two sides of a boundary, their average is wanted. So the trigger is
-# mirrored on half of the paths, as it is at the end of a range. That leaves a kink, for which the
-# windows get this factor. So does another site, if it moves away from a point mass.
+# mirrored on half of the paths. That leaves a kink, for which the windows get this factor. So does
+# another site, if it moves away from a point mass.
 KINK_FACTOR = 0.4
+# At the end of a range, one in this many paths is put onto the level. The estimator then sees a
+# point mass there, and fits only the side that has paths.
+ONE_IN = 17
 
 
 def from_every_site(
@@ -56,11 +59,14 @@ def from_every_site(
     jumps = jnp.where(jnp.isinf(triggers) | (mass != 0) & ~crosses, 0, jumps)
     triggers = jnp.where(mass == 0, triggers, jnp.where(crosses, jnp.abs(triggers), 0))
 
-    is_mirrored = census.changes_order & (census.mass == 0) | census.is_at_end
-    jumps *= jnp.where(census.is_at_end, 2, 1)[:, None].astype(jumps.dtype)
+    is_given_up = census.is_at_end[:, None] & (jnp.arange(len(jumps.T)) % ONE_IN == 0)[None]
+    triggers = jnp.where(is_given_up, 0, triggers)
+    jumps *= jnp.where(census.is_at_end[:, None], ~is_given_up * (ONE_IN / (ONE_IN - 1)), 1)
+
+    is_mirrored = census.changes_order & (census.mass == 0)
     triggers *= jnp.where(is_mirrored[:, None], signs(triggers[0])[None], 1)
     factor *= jnp.maximum(census.is_crossed.sum(), 1).astype(factor.dtype) ** SITES_EXPONENT
-    has_mass = (census.mass != 0) & ~census.is_at_end
+    has_mass = census.mass != 0
     has_kink = is_mirrored | jnp.any(has_mass & census.is_crossed) & ~has_mass
     factors = jnp.where(has_kink, KINK_FACTOR * factor, factor)
 
