@@ -45,7 +45,7 @@ def walk_on_one_path() -> Figure:
 
     with jax.disable_jit():
         luck, lengths = jnp.array([0.6]), jnp.array([notch_at(reach), 1])
-        steps, _ = walk(replay, Opening.empty(luck), *lengths, around(reach), luck, False, True)
+        steps, _ = walk(replay, Opening.empty(luck), *lengths, around(reach), luck, False)
         found = float(shift_at(steps.place[0]))
 
     figure, axes = pyplot.subplot_mosaic(

@@ -12,9 +12,9 @@ from stochad_jax._reports.tracing import Facts
 from stochad_jax._reports.widths import Estimates
 from stochad_jax._warnings import warn
 
-# Tails are heavy if a batch lies this many median distances from the median. That is ten deviations
+# Tails are heavy if a batch lies this many median distances from the median. That is 13 deviations
 # of a normal law. It is judged on no fewer batches than the second number.
-FARTHEST, FEWEST_BATCHES = 15.0, 16
+FARTHEST, FEWEST_BATCHES = 20.0, 24
 # That batch must also move the figure by this share of its size. On Sobol points, outliers are
 # common and tiny.
 LEAST_EFFECT = 0.01

@@ -194,7 +194,7 @@ def test_the_cure_for_an_event_works():
 
 # The later seeds have ties in other units, or on some paths only.
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, 31, 38, 39, 187, 230, 89, 151, 262, 280, 320, 1113, 5291]
+    "seed", [0, 1, 2, 31, 38, 39, 187, 230, 89, 151, 262, 280, 320, 1113, 5029, 5291]
 )
 @pytest.mark.slow
 def test_a_random_payoff_against_the_likelihood_ratio(seed):
@@ -211,7 +211,7 @@ def known_limit(seed, limit):
 @pytest.mark.parametrize(
     "seed",
     [known_limit(5008, "a trigger whose density is 0 at the boundary")]
-    + [known_limit(k, "a slight kink in the window") for k in (5029, 5106, 5123, 5160, 5271)],
+    + [known_limit(k, "a slight kink in the window") for k in (5106, 5123, 5160, 5271)],
 )
 def test_a_random_payoff_that_shows_a_limit_of_the_windows(seed):
     assert random_payoffs.trial(seed).gap < 4

@@ -296,7 +296,7 @@ def test_a_walk_makes_no_replay_that_the_last_one_opened_with_and_finds_the_same
     @jax.jit
     def search(earlier, reach, uniform):
         return walk.walk(
-            replay, earlier, reach, jnp.array(1.0), sampled.around(0.2), uniform, False, True
+            replay, earlier, reach, jnp.array(1.0), sampled.around(0.2), uniform, False
         )
 
     def counted(earlier, reach, stream):

@@ -103,6 +103,10 @@ TIES = {
     "a product": (lambda t, z: beyond(z + t) * beyond(jnp.expm1(z + t)), 1),
     "with the line": (lambda t, z: beyond(z + t) + 3 * (z + 2 * t > 0), 7),
     "times the line": (lambda t, z: beyond(z + t) * (z + t > 0), 1),
+    "reached just as the line's site flips": (
+        lambda t, z: (z + t > 0) + 3 * beyond(jnp.where(z + t > 0, -0.5, z + t)),
+        1,
+    ),
     "with a fixed level": (lambda t, z: beyond(z + t) + 3 * (z > 0), 1),
 }
 

@@ -19,7 +19,9 @@ class Doubts(NamedTuple):
     leaping: Any  # The search has not settled on a root.
     undefined: Any  # The jump is not finite.
     blurred: Any  # Another site flips at the root, where the payoff is singular.
-    tied: Any  # Another site with feedback has the same root, so that the two cannot flip in turn.
+    # Another site has the same root, and the two cannot flip one after the other. That is so if the
+    # line serves it although it has feedback, or if it is the turn's and there may be a pole.
+    tied: Any
 
 
 # Each counts if it holds for more than this share of the roots, weighted by their densities. The
@@ -37,7 +39,7 @@ REASONS = Doubts(
     "A trigger leaps across its level, or its floats are coarse or overflow.",
     "The payoff is not finite on a boundary. Keep each function's argument in its domain.",
     "Two comparisons share a boundary on which the payoff has a pole or a root.",
-    "A comparison that has feedback shares its boundary with another.",
+    "It shares a boundary with a comparison that has feedback, or that lies beside a pole.",
 )
 REFUSED = (
     "No line crosses its boundary just once, and steeply enough. Write a band as two comparisons."
@@ -74,8 +76,8 @@ def about_neighbours(
         flips = (x[0] > 0) != (x[1] > 0)
         # A trigger that leaps or has a pole here flips because this site does.
         is_on = flips & (2 * jnp.abs(x[1] - x[0]) < jnp.abs(x[3] - x[2]))
-        if number in served:
-            tied |= jnp.any(is_on & ~is_own[served[number]])
+        if payoff.is_bystander[number]:
+            blurred |= flips.any()
         else:
-            blurred |= jnp.any(flips if payoff.is_bystander[number] else is_on)
+            tied |= jnp.any(is_on & ~is_own[served[number]] if number in served else is_on)
     return Doubts(never, never, never, blurred, tied)

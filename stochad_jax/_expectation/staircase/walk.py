@@ -20,11 +20,13 @@ from stochad_jax._lean import together
 HALVINGS = 20
 # Steps may cancel within a half. So each half in which any outcome changes is credited with a share
 # of the typical change. That share rises from the first number by up to the last, as more
-# cancelling is seen between the halves. A search that is *thorough* starts from the second number.
-# It then finds the steps of a small derivative that come in pairs with those of a large one.
+# cancelling is seen between the halves. It starts from the second number once any is seen, or if
+# the search is *thorough*. That finds the steps of a small derivative which come in pairs with
+# those of a large one.
 LEAST_CREDIT, THOROUGH_CREDIT, MOST_CREDIT = 0.004, 0.15, 1.0
-# The typical change and the cancelling are judged on about this many paths.
-PILOT_PATHS = 2048
+# The typical change and the cancelling are judged on about this many paths. Less cancelling than
+# the second number is put down to rounding.
+PILOT_PATHS, LEAST_CANCELLING = 8192, 1e-5
 # A walk opens with this many replays at places that are the same on all paths: its ends and 0.
 OPENING = 3
 
@@ -84,7 +86,7 @@ def walk(
     disfavour: Callable[[Array], Array],
     uniform: Array,
     depends_on_ends: bool,
-    is_thorough: bool,
+    is_thorough: bool = False,
 ) -> tuple[Steps, Opening]:
     """Search the places within `reach` of 0, until the interval is no longer than `finest`.
 
@@ -160,7 +162,8 @@ def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array], is_thoro
         jnp.abs(jnp.sign(pilot[0])) + jnp.abs(jnp.sign(pilot[1])),
     )
     cancelling = jnp.where(apart > net, 1 - net / apart, 0)
-    share = (THOROUGH_CREDIT if is_thorough else LEAST_CREDIT) + MOST_CREDIT * jnp.sqrt(cancelling)
+    share = jnp.where(is_thorough | (cancelling > LEAST_CANCELLING), THOROUGH_CREDIT, LEAST_CREDIT)
+    share += MOST_CREDIT * jnp.sqrt(cancelling)
     credit = jnp.where(apart > 0, share * apart / changed, jnp.finfo(lower.dtype).tiny ** 0.5)
     merits = [
         (jnp.abs(x) + credit) * favour for x, favour in zip((lower, upper), favours, strict=True)

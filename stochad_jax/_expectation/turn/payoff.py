@@ -16,7 +16,11 @@ from stochad_jax._expectation.noise.laws import Laws, Layout
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Run, Value
 from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
-from stochad_jax._expectation.program.graph.splitting import pruned, values_after_sites
+from stochad_jax._expectation.program.graph.splitting import (
+    pruned,
+    values_after,
+    values_after_sites,
+)
 from stochad_jax._expectation.program.graph.tags import mixed
 from stochad_jax._expectation.program.paths import by_site, worth
 from stochad_jax._expectation.program.staging import on_paths, staged
@@ -39,6 +43,8 @@ class Payoff:
         # By group, its number among those that the graph came with, or −1 for a bystander.
         self.numbers = np.array([given.index(node) if node in given else -1 for node in nodes])
         has_feedback = np.array([not flipped.isdisjoint(node.inputs) for node in nodes])
+        # By group, whether its outcomes change any trigger.
+        self.feeds = np.array([node in given and _feeds(graph, node, nodes) for node in nodes])
         levels = reach.after_roundings(graph, laws) - reach.moved_by_law(graph, laws)
         reach.let_vary(reach.after_law(graph, laws))
         for inner in [graph, *(inner for node in graph.everything() for inner in node.graphs)]:
@@ -86,9 +92,14 @@ class Sample(NamedTuple):
     is_wanted: Array  # By group, whether the turn measures it.
 
     def replayer(self, start: Array, change: Array) -> Callable[[Array], list[Array]]:
-        """From a place on each path's chord to its worth, and the tag of the wanted sites."""
+        """From a place on each path's chord to its worth, and the tag of the wanted sites.
+
+        The tag also holds the sites that feed others. A wanted site may reach its boundary just as
+        one of those flips, and so cross it only while that one is held.
+        """
+        counts = self.is_wanted | self.payoff.feeds
         leaves, structure = jax.tree.flatten((start, change, self.others))
-        run = Run("replay", [Tagged(x) for x in self.is_wanted.astype(jnp.int32)])
+        run = Run("replay", [Tagged(x) for x in counts.astype(jnp.int32)])
 
         def one_path(*arrays: Array) -> tuple[Array, Array]:
             start, change, others = jax.tree.unflatten(structure, arrays[:-1])
@@ -107,6 +118,11 @@ class Sample(NamedTuple):
 
         worths, triggers = on_paths(one_path, draws, self.others, self.payoff.graph.by_node(forced))
         return worths, by_site(triggers).astype(forced.dtype)
+
+
+def _feeds(graph: Graph, site: Node, others: Sequence[Node]) -> bool:
+    after = values_after(graph, lambda node: node is site)
+    return any(not after.isdisjoint(node.inputs) for node in others)
 
 
 def _for_the_turn(node: Node, levels: set[Value]) -> Node:

@@ -18,6 +18,8 @@ from stochad_jax._expectation.turn.search import Interval
 # at each end. Where no site then flips, it is widened again by the next factor, up to this many
 # times, for as long as that happens on more than this share of the paths.
 MARGIN, WIDENING, MOST_WIDENINGS, MOST_LOST = 0.25, 6.0, 4, 1e-3
+# A trigger that is smaller than this may be held at its level by a cap.
+TINY = 1e-30
 _NEVER = np.iinfo(np.int32).max
 
 
@@ -36,6 +38,7 @@ class Ends(NamedTuple):
     places: Array
     worths: Array
     triggers: Array  # By (end, site, path).
+    is_real: Array  # No site has been held against its real outcome.
 
 
 def ends_of(sample: Sample, chord: Chord, interval: Interval) -> Ends:
@@ -47,20 +50,22 @@ def ends_of(sample: Sample, chord: Chord, interval: Interval) -> Ends:
     is_held = (~sample.is_wanted[payoff.groups] & ~payoff.has_feedback)[:, None]
     free = jnp.full((len(payoff.sites), len(low)), jnp.nan, low.dtype)
 
-    def one_end(forced: Array, place: Array) -> tuple[Array, tuple[Array, Array]]:
+    def one_end(forced: Array, place: Array) -> tuple[Array, tuple[Array, ...]]:
         worths, triggers = sample.watch(chord.at(place), forced)
-        triggers = jnp.where(jnp.isnan(forced), triggers, forced)
-        return jnp.where(is_held, triggers, free), (worths, triggers)
+        kept = jnp.where(jnp.isnan(forced), triggers, forced)
+        is_real = ~reduced(jnp.logical_or, payoff.flips(triggers, kept)[0])
+        return jnp.where(is_held, kept, free), (worths, kept, is_real)
 
     def attempt(state: tuple) -> tuple:
         count, margin, *_ = state
         places = jnp.stack([low - margin * (high - low), high + margin * (high - low)])
         ends = Ends(places, *lax.scan(one_end, free, places)[1])
-        is_lost = (factor > 0) & ~reduced(jnp.logical_or, payoff.flips(*ends.triggers)[0])
+        is_lost = ~reduced(jnp.logical_or, payoff.flips(*ends.triggers)[0])
+        is_lost &= (factor > 0) & ends.is_real[1]
         goes_on = (count < MOST_WIDENINGS) & (is_lost.sum() > MOST_LOST * jnp.sum(factor > 0))
         return count + 1, jnp.where(is_lost, WIDENING * margin, margin), ends, goes_on
 
-    nothing = Ends(*[jnp.stack([x, x]) for x in (low, low, free)])
+    nothing = Ends(*[jnp.stack([x, x]) for x in (low, low, free, low > 0)])
     start = jnp.int32(0), jnp.full_like(low, MARGIN), nothing, jnp.array(True)
     return lax.while_loop(lambda state: state[-1], attempt, start)[2]
 
@@ -118,8 +123,9 @@ def _step(site: Array, partners: Array | None, before: Array, ends: Ends, jump: 
     """`before` holds the triggers from just before this site flips."""
     partner = jnp.full_like(site, -1) if partners is None else picked(partners, site)
     own, real, after = (gap_of(x, site, partner) for x in (before, *ends.triggers))
-    # Only the real paths are differentiated, so an earlier flip must not have changed the trigger.
-    is_first = (jnp.abs(own) > jnp.abs(after)) & (jnp.abs(real - own) < jnp.abs(own) / 2)
+    # Only real paths are differentiated, so no flip and no held site may have changed the trigger.
+    is_first = (jnp.abs(own) > jnp.abs(after)) | ~ends.is_real[1] & (jnp.abs(own) > TINY)
+    is_first &= jnp.abs(real - own) < jnp.abs(own) / 2
     return Step(site, partner, jnp.where(is_first, *ends.places), jump)
 
 

@@ -52,7 +52,8 @@ class Census(NamedTuple):
     # and after it on the other. Its jump then differs between the two sides.
     changes_order: Array
     crowding: Array  # The share of the paths on which it flips within one notch, next to 0.
-    offset_numbers: Array  # Equal for sites that have the same offset, and so may flip at once.
+    # Two sites flip at once only by chance if these differ. It is −1 if a site has no offset.
+    offset_numbers: Array
     rulers: Rulers
 
 
@@ -153,6 +154,7 @@ def take_census(
     density = jnp.where(is_crossed, (own.near - own.on) * widening, 0) / (2 * NEAR * len(scaled.T))
     crowding = density * (BEND / SPAN)
     numbers = jnp.asarray(np.unique(offsets, return_inverse=True)[1], jnp.int8)
+    numbers = jnp.where((mass != 0) | is_ranking | of.is_equality, -1, numbers)
     flags = is_split, is_crossed, mass, is_at_end, has_kink, changes_order
     return Census(unit, *flags, crowding, numbers, rulers)
 

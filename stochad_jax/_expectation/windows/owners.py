@@ -24,6 +24,9 @@ EXACT = 4
 # Among few sites, a kink in the steps of some is taken to reach those of all others, if the former
 # hold more than this share of the weight.
 CATCHING_SHARE = 0.01
+# Steps that have two owners are put down to chance if they are at most this many times as common as
+# the census expects. Otherwise they are ties that their offsets have not parted, and are kept.
+CHANCE_FACTOR = 5.0
 
 
 def from_flips(flips: Flips, parts: int, sampled: Sampled, census: Census, signs: Array) -> Array:
@@ -73,7 +76,7 @@ def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[
 
     A claim is positive if the site turns positive there. The first or the last wins a tie.
 
-    Sites with different offsets flip in one interval only by chance. Such a step is left out, and
+    Sites with different offsets mostly flip in one interval by chance. Such a step is left out, and
     the others make up for it. Given to either site, it could be a large jump that swamps the small
     derivative of that site's level.
     """
@@ -93,14 +96,17 @@ def _owner(walk: Sampled, claims: Array, census: Census, signs: Array) -> tuple[
     weight = jnp.where(has_kink, walk.one_sided_weight, walk.weight)
     is_crowded = _is_crowded(claims, census.offset_numbers, site)
     whole, kept = together(jnp.abs(weight), jnp.where(is_crowded, 0, jnp.abs(weight)))
-    weight = jnp.where(is_crowded, 0, weight * jnp.where(kept > 0, whole / kept, 1))
+    by_chance = census.crowding.sum() * jnp.max(walk.high - walk.low)
+    is_left_out = whole - kept < jnp.minimum(CHANCE_FACTOR * by_chance, 0.5) * whole
+    weight = jnp.where(is_left_out, jnp.where(is_crowded, 0, weight * (whole / kept)), weight)
     return site, direction.astype(weight.dtype) * weight / census.unit[site]
 
 
 def _is_crowded(claims: Array, offsets: Array, owner: Array) -> Array:
     """By path, whether a site with another offset than the owner's flips exactly at the step."""
     rows, own = (jnp.abs(claims) >= EXACT, offsets[:, None]), offsets[owner]
-    return reduced(jnp.logical_or, rows, lambda row: row[0] & (row[1] != own))
+    others = reduced(jnp.logical_or, rows, lambda row: row[0] & (row[1] >= 0) & (row[1] != own))
+    return others & (own >= 0)
 
 
 def _by_site(site: Array, cotangent: Array, sites: int) -> Array:

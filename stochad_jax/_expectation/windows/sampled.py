@@ -94,9 +94,8 @@ def sample_steps(
             uniform = jnp.where(k == 0, uniforms(like, 1), later)
             # Any other estimator fits the density of the steps, which a focus or a credit bends.
             focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
-            steps, opening = walk(
-                replay, earlier, notches, finest, around(focus), uniform, has_pins, is_default
-            )
+            given = replay, earlier, notches, finest, around(focus), uniform, has_pins
+            steps, opening = walk(*given, is_thorough=is_default and has_feedback)
             window = choose_window(steps, has_feedback) if is_default else plan.window
             first = _Plan(window, plan.walks if has_feedback else _wanted_walks(steps, window))
             return (jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), opening), steps
