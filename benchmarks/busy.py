@@ -63,7 +63,8 @@ def with_a_law() -> Iterator[list[str]]:
         used = {row.method for row in sj.explain(case.payoff, params, noise, law=law).rows}
         turned += [ratios[-1]] * ("turn" in used)
         known_to = np.hypot(error / ours, LAW_SEEDS**-0.5)
-        figures = listed(bias / ours, "+.2f"), listed(known_to), listed(ours / theirs)
+        figures = [listed(bias / ours, "+.2f"), listed(known_to), listed(ours / theirs)]
+        figures[:2] = figures[:2] if known_to.min() < 1 else ["no noise", ""]
         methods = ", ".join(sorted(used - {"not needed"}))
         yield [name, methods, *figures, f"{times[0] / times[1]:.1f}", listed(ratios[-1])]
     for name, own in (("**median**", ratios), ("**of those with the turn**", turned)):

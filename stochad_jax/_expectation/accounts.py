@@ -106,8 +106,9 @@ def accounts(
     warnings = [text for text in doubted.values() if all(one.advice != text for one in found)]
     if complaint := _false_law(gradient, inputs[gradient.shared :], outcome):
         warnings.insert(0, f"{complaint} As it stands, the gradient is NaN.")
-    if gradient.bumps and jax.jit(gradient.bumps.roots.are_rough)(inputs):
-        warnings.append(_ROUGH.format(gradient.bumps.roots.line))
+    roots = gradient.bumps.roots if gradient.bumps else None
+    if roots and jax.jit(roots.are_rough)(inputs):
+        warnings.append(_ROUGH.format(roots.line))
         measured = ("line", "turn") * gradient.rests_on_law
         found = [
             x._replace(method="bumps", advice="") if x.method in measured else x for x in found

@@ -54,7 +54,8 @@ class Plan(NamedTuple):
     is_served: Any  # By group of sites, whether its jumps are in the total.
     is_wrong: Any = False  # The paths show that no derivative can be given.
     findings: Any = None  # The reasons for those two fields, which `explain` prints.
-    count: Any = None  # If given, only this many of the first passes are needed.
+    is_ragged: Any = False  # It is wrong, but only as a boundary is too ragged for this method.
+    needed: Any = None  # If given, only this many of the first passes count.
 
 
 class Method(Protocol):
@@ -65,10 +66,11 @@ class Method(Protocol):
         """The number for one pass, as a function of the inputs, and whether it is wrong."""
 
 
-def derivative(methods: Sequence[Method], job: Job) -> Any:
+def derivative(methods: Sequence[Method], job: Job) -> tuple[Any, Array]:
     """The gradient by input, or its product with the job's directions. NaN if it cannot be right.
 
     Each method gets the sites that those before it have left, and runs only if there are any.
+    The second result says whether the NaN comes only from a ragged boundary.
     """
     moving = split(job.inputs, job.varies)[0]
     if job.groups:
@@ -90,22 +92,20 @@ def derivative(methods: Sequence[Method], job: Job) -> Any:
         if all(len(x) == 1 for x in jax.tree.leaves(plan.passes)):
             found, is_wrong = one_pass(jax.tree.map(lambda x: x[0], plan.passes))
         else:
-            found, is_wrong = _summed(one_pass, plan.passes, plan.count)
-        is_left = ~jnp.asarray(plan.is_served)
-        return (
-            found,
-            is_wrong | plan.is_wrong,
-            is_left if is_wanted is None else is_left & is_wanted,
-        )
+            found, is_wrong = _summed(one_pass, plan.passes, plan.needed)
+        is_left = ~jnp.asarray(plan.is_served) & (True if is_wanted is None else is_wanted)
+        return found, jnp.stack([is_wrong | plan.is_wrong, plan.is_ragged]), is_left
 
-    found, is_wrong, is_left = part(methods[0], None)
+    found, faults, is_left = part(methods[0], None)
     for method in methods[1:]:
-        nothing = jax.tree.map(jnp.zeros_like, found), jnp.array(False), is_left
-        more, is_spoilt, is_left = lax.cond(
+        nothing = *jax.tree.map(jnp.zeros_like, (found, faults)), is_left
+        more, new_faults, is_left = lax.cond(
             is_left.any(), functools.partial(part, method, is_left), lambda x=nothing: x
         )
-        found, is_wrong = jax.tree.map(jnp.add, found, more), is_wrong | is_spoilt
-    return jax.tree.map(lambda x: jnp.where(is_wrong | is_left.any(), jnp.nan, x), found)
+        found, faults = jax.tree.map(jnp.add, found, more), faults | new_faults
+    is_wrong, is_ragged = faults[0] | is_left.any(), faults[1]
+    found = jax.tree.map(lambda x: jnp.where(is_wrong | is_ragged, jnp.nan, x), found)
+    return found, is_ragged & ~is_wrong
 
 
 def _summed(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:

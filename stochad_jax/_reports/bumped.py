@@ -37,9 +37,9 @@ def with_bumps(prices: Revaluer, by_order: Sequence[Estimates], found: Findings)
             gains, by_batch, errors = bumps.best(len(by_order[0].by_batch), len(BUMPS), outputs)
             own, taken = results[len(probe)], np.flatnonzero(outputs & (gains >= LEAST_GAIN))
             for index in {(*members[0],), members[0][::-1]}:
-                own.by_batch[:, taken, *index] = by_batch[:, taken]
-                own.mean[taken, *index] = by_batch[:, taken].mean(axis=0)
-                own.error[taken, *index], own.is_bumped[taken, *index] = errors[taken], True
+                at: Any = taken, *index
+                own.by_batch[:, *at], own.error[at] = by_batch[:, taken], errors[taken]
+                own.mean[at], own.is_bumped[at] = by_batch[:, taken].mean(axis=0), True
     return results
 
 
@@ -49,7 +49,8 @@ class _Bumps:
     def __init__(
         self, prices: Revaluer, by_order: Sequence[Estimates], rounding: np.ndarray, probe: Probe
     ) -> None:
-        order, entries = len(probe), np.ix_(*probe)
+        order = len(probe)
+        entries: Any = np.ix_(*probe)
         self._prices, self._values, self._order = prices, by_order[0].by_batch, order
         steps = [prices.sizes[list(group)] / (order * len(group) ** 0.5) for group in probe]
         self._moves = list(map(prices.move, probe, steps))

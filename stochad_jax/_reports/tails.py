@@ -39,7 +39,7 @@ def warn_of_heavy_tails(by_order: Sequence[Estimates], inputs: Inputs, facts: Fa
         is_lost = gradients.error > LOST_SHARE * np.abs(gradients.mean)
         are_heavy[1] |= is_lost & (reach < AMPLIFIED_WITHIN * np.abs(inputs.parameters))
     for name, index in [*figures(inputs.names, len(by_order) - 1)][1:]:
-        flags = are_heavy[len(index)][:, *index] & ~are_heavy[0]
+        flags = np.moveaxis(are_heavy[len(index)], 0, -1)[index] & ~are_heavy[0]
         names += [label(outputs[k], name) for k in np.flatnonzero(flags)]
     if not names:
         return []

@@ -268,3 +268,29 @@ def test_many_paths_lose_no_digits():
     assert jax.jit(jax.grad(mean))(0.0, z) == pytest.approx(stats.norm.pdf(0.5), rel=3e-5)
     gamma = jax.jit(jax.hessian(mean))(0.0, z[:200_000])
     assert gamma == pytest.approx(0.5 * stats.norm.pdf(0.5), rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("is_paid", "amount"),
+    [
+        pytest.param(lambda x, s: x > 0.1, lambda x, s: x, id="the state"),
+        pytest.param(lambda x, s: s > np.exp(0.1), lambda x, s: jnp.log(s), id="the price"),
+        pytest.param(lambda x, s: jnp.log(s) > 0.1, lambda x, s: jnp.log(s**2) / 2, id="its log"),
+    ],
+)
+def test_an_amount_that_a_loop_reads_from_its_state_moves_along_the_line(is_paid, amount):
+    def payoff(params, z):
+        def date(state, z):
+            x = state[0] + params[0] + params[1] * z
+            return (x, state[1] + is_paid(x, s := jnp.exp(x)) * amount(x, s)), None
+
+        return lax.scan(date, (0.0, 0.0), z)[0][1]
+
+    def exact(params):
+        mean, deviation = params[0] * TIMES, params[1] * TIMES**0.5
+        distance = (mean - 0.1) / deviation
+        return np.sum(mean * stats.norm.cdf(distance) + deviation * stats.norm.pdf(distance))
+
+    at = jnp.array([0.05, 0.3])
+    found = over_seeds(partial(with_law(payoff), at), 2000, DATES)
+    assert_unbiased(found, slopes_of(exact, at), 2e-3)

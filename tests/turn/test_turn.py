@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_feedback
+import random_payoffs
 from jax import lax, random
 from scipy import stats
 
@@ -168,7 +169,33 @@ def test_a_rare_event_keeps_the_line_beside_feedback_and_no_window_is_compiled()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1005, 1009])
+@pytest.mark.parametrize("seed", [4, 1005, 1009])
 def test_a_random_payoff_with_feedback(seed):
     (found,) = random_feedback.trials(seed, settings=1)
     assert found.gaps.max() < random_feedback.LIMIT, random_feedback.source(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(4, id="a tie beside a root"),
+        pytest.param(24, id="a sum of capped returns at its level"),
+        pytest.param(5000, id="a trigger that is 0 but for rounding, with feedback"),
+        pytest.param(5271, id="a tie that only a held site shows"),
+        pytest.param(5291, id="a ranking of equal entries"),
+    ],
+)
+def test_a_random_payoff_that_needs_the_line_and_the_turn(seed):
+    assert random_payoffs.trial(seed, law="normal").gap < random_payoffs.LIMIT
+
+
+@pytest.mark.slow
+def test_a_trigger_that_is_0_but_for_rounding_hides_no_other_jump():
+    def payoff(t, z):
+        x = z + t
+        nothing = (0.3 * x[0] + x[1]) - x[1] - 0.3 * x[0]
+        return 2 * beyond(x[0]) + 1e-3 * beyond(jnp.where(x[0] > -1, nothing, -1.0))
+
+    found = over_seeds(partial(with_law(payoff), 0.0), 20_000, 2)
+    assert_unbiased(found, 2 * NORMAL_DENSITY, 1e-3)

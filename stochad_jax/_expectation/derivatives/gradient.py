@@ -1,6 +1,5 @@
 """The gradient of a mean: the pathwise derivative, and each site's jumps by one of the methods."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +20,8 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Traits
 from stochad_jax._expectation.program.reading import verdicts
 from stochad_jax._expectation.program.reading.reader import Place, read
-from stochad_jax._expectation.rough.method import Bumps, may_be_rough
+from stochad_jax._expectation.rough.method import Bumps, can_be_bumped
+from stochad_jax._expectation.rough.roots import fed_back_roots
 from stochad_jax._expectation.turn.method import Turn
 from stochad_jax._expectation.windows.method import Windows
 from stochad_jax._operators.rule import Rule
@@ -64,14 +64,16 @@ class Gradient:
             self.can_jump = any(site.moves for site in graph.sites)
             is_fatal = any(f.doubt.fatal for f in self.findings)
             is_measured = self.can_jump and not is_fatal
-            self.bumps = Bumps(read, shared) if not is_fatal and may_be_rough(graph) else None
+            has_roots, is_bumped = any(fed_back_roots(graph)), not is_fatal and can_be_bumped(graph)
             self._windows = Windows(rule, graph, shared, is_measured, not any(laws))
-            self.graph, self.stages, self.line = graph, self._windows.stages, None
+            self.graph, self.stages = graph, self._windows.stages
+            self.line: Line | None = None
             self._methods: list[Method] = [self._windows]
             self.has_turn = False
             self.out_of_reach: list[str] = []  # By group, as in `reach.out_of_reach`.
             if is_measured and any(laws):
                 self._methods = self._with_law(noise.paths)
+            self.bumps = Bumps(read, shared) if is_bumped and (has_roots or self.has_turn) else None
 
     def _with_law(self, paths: int) -> list[Method]:
         """The methods that any site may need, from the best. Each changes a graph of its own."""
@@ -97,7 +99,7 @@ class Gradient:
     @property
     def makes_choices(self) -> bool:
         """Whether the numbers decide how much work it does."""
-        return bool(self.line or (self.bumps and self.bumps.roots.vary))
+        return bool(self.line or (self.bumps and self.bumps.roots and self.bumps.roots.vary))
 
     @property
     def shares_forwards(self) -> bool:
@@ -110,14 +112,21 @@ class Gradient:
 
     def of_sum(self, inputs: list[Array], shares: list[Array], factor: Array, **more: Any) -> Any:
         """The derivative of the sum over all paths. It takes the fields of a `Job`."""
+
+        def usual(job: Job) -> Any:
+            found, is_ragged = derivative(self._methods, job)
+            if self.bumps and self.has_turn:
+                return self.bumps.if_ragged(job, found, is_ragged)
+            return found
+
+        def lawless(job: Job) -> Any:
+            return derivative([self._windows], job)[0]
+
         job = self.job(inputs, shares, factor, **more)
-        usual, lawless = (
-            functools.partial(derivative, x) for x in (self._methods, [self._windows])
-        )
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
             if self.bumps is None:
                 return usual(job)
-            return self.bumps.derivative(job, usual, lawless if self.rests_on_law else None)
+            return self.bumps.if_rough(job, usual, lawless if self.rests_on_law else None)
 
 
 def choose_sites(graph: Graph, laws: Laws) -> list[Finding]:

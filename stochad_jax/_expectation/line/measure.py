@@ -15,7 +15,7 @@ from stochad_jax._expectation.line.forecast import forecast, root_of
 from stochad_jax._expectation.line.jumps import Crossings, crossings
 from stochad_jax._expectation.line.sample import Sample
 from stochad_jax._expectation.line.ties import evened_out, needs_evening
-from stochad_jax._expectation.line.tracks import Ends, Roots, Track, ends_of
+from stochad_jax._expectation.line.tracks import Ends, Roots, Track, ends_of, resolution
 from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.staircase.chance import uniforms
 
@@ -69,6 +69,9 @@ def measure(sample: Sample, luck: Array, salt: Array) -> Measured:
         root = root_of(near, member[None], sense[None])
         rows = _Moves(root, site if site is None else site[None], move.factor[None], None)
         found, sums, total = weighed(near, ends_of(payoff, sample.shared, near), rows)
+        if start.plateaus is not None:  # At the very end of a plateau, a margin has two slopes.
+            beside = start.plateaus[member] * sense * resolution(sense)
+            found = found._replace(place=found.place - beside[None])
         if move.is_positive is not None:
             beyond = sense * (root.place[0] - sample.paths.own_places)
             is_astray = jnp.where(move.is_positive, beyond, -beyond) > SIDE_GAP

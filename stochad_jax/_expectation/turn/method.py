@@ -62,24 +62,26 @@ class Turn:
         others = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), layout.others(noise))
         by_group = wanted[payoff.numbers] & (payoff.numbers >= 0)
         sample = Sample(payoff, job.inputs[: job.shared], others, job.shares, by_group)
-        passes, count, is_wrong = self._passes(sample, Arc.of(layout, z, salt_from(z)))
+        plan = self._for_jumps(sample, Arc.of(layout, z, salt_from(z)))
         if is_wanted is not None:
-            return Plan(passes, None, self._is_served, is_wrong, count=count)
+            return plan
 
+        passes, is_wrong = plan.passes, plan.is_wrong
         if payoff.has_pathwise:
             lawful = [x.astype(z.dtype) for x, name in zip(noise, self._laws, strict=True) if name]
             none = jnp.full_like(passes.site[0], -1)
             real = _Pass(side_by_side(lawful).T, none, none, 0 * z[0], jnp.ones((), z.dtype))
             passes = jax.tree.map(lambda x, rows: jnp.concatenate([x[None], rows]), real, passes)
         is_wrong |= false_laws.is_refuted(false_laws.evidence_of(self._laws, noise, z))
-        return Plan(passes, None, self._is_served, is_wrong, count=count + payoff.has_pathwise)
+        count = plan.needed + payoff.has_pathwise
+        return plan._replace(passes=passes, is_wrong=is_wrong, needed=count)
 
-    def _passes(self, sample: Sample, arc: Arc) -> tuple[_Pass, Array, Array]:
-        """One for each walk, and one for ties. Also how many are needed, and whether they fail."""
+    def _for_jumps(self, sample: Sample, arc: Arc) -> Plan:
+        """It has one pass for each walk, and one for ties."""
         payoff, salt, like = self._payoff, salt_from(arc.normals), arc.normals[0]
         cells = search.cut_into_cells(sample, arc, self._batches)
         chances, length = search.chances_of(cells), cells.length
-        angle = cells.count.astype(like.dtype) * length * (1 + length**2 / 24)
+        angle = cells.used.astype(like.dtype) * length * (1 + length**2 / 24)
         finest = LAST_ANGLE * min(1e4 / (len(like) * self._batches), 1) ** 0.5
         halvings = jnp.maximum(jnp.ceil(jnp.log2(length / finest)), FEWEST_HALVINGS)
         halvings += HALVINGS_FOR_GUARDS * any(site.pinned for site in payoff.sites)
@@ -114,8 +116,9 @@ class Turn:
         walks, ties, faults = lax.map(one_walk, jnp.arange(WALKS, dtype=like.dtype))
         passes = jax.tree.map(lambda a, b: jnp.concatenate([a, b[:has_ties]]), walks, ties)
         crossed, undefined, unknown = faults.sum(axis=0)
-        is_wrong = cells.is_too_long | (undefined > MOST_UNDEFINED * crossed) | (unknown > 0)
-        return passes, WALKS + jnp.any(ties.weight != 0).astype(jnp.int32), is_wrong
+        is_wrong = (undefined > MOST_UNDEFINED * crossed) | (unknown > 0)
+        count = WALKS + jnp.any(ties.weight != 0).astype(jnp.int32)
+        return Plan(passes, None, self._is_served, is_wrong, None, cells.is_too_long, count)
 
     def total(self, job: Job, plan: Plan, row: _Pass, moved: list[Array]) -> tuple[Array, Any]:
         payoff = self._payoff

@@ -99,7 +99,7 @@ class Sample(NamedTuple):
         """
         counts = self.is_wanted | self.payoff.feeds
         leaves, structure = jax.tree.flatten((start, change, self.others))
-        run = Run("replay", [Tagged(x) for x in counts.astype(jnp.int32)])
+        run = Run("replay", list[Any](map(Tagged, counts.astype(jnp.int32))))
 
         def one_path(*arrays: Array) -> tuple[Array, Array]:
             start, change, others = jax.tree.unflatten(structure, arrays[:-1])
@@ -112,7 +112,7 @@ class Sample(NamedTuple):
         """The worths and the triggers, where `forced` is by (site, path) and as in `Forced`."""
 
         def one_path(draws: Array, others: list[Any], forced: list[Array]) -> tuple[Array, list]:
-            run = Run("replay", [Forced(x) for x in forced])
+            run = Run("replay", list[Any](map(Forced, forced)))
             outputs, triggers = self.payoff.run(self.shared, run, draws, others)
             return worth(self.shares, outputs).astype(draws.dtype), triggers
 

@@ -28,10 +28,10 @@ CREDIT = 0.15
 
 
 class Cells(NamedTuple):
-    """What the ends of all cells show, by (end, path). Only the first `count` cells are used."""
+    """What the ends of all cells show, by (end, path). Only the first cells are `used`."""
 
     length: Array
-    count: Array
+    used: Array
     worths: Array
     tags: Array
     is_final: Array  # No more cells are needed.
@@ -51,7 +51,7 @@ def cut_into_cells(sample: Sample, arc: Arc, batches: int) -> Cells:
     paths, dtype = arc.normals.shape[1], arc.normals.dtype
 
     def one_more(cells: Cells) -> Cells:
-        count, length = cells.count + 1, cells.length
+        count, length = cells.used + 1, cells.length
         draws = arc.layout.draws(arc.normals_at(count.astype(dtype), length))
         worth, tag = sample.replayer(draws, jnp.zeros_like(draws))(jnp.zeros(paths, dtype))
         worths, tags = cells.worths.at[count].set(worth), cells.tags.at[count].set(tag)
@@ -68,8 +68,8 @@ def cut_into_cells(sample: Sample, arc: Arc, batches: int) -> Cells:
             jnp.log1p(-CHANGING) / jnp.log1p(-jnp.minimum(share, 0.9999)),
             jnp.clip(0.7 * jnp.sqrt(allowed / returned), 0.2, 0.6),
         )
-        is_too_long = is_crowded | (returned > allowed)
-        starts_again = is_too_long & (length > SHORTEST_CELL)
+        is_too_long = returned > allowed
+        starts_again = (is_crowded | is_too_long) & (length > SHORTEST_CELL)
         is_enough = (count >= FEWEST_CELLS) & (changed >= CHANGED_CELLS * paths)
         return Cells(
             jnp.where(starts_again, length * shortening.astype(dtype), length),
@@ -91,7 +91,7 @@ def _changes(tags: Array, count: Array) -> Array:
 
 def chances_of(cells: Cells) -> Array:
     """By (cell, path), mostly in proportion to the change of the worth."""
-    changes = _changes(cells.tags, cells.count)
+    changes = _changes(cells.tags, cells.used)
     sizes = jnp.where(changes, jnp.nan_to_num(jnp.abs(jnp.diff(cells.worths, axis=0)), posinf=0), 0)
     typical = sizes.sum() / jnp.sum(sizes > 0, dtype=sizes.dtype)
     merits = jnp.where(changes, CREDIT + jnp.where(typical > 0, sizes / typical, 0), 0)

@@ -126,7 +126,7 @@ def _step(site: Array, partners: Array | None, before: Array, ends: Ends, jump: 
     # Only real paths are differentiated, so no flip and no held site may have changed the trigger.
     is_first = (jnp.abs(own) > jnp.abs(after)) | ~ends.is_real[1] & (jnp.abs(own) > TINY)
     is_first &= jnp.abs(real - own) < jnp.abs(own) / 2
-    return Step(site, partner, jnp.where(is_first, *ends.places), jump)
+    return Step(site, partner, jnp.where(is_first, ends.places[0], ends.places[1]), jump)
 
 
 def gap_of(triggers: Array, site: Array, partner: Array) -> Array:

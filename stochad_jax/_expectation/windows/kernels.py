@@ -30,7 +30,7 @@ BASE, DEPTH, DISTANCE, SOFTNESS = 3.0, 0.5, 0.3, 0.3
 # Once a path has more steps in the window than there are walks, a wider window gains little. Each
 # step is also measured with the others shifted, and that bias can swamp a small derivative while
 # the steps of a large one hide it. So the window holds at most this many steps of each path.
-MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 2.0, 0.75
+MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 2.0, 1.0
 # Up to these half-widths the curvature of the density does no harm, or for a point mass its slope.
 # A wider kernel takes on a shape that cancels those, at the price of more noise.
 PLAIN, PLAIN_ONE_SIDED = 0.125, 0.02

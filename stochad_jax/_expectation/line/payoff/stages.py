@@ -76,11 +76,12 @@ class Payoff:
         reach.let_vary(known := dependences(graph, laws, True))
         shared += len(self._tests)
         self._simulation, self._decisions = _in_stages(graph, shared, margins, known, singular)
+        known = dependences(self._simulation, laws, True)  # A parted loop has further outputs.
         keep_plain(self._simulation, known)
         *handed, _ = state = self._simulation.outputs
         self.moves = [value in known and jaxprs.is_float(value) for value in handed] + [True]
         self.numbers_read = self.sites + sum(value.aval.size for value in handed)
-        self.is_flat = is_affine(margins, known)
+        self.is_flat = all(is_affine(value, known) for value in state)
         # The jumps have noise of their own if most is read by no margin, as with a default time.
         read = np.isin(self.layout.leaf_of_entry, [*known.get(margins, FIXED).leaves])
         self.has_own_noise = read.mean() < 0.25
