@@ -5,6 +5,7 @@ from stochad_jax._estimators.constant import Constant
 from stochad_jax._estimators.discrete_delta import DiscreteDelta
 from stochad_jax._estimators.protocol import Estimator
 from stochad_jax._estimators.regression import Regression
+from stochad_jax._expectation.pricers.transform import differentiable
 from stochad_jax._expectation.transform import expectation
 from stochad_jax._operators.extremes import max, min
 from stochad_jax._operators.first_hit import first_hit
@@ -33,6 +34,7 @@ __all__ = [
     "abs",
     "check",
     "diagnose",
+    "differentiable",
     "dirac",
     "expectation",
     "explain",

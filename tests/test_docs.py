@@ -89,6 +89,9 @@ KNOWS = {
     "turn": {"program", "staircase", "methods", "guards", "noise"},
     "rough": {"subsets", "program", "methods"},
     "derivatives": {"subsets", "program", "methods", "noise", "windows", "line", "turn", "rough"},
+    "draws": {"program", "noise", "derivatives"},
+    "pricers": {"subsets", "program", "noise", "derivatives", "draws", "transform"}
+    | {"accounts", "arguments", "survey"},
 }
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from stochad_jax._expectation import arguments
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, choose_sites
+from stochad_jax._expectation.draws.mean import Draws, known_numbers, may_read
 from stochad_jax._expectation.line import doubts
 from stochad_jax._expectation.line.method import Findings
 from stochad_jax._expectation.line.payoff.sites import Role, roles_in
@@ -21,19 +22,21 @@ from stochad_jax._expectation.program.barriers.margins import Least, Margin
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
-from stochad_jax._expectation.program.graph.nodes import Graph, Node
+from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Node
 from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import values_after, values_after_sites
 from stochad_jax._expectation.program.reading.knots import continuous_calls
 from stochad_jax._expectation.program.single_copies import with_single_copies
+from stochad_jax._expectation.transform import Known, reads_draws
 from stochad_jax._expectation.windows.sites import FEW_SITES
 from stochad_jax._operators.rule import Rule
 
 Method = Literal["line", "turn", "windows", "bumps", "not needed", "not measured"]
 
 _GIVE_A_LAW = (
-    "If the noise holds standard normal, uniform or exponential draws, say so with law=. The "
-    "derivatives then need no window, and are usually more precise."
+    "The law of its noise is not known. If that is given as standard normal, uniform or "
+    "exponential draws, say so with law=. The derivatives then need no window, and are usually "
+    "more precise."
 )
 _SLOW_TABLE = (
     "This jnp.interp is slow, because it may jump. It is fast if it has no left or right, and "
@@ -67,11 +70,32 @@ class _Treatment(NamedTuple):
     advice: str
 
 
-def accounts(
+def of_payoff(
     payoff: arguments.Payoff, params: Any, noise: Any, law: Any
 ) -> tuple[list[Account], list[str]]:
     """Those of a gradient in all floats among the parameters, and warnings about the whole."""
-    gradient, inputs = _gradient(payoff, params, noise, law)
+    arguments.check_payoff(payoff, law)
+    noise, (function, arrays) = arguments.checked_noise(noise), arguments.of_arrays(payoff, params)
+    known = Known(laws.by_leaf(law, noise), reads_draws(Rule.of(None, 0, None), None, law))
+    varies = check_floats(params, arrays) + [False] * len(known.by_leaf)
+    return of_arrays(function, arrays, noise, known, varies)
+
+
+def check_floats(params: Any, arrays: list[Any]) -> list[bool]:
+    """Which of the arrays among the parameters hold floats. Some must."""
+    varies = [jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(arrays)]
+    if not any(varies):
+        raise TypeError(
+            f"params holds no float to differentiate in; got {params!r}. Write 100.0 for 100."
+        )
+    return varies
+
+
+def of_arrays(
+    payoff: arguments.Payoff, arrays: list[Any], noise: Any, known: Known, varies: Flags
+) -> tuple[list[Account], list[str]]:
+    """The same for a gradient in the flagged leaves of the arrays and of the noise."""
+    gradient, inputs, notes = _gradient(payoff, arrays, noise, known, varies)
     outcome = _outcome(gradient, inputs)
     with jax.numpy_dtype_promotion("standard"):
         written, graph = gradient.read(), gradient.read()
@@ -113,32 +137,35 @@ def accounts(
         found = [
             x._replace(method="bumps", advice="") if x.method in measured else x for x in found
         ]
-    return sorted(found, key=lambda one: order.index(one.line)), warnings
+    return sorted(found, key=lambda one: order.index(one.line)), notes + warnings
 
 
 def _gradient(
-    payoff: arguments.Payoff, params: Any, noise: Any, law: Any
-) -> tuple[Gradient, list[Array]]:
-    """The form that these numbers get, and its inputs."""
-    arguments.check_payoff(payoff, law)
-    noise, (function, arrays) = arguments.checked_noise(noise), arguments.of_arrays(payoff, params)
-    jaxpr = arguments.on_one_path(function, arrays, noise)[0]
+    payoff: arguments.Payoff, arrays: list[Any], noise: Any, known: Known, varies: Flags
+) -> tuple[Gradient, list[Array], list[str]]:
+    """The form that these numbers get, its inputs, and any notes on the payoff's own draws."""
+    jaxpr = arguments.on_one_path(payoff, arrays, noise)[0]
     flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
-    own, draws = jax.tree.leaves(arrays), jax.tree.leaves(noise)
-    inputs = [*closed_over, *own, *draws]
-    varies = [False] * len(closed_over) + [jnp.issubdtype(x.dtype, jnp.inexact) for x in own]
-    if not any(varies):
-        raise TypeError(
-            f"params holds no float to differentiate in; got {params!r}. Write 100.0 for 100."
-        )
+    inputs, by_leaf = [*closed_over, *jax.tree.leaves((arrays, noise))], known.by_leaf
+    varies, notes = [False] * len(closed_over) + list(map(bool, varies)), list[str]()
+    flat = with_single_copies(flat, shared := len(inputs) - len(by_leaf))
+    if known.are_read and may_read(flat):
+        draws = Draws(flat, varies, by_leaf, known_numbers(inputs[:shared]) + [None] * len(by_leaf))
+        notes = draws.notes
+        if draws.is_of_use:
+            are_apart = draws.keys.is_sure or draws.are_apart(inputs)
+            flat, by_leaf = draws.payoff, draws.laws if are_apart else draws.given_laws
+            drawn = draws.drawn(inputs)
+            flags = draws.placed(varies, [False] * len(drawn))
+            inputs, varies = draws.placed(inputs, drawn), [flag is True for flag in flags]
     forms = Forms(
         Rule.of(None, 0, None),
-        with_single_copies(flat, len(varies)),
-        len(varies),
-        varies + [False] * len(draws),
+        flat,
+        len(inputs) - len(by_leaf),
+        varies,
         [True] * len(jaxpr.out_avals),
         continuous_calls(jaxpr),
-        Noise(laws.by_leaf(law, noise), len(draws[0])),
+        Noise(by_leaf, len(inputs[-1])),
     )
     seen: list[Gradient] = []
 
@@ -147,7 +174,7 @@ def _gradient(
         return jnp.int32(len(seen) - 1)
 
     chosen = int(forms.apply(inputs, position))
-    return seen[chosen], inputs
+    return seen[chosen], inputs, notes
 
 
 def _outcome(gradient: Gradient, inputs: list[Array]) -> Findings | None:

@@ -82,7 +82,7 @@ def _surveyed(graph: Graph, scopes: str) -> Survey:
         for node, entries in _live_nodes(graph, used)
         if entries >= fewest or _has_axis_in(node, draws)
     ]
-    jumps = dict.fromkeys((node.origin.line for node in by_path if _jumps(node)), "") | jumps
+    jumps = dict.fromkeys((node.origin.line for node in by_path if is_jump(node)), "") | jumps
     kinks = dict.fromkeys(node.origin.line for node in by_path if _has_kink(node))
     payoffs, packages = _payoffs(graph), {node.origin.package for node in graph.everything()}
     messages = [message(f) for one in payoffs for f in find_sites(one, [True] * len(one.outputs))]
@@ -176,7 +176,7 @@ def _has_axis_in(node: Node, draws: frozenset[int]) -> bool:
     return any(n >= FEWEST_PATHS and n in draws for shape in _shapes(node) for n in shape)
 
 
-def _jumps(node: Node) -> bool:
+def is_jump(node: Node) -> bool:
     if not (isinstance(node, Decision) and node.site and node.site.moves and is_surveyed(node)):
         return False
     return not node.site.is_equality or node.site.sticks

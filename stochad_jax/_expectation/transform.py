@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,6 +18,7 @@ from stochad_jax._expectation.devices import (
     sharded_by_compiler,
     varying_axes,
 )
+from stochad_jax._expectation.draws.mean import DrawingMean, known_numbers, may_read
 from stochad_jax._expectation.noise import laws
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.reading.knots import continuous_calls
@@ -80,13 +81,26 @@ def expectation(
                 "expectation finds its comparisons too."
             )
         noise = checked_noise(noise)
-        return _mean(rule, laws.by_leaf(law, noise), *of_arrays(payoff, params), noise)
+        known = Known(laws.by_leaf(law, noise), reads_draws(rule, estimator, law))
+        return mean_of(rule, known, *of_arrays(payoff, params), noise)
 
     return mean
 
 
-def _mean(
-    rule: Rule, by_leaf: laws.Laws, payoff: Callable[[Any, Any], Any], arrays: list[Any], noise: Any
+class Known(NamedTuple):
+    """What is known of the noise."""
+
+    by_leaf: laws.Laws
+    are_read: bool  # Whether those of the payoff's own draws may be read.
+
+
+def reads_draws(rule: Rule, estimator: Estimator | None, law: Any) -> bool:
+    """Whoever chooses an estimator and names no law asks for the windows."""
+    return bool(jax.tree.leaves(law)) or (estimator is None and rule.is_default)
+
+
+def mean_of(
+    rule: Rule, given: Known, payoff: Callable[[Any, Any], Any], arrays: list[Any], noise: Any
 ) -> Any:
     axes = varying_axes((arrays, noise))
     arrays, noise = jax.tree.map(lambda x: as_local(x, axes), (arrays, noise))
@@ -94,18 +108,24 @@ def _mean(
     # What the payoff closes over may be differentiated too, so it is passed like a parameter.
     flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
     if not axes and can_stay_sharded(noise, closed_over):
-        return sharded_by_compiler(functools.partial(_mean, rule, by_leaf, payoff), arrays, noise)
+        return sharded_by_compiler(functools.partial(mean_of, rule, given, payoff), arrays, noise)
     if axes and varying_axes(closed_over):
         raise NotImplementedError(
             "The payoff closes over an array that differs between the devices of a shard_map. "
             "Pass that array in params or in noise."
         )
     shared = [*(as_local(x, axes) for x in closed_over), *jax.tree.leaves(arrays)]
-    known = Noise(by_leaf, len(jax.tree.leaves(noise)[0]) if any(by_leaf) else 0)
-    flat = with_single_copies(flat, len(shared))
-    of_inputs = Mean(rule, flat, len(shared), continuous_calls(jaxpr), known)
+    known = Noise(given.by_leaf, len(jax.tree.leaves(noise)[0]) if any(given.by_leaf) else 0)
+    flat, calls = with_single_copies(flat, len(shared)), continuous_calls(jaxpr)
+    if is_read := given.are_read and may_read(flat):
+        of_inputs: Mean = DrawingMean(rule, flat, known_numbers(shared), calls, known)
+    else:
+        of_inputs = Mean(rule, flat, len(shared), calls, known)
     # A shard_map that is not compiled cannot run the derivative rule by itself.
     run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
-    with rule.scope(), jax.named_scope(laws.WITH_LAW) if any(by_leaf) else nullcontext():
+    with (
+        rule.scope(),
+        jax.named_scope(laws.WITH_LAW) if is_read or any(given.by_leaf) else nullcontext(),
+    ):
         means = run([*shared, *map(gathered, jax.tree.leaves(noise))])
     return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])

@@ -22,7 +22,7 @@ def as_trigger(x: ArrayLike, operator: str) -> Array:
         raise TypeError(
             f"{operator} takes the trigger, not a comparison, which has already lost the distance "
             f"to the jump. Write {operator}(S - K{others}) for S > K, and {operator}(K - S{others})"
-            " for S < K. To keep comparisons as they are, use sj.expectation(payoff)."
+            " for S < K. To keep comparisons as they are, use sj.differentiable(price)."
         )
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
         raise TypeError(f"{operator} needs a real trigger, such as x.real; got {x.dtype}.")

@@ -42,11 +42,14 @@ class Rule:
     ) -> "Rule":
         return cls(current_settings(estimator), PathAxes.here(axis, name, keyword))
 
+    @property
+    def is_default(self) -> bool:
+        estimator = self.settings.estimator
+        return type(estimator) is Adaptive and estimator.width is None
+
     def scope(self) -> contextlib.AbstractContextManager:
         """Marks the equations of a call whose estimator is not the default, for the audit."""
-        estimator = self.settings.estimator
-        is_default = type(estimator) is Adaptive and estimator.width is None
-        return contextlib.nullcontext() if is_default else jax.named_scope(OWN_WINDOWS)
+        return contextlib.nullcontext() if self.is_default else jax.named_scope(OWN_WINDOWS)
 
     def for_higher_order(self) -> "Rule":
         return dataclasses.replace(self, crossed=True)

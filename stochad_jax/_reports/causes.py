@@ -33,7 +33,8 @@ def likely_cause(found: Survey, order: int, tool: str) -> str:
         cures = "".join(f"{cure} " for cure in dict.fromkeys(c for _, c in found.jumps if c))
         return (
             "The likely cause is a plain comparison or rounding, whose jump jax.grad misses: "
-            f"{places}. {cures}Write sj.indicator(S - K) for S > K, or use sj.expectation."
+            f"{places}. {cures}Decorate the pricer with sj.differentiable. If that cannot take it "
+            "apart, write sj.indicator(S - K) for S > K."
         )
     if order == 2 and found.kinks:
         return (

@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from stochad_jax._expectation.accounts import Account, accounts
+from stochad_jax._expectation.accounts import Account, of_payoff
+from stochad_jax._expectation.pricers.accounts import is_one_key, of_pricer
+from stochad_jax._expectation.pricers.transform import Choices, choices_of
 from stochad_jax._reports.table import Table, Tabular
 
 
@@ -46,13 +48,16 @@ class Explanation(Tabular):
 
 
 def explain(
-    payoff: Callable[[Any, Any], Any], params: Any, noise: Any, *, law: Any = None
+    payoff: Callable[..., Any], params: Any, noise: Any = None, *args: Any, law: Any = None
 ) -> Explanation:
-    """Show how `expectation` measures the jumps of each line of a payoff, and what would help.
+    """Show how the jumps of each line of a payoff or a pricer are measured, and what would help.
 
-    The arguments are those of `expectation` and of the mean that it returns. The table is for the
-    gradient in all floats among `params`. With a law, the choice of a method also rests on the
-    numbers, so this compiles and runs most of one gradient. Call it outside `jit`.
+    For a payoff of one path, the arguments are those of `expectation` and of the mean that it
+    returns. A whole pricer is followed by its own arguments, as in `explain(price, params, key)`.
+    If the second of those is not a single key, pass `differentiable(price)` instead.
+
+    The table is for the gradient in all floats among `params`. With a law, the choice of a method
+    also rests on the numbers, so this compiles and runs most of one gradient. Call it outside `jit`.
 
     Example:
         >>> def payoff(spot, z):
@@ -62,5 +67,14 @@ def explain(
         >>> print(row.comparisons, row.merged, row.method)
         12 True line
     """
-    rows, notes = accounts(payoff, params, noise, law)
+    if (
+        isinstance(getattr(payoff, "_choices", None), Choices)
+        or is_one_key(noise)
+        or noise is None
+        or args
+    ):
+        rest = () if noise is None and not args else (noise, *args)
+        rows, notes = of_pricer(choices_of(payoff, law), params, *rest)
+    else:
+        rows, notes = of_payoff(payoff, params, noise, law)
     return Explanation(tuple(rows), tuple(notes))

@@ -1,5 +1,6 @@
 """A risk report: the value and its derivatives, each with a standard error."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -51,10 +52,11 @@ def greeks(
     their widths and their bias. Memory is that of one batch for each device, however many trades
     there are. The same function is compiled only once, unless something that it reads has changed.
 
-    A `DerivativeWarning` gives the line of any jump that moves with the parameters and gets no
-    derivative, such as a plain `S > K` outside `expectation`. At second order so does a plain kink.
-    So does a level that too few paths lie near, and a NaN or a blank among the inputs. A `law` that
-    the noise of all batches refutes gives a warning, and derivatives of NaN.
+    A plain pricer whose derivatives would miss a jump, or at second order a kink, is taken apart as
+    `differentiable` does it. If that cannot be done, a `DerivativeWarning` gives the line of the
+    jump and the reason. There is also one for a level that too few paths lie near, and for a NaN or
+    a blank among the inputs. A `law` that the noise of all batches refutes gives a warning, and
+    derivatives of NaN.
 
     Args:
         price: `price(params, key, *args)` draws its paths from `key`, and returns their mean
@@ -72,8 +74,7 @@ def greeks(
             and a book of another length needs no new compilation. Text arrives as a Python string,
             and each text that `price` uses is compiled apart.
         batches: With 32, estimate ± 2 standard errors is about a 95% interval.
-        second_order: Also compute the Hessian. Outside `expectation`, write kinks with `maximum`
-            and its kin for this.
+        second_order: Also compute the Hessian.
         audit: Hold the derivatives against real bumps on the same paths, and warn if they disagree.
             The report says how large an error that could have seen. Where bumps are at least
             three times as precise as a derivative, they take its place, and the report says so.
@@ -91,6 +92,7 @@ def greeks(
     """
     check_count("batches", batches, 2)
     inputs, ladder = inputs_for(price, params, args, trades, key), widths.ladder(batches)
+    inputs.pricer = dataclasses.replace(inputs.pricer, mended_order=1 + bool(second_order))
     run = functools.partial(
         run_batches, key=key, batches=batches, ladder=ladder, devices=devices, progress=progress
     )
@@ -142,7 +144,7 @@ def _judged(
     inputs: Inputs, found: Sequence[np.ndarray], facts: Facts, key: Array, devices: Sequence | None
 ) -> _Part:
     survey, batches = facts.survey, len(found[0])
-    notes = warn_of_misses(survey, len(found) > 2) + notes_on_precision(survey)
+    notes = warn_of_misses(survey, len(found) > 2, facts.refusal) + notes_on_precision(survey)
     with inspector(inputs, facts, key, batches, devices) as inspect:
         if complaint := false_law(inspect, facts, batches):
             found = (found[0], *(np.full_like(x, np.nan) for x in found[1:]))

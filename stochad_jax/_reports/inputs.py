@@ -62,6 +62,8 @@ class Pricer:
     fixed: tuple[Fixed | None, ...]  # By leaf. None stands for the next of the arrays.
     varies: tuple[bool, ...]  # By array, whether it is differentiated.
     terms: Terms | None  # In a book, the last arrays are those of one trade.
+    # The price is taken apart if its derivatives up to this order would otherwise miss anything.
+    mended_order: int = 0
 
     def __call__(self, arrays: list[Any], key: Any) -> Any:
         given = iter(arrays)

@@ -56,5 +56,5 @@ def has_run(pricer: Pricer) -> bool:
 
 def _programs_of(pricer: Pricer) -> _Programs:
     """All kinds of trade share one state, so that tracing one of them does not outdate another."""
-    shared = dataclasses.replace(pricer, terms=None)
+    shared = dataclasses.replace(pricer, terms=None, mended_order=0)
     return remembered(shared, lambda: _Programs(shared))

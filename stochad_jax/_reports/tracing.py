@@ -1,6 +1,7 @@
 """Tracing a price once, to get both a function of one vector and a survey of its code."""
 
 import dataclasses
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from stochad_jax._expectation.pricers.transform import differentiable
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.survey import Survey, survey
@@ -33,6 +35,7 @@ class Facts:
     has_effects: bool
     is_book: bool
     jaxpr: weakref.ref  # It takes the arrays and the key.
+    refusal: str  # Why the price could not be taken apart, if that was tried.
 
 
 def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array, Facts]:
@@ -44,9 +47,28 @@ def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array
     jaxpr, shapes = jax.make_jaxpr(as_floats, return_shape=True)(arrays, key)
     outputs = Layout.of(shapes, [leaf.shape for leaf in jax.tree.leaves(shapes)])
     found = survey(jaxpr, pricer.varies, pricer.are_terms)
-    facts = Facts(outputs, found, bool(jaxpr.effects), bool(pricer.terms), kept_with(pricer, jaxpr))
+    refusal = ""
+    if any((found.jumps, found.kinks)[: pricer.mended_order]):
+        try:
+            jaxpr = _taken_apart(as_floats, pricer.varies, arrays, key)
+            found = survey(jaxpr, pricer.varies, pricer.are_terms)
+        except NotImplementedError as error:
+            refusal = str(error)
+    kept = kept_with(pricer, jaxpr)
+    facts = Facts(outputs, found, bool(jaxpr.effects), bool(pricer.terms), kept, refusal)
     _check_outputs(facts)
     return *flattened(jaxpr, pricer.varies, arrays, key), facts
+
+
+def _taken_apart(
+    price: Callable, varies: Sequence[bool], arrays: list[Array], key: Array
+) -> jaxprs.Jaxpr:
+    """The price's jaxpr under `differentiable`. It raises now whatever its gradient would raise."""
+    jaxpr = jax.make_jaxpr(differentiable(price))(arrays, key)
+    flat, at = flattened(jaxpr, varies, arrays, key)
+    with warnings.catch_warnings(action="ignore"):  # They come again with the real derivative.
+        jax.eval_shape(jax.grad(lambda at: flat(at).sum()), at)
+    return jaxpr
 
 
 def flattened(

@@ -11,12 +11,9 @@ from stochad_jax._reports.inputs import Inputs
 from stochad_jax._reports.table import listed
 from stochad_jax._warnings import warn, warn_at
 
-_JUMP_CURE = "Take the mean with sj.expectation, or write sj.indicator(S - K) for S > K."
 _UNLESS_HARMLESS = "If you know it to be harmless, sj.check can confirm that."
-KINK_CURE = (
-    "Take the mean with sj.expectation, or use sj.maximum, sj.minimum, sj.relu, sj.abs, sj.max or "
-    "sj.min."
-)
+_KINK_OPERATORS = "sj.maximum, sj.minimum, sj.relu, sj.abs, sj.max and sj.min keep their kinks."
+KINK_CURE = f"Decorate the pricer with sj.differentiable. Without that, {_KINK_OPERATORS}"
 BLANK_CURE = (
     "A comparison with NaN is false, so the figures can look sound and be wrong. Fill in the "
     "value. For a level that does not apply, use inf or -inf."
@@ -45,15 +42,23 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-def warn_of_misses(found: Survey, second_order: bool) -> list[str]:
-    """Warn of each jump and kink that gets no derivative. Returns short notes for the table."""
+def warn_of_misses(found: Survey, second_order: bool, refusal: str) -> list[str]:
+    """Warn of each jump and kink that gets no derivative. Returns short notes for the table.
+
+    `refusal` says why the price could not be taken apart, with a cure.
+    """
     kinks = found.kinks if second_order else ()
     for line, cure in found.jumps:
         problem = f"greeks misses the jump at {line}, which moves with the parameters."
-        warn_at(line, " ".join(filter(None, [problem, cure, _JUMP_CURE, _UNLESS_HARMLESS])))
+        warn_at(
+            line,
+            " ".join(
+                filter(None, [problem, cure * (cure not in refusal), refusal, _UNLESS_HARMLESS])
+            ),
+        )
     for line in kinks:
         problem = f"greeks misses the kink at {line} in its second derivatives."
-        warn_at(line, f"{problem} {KINK_CURE} {_UNLESS_HARMLESS}")
+        warn_at(line, f"{problem} {refusal} {_KINK_OPERATORS} {_UNLESS_HARMLESS}")
     if found.failure:
         warn(
             f"greeks could not read this price ({found.failure}), and so cannot tell whether it "

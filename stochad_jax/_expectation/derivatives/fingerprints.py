@@ -54,6 +54,12 @@ class Fingerprint:
         self.is_known = True  # Otherwise it holds something that cannot be compared.
         self.key = self._of_jaxpr(jaxpr, Origin())
 
+    def remembered(self, varies: Flags, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """What `make` gave before for an equal jaxpr, derivative and key, or else gives now."""
+        rules = self.of_rules(varies)
+        whole = self.key, rules.key, tuple(varies), key
+        return remembered(whole, make) if self.is_known and rules.is_known else make()
+
     def of_rules(self, varies: Flags) -> "Fingerprint":
         """That of the derivative, if custom rules make it more than the jaxpr shows."""
         if not self._has_rules:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._expectation.derivatives.attached import Attached
 from stochad_jax._expectation.derivatives.curvature import differentiable_gradient, is_moved
 from stochad_jax._expectation.derivatives.either_mode import LinearMap
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint, remembered
@@ -20,12 +21,11 @@ from stochad_jax._expectation.derivatives.jacobian import Jacobian, along
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags
-from stochad_jax._operators.durable import durable, in_one_piece
 from stochad_jax._operators.inspection import inspecting
 from stochad_jax._operators.rule import Rule
 
 
-class Mean:
+class Mean(Attached):
     """The means of a jaxpr's outputs. Its first `shared` inputs are the same on all paths.
 
     `continuous_calls` is as in `knots.continuous_calls`.
@@ -43,27 +43,6 @@ class Mean:
         self._continuous_calls, self._noise = continuous_calls, noise
         self._fingerprint = Fingerprint(jaxpr)
         self._gradients: dict[tuple, Jacobian] = {}
-
-    def __call__(self, inputs: list[Array]) -> list[Array]:
-        # JAX stores a rule for as long as its durable function lives. The rules refer to this
-        # object, so if this object held that function, neither would ever be freed.
-        if self.jaxpr.effects:  # They cannot be differentiated inside a durable function.
-            return self._attach(inputs, self._value(lax.stop_gradient(inputs)))
-        means = jax.custom_jvp(in_one_piece(self._value))
-        means.defjvp(self._with_tangents, symbolic_zeros=True)
-        return durable(means)(inputs)
-
-    def _attach(self, inputs: list[Array], means: list[Array]) -> list[Array]:
-        attach = jax.custom_jvp(lambda inputs, means: means)
-        attach.defjvp(self._attached, symbolic_zeros=True)
-        return durable(attach)(inputs, means)
-
-    def _with_tangents(self, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-        means = self(*primals)
-        return means, self._tangents(primals[0], tangents[0], means)
-
-    def _attached(self, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-        return self._attach(*primals), self._tangents(primals[0], tangents[0], primals[1])
 
     def _tangents(
         self, inputs: list[Array], directions: list[Any], means: list[Array]
@@ -140,9 +119,8 @@ class Mean:
                 forms = Forms(self.rule, self.jaxpr, self.shared, *choice, calls, self._noise)
                 return Jacobian(forms, list(itertools.compress(types, asked)))
 
-            value, rules = self._fingerprint, self._fingerprint.of_rules(varies)
-            key = (value.key, rules.key, self.rule, self.shared, choice, calls, self._noise)
-            found = remembered(key, make) if value.is_known and rules.is_known else make()
+            key = self.rule, self.shared, choice, calls, self._noise
+            found = self._fingerprint.remembered(varies, key, make)
             report(found.forms.usual.findings)
             if found.forms.usual.can_jump:
                 self._check_paths(shape)

@@ -24,6 +24,8 @@ FIRST_BUMP, TINY, MOST_HALVINGS = 0.2, 1e-3, 16
 # A bump is small enough once it changes the paths by less than this share of their scatter, and
 # D(h) differs from D(h/2) by less than this many standard errors, plus this share of its size.
 LARGEST_CHANGE, LARGEST_GAP, EXACT_SHARE = 1.0, 2.5, 0.01
+# The fourth difference of the prices must also be below this many standard errors, plus that share.
+LARGEST_BEND = 3.5
 
 
 class _Search(NamedTuple):
@@ -88,6 +90,12 @@ def _slopes(change_at: Callable[[Array], Array], real: Array, first: Array) -> A
         allowed = LARGEST_GAP * narrow.std() / len(narrow) ** 0.5 + EXACT_SHARE * abs(narrow.mean())
         is_small = _scatter(search.changes[:2]).max() <= LARGEST_CHANGE * _scatter(real)
         is_small = (is_small | (_scatter(real) == 0)) & (abs(jnp.mean(wide - narrow)) <= allowed)
+        # Two bumps across a kink or a step of the price may agree by chance. This then shows it.
+        fourth = jnp.sum(search.changes[:2] - 4 * search.changes[2:], axis=0) / (6 * bump(count))
+        allowed = LARGEST_BEND * fourth.std() / len(fourth) ** 0.5 + EXACT_SHARE * abs(
+            narrow.mean()
+        )
+        is_small &= abs(fourth.mean()) <= allowed
         return search._replace(is_done=is_small & (count >= 3) & (count % 2 == 1))
 
     def goes_on(search: _Search) -> Array:

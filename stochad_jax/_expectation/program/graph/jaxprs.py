@@ -74,6 +74,13 @@ def with_results_through(function: Callable[[Any], Any], jaxpr: Any, variables: 
     return changed if inner is jaxpr else jaxpr.replace(jaxpr=changed)
 
 
+def named_like(closed: Jaxpr, call: Equation) -> Jaxpr:
+    """A jaxpr that seems to be traced from the same function as the body of a call."""
+    inner = opened(closed)[0]
+    named = inner.replace(debug_info=opened(body(call))[0].debug_info)
+    return named if inner is closed else closed.replace(jaxpr=named)
+
+
 def written_like(equation: Equation) -> AbstractContextManager[None]:
     """A context in which new equations seem to come from the same line and scopes as this one."""
     traceback, scopes = equation.source_info.traceback, equation.source_info.name_stack

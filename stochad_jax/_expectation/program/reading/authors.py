@@ -106,6 +106,11 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
     )
 
 
+def line_of(equation: Equation) -> str:
+    """The user's line that led to an equation."""
+    return origin_of(equation, Origin()).line
+
+
 def is_written_by_jax(jaxpr: Jaxpr) -> bool:
     """Whether a jaxpr was traced from one of JAX's own functions."""
     return jaxprs.file_of(jaxpr).startswith(_JAX)

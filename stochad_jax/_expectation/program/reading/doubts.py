@@ -11,7 +11,8 @@ from stochad_jax._expectation.program.reading.verdicts import (
 _UNLESS_HARMLESS = "If it cannot make the payoff jump, wrap that input in lax.stop_gradient."
 _SILENCE = "If the payoff cannot jump there, the gradient is right; sj.check can confirm it."
 _NO_POISSON = (
-    "For a random count, compare one uniform with the distribution function at each value."
+    "With sj.differentiable, or a key for each path, a Poisson rate has a derivative. Otherwise "
+    "compare one uniform with the distribution function at each value."
 )
 
 

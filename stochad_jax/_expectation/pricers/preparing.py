@@ -1,0 +1,215 @@
+"""Writing a pricer in the one form whose paths are easiest to follow.
+
+Its draws and its sums over paths leave all calls and all loops over dates. A loop over batches is
+left whole, since it is there to save memory.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from stochad_jax._expectation.draws import samplers
+from stochad_jax._expectation.draws.lifting import is_fixed_draw, parted, with_draws_lifted
+from stochad_jax._expectation.draws.marks import Mark, Marks, is_long_sum, is_sum
+from stochad_jax._expectation.draws.rewriting import Rewriter, Scope
+from stochad_jax._expectation.program import slices
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
+from stochad_jax._expectation.program.loops.rolling import with_scans
+from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.slices import Loop
+
+# Sums leave a loop in this many rounds, each for those that need only the earlier ones.
+ROUNDS = 2
+
+_COUNTING = {"add", "sub", "mul", "neg", "reduce_sum", *verdicts.REARRANGEMENTS} - {
+    "gather",
+    "dynamic_slice",
+    "split",
+    "unstack",
+}
+_PIECES, _PLAIN = {"concatenate", "slice", "split"}, {"add", "sub", "neg", "reshape", "squeeze"}
+_MAY_JOIN = {"concatenate", "sort", "rev", "reduce_sum"}
+
+
+def without_calls(jaxpr: Jaxpr) -> Jaxpr:
+    """The same with its Python loops rolled, and its calls written out where they matter."""
+
+    def matters(equation: Equation) -> bool:
+        name = equation.primitive.name
+        is_users = name == "jit" and not samplers.called(equation)
+        return is_sum(equation) or is_users or name == "call_hi_primitive"
+
+    def expanded(equation: Equation, scope: Scope, loop: Loop | None) -> list[Any] | None:
+        if jaxprs.operation(equation)[0] != "Einsum":
+            return None
+        return jaxprs.evaluate(without_calls(jaxprs.body(equation)), scope.read(equation.invars))
+
+    jaxpr = with_scans(jaxpr)
+    return Rewriter(expanded, matters)(jaxpr, [Mark.NONE] * len(jaxprs.opened(jaxpr)[0].invars))
+
+
+def prepared(jaxpr: Jaxpr, given: Sequence[Mark]) -> Jaxpr:
+    """It takes a jaxpr that is `without_calls`."""
+
+    def is_lifted(equation: Equation) -> bool:
+        return (
+            is_fixed_draw(equation)
+            or samplers.is_draw(equation)
+            or equation.primitive.name in _MAY_JOIN
+        )
+
+    def is_kept(equation: Equation, scope: Scope) -> bool:
+        return runs_batches(equation, scope.marks)
+
+    def is_of_interest(equation: Equation) -> bool:
+        return is_sum(equation) or equation.primitive.name.startswith(
+            ("gather", "scatter", "convert")
+        )
+
+    jaxpr = with_draws_lifted(jaxpr, given, is_lifted, is_kept)
+    for _ in range(ROUNDS):
+        jaxpr = Rewriter(_rule, is_of_interest, is_kept, inlines=False)(jaxpr, given)
+    return jaxpr
+
+
+def runs_batches(equation: Equation, marks: Marks) -> bool:
+    """Whether it is a loop or a branch that takes means, and passes on nothing of single paths."""
+    if equation.primitive.name not in ("scan", "cond"):
+        return False
+    if not any(map(is_long_sum, jaxprs.with_inner([equation]))):
+        return False
+    enters = any((Mark.SINGLE | Mark.VARIES) in mark for mark in marks.inside(equation))
+    results = marks.together(equation.outvars)
+    return not enters and Mark.RANDOM in results and Mark.SINGLE not in results
+
+
+def _rule(equation: Equation, scope: Scope, loop: Loop | None) -> list[Any] | None:
+    name = equation.primitive.name
+    if loop:
+        return _with_sums_outside(loop, scope)
+    if name == "convert_element_type" and jaxprs.is_float(equation.outvars[0]):
+        counted = _as_floats(equation.invars[0], scope, equation.outvars[0].aval.dtype)
+        return None if counted is None else jaxprs.bind(equation, [counted])
+    if name == "reduce_sum":
+        return _as_weighted_sums(equation, scope)
+    return _by_batches(equation, scope) if name.startswith(("gather", "scatter")) else None
+
+
+def _with_sums_outside(loop: Loop, scope: Scope) -> list[Any] | None:
+    marks = Marks(loop.body, scope.marks.inside(loop.scan))
+    sums = [
+        one
+        for one in jaxprs.opened(loop.body)[0].eqns
+        if is_long_sum(one) and Mark.SINGLE in marks.together(one.invars)
+    ]
+    results = {one.outvars[0] for one in sums}
+    sums = [one for one in sums if results.isdisjoint(loop.needs(one.invars)[1])]
+    early = list(dict.fromkeys(v for one in sums for v in slices.variables(one.invars)))
+    early = [v for v in early if v not in loop.inputs[: loop.carries.start]]
+    inputs = scope.read(loop.scan.invars)
+    return parted(loop, inputs, early, [one.outvars[0] for one in sums]) if sums else None
+
+
+def _as_weighted_sums(total: Equation, scope: Scope) -> list[Any] | None:
+    """The sum of all entries of pieces that are cut and joined, as sums of the whole arrays.
+
+    So `mean(x[:n] + x[n:])` keeps 2n paths, and `mean(concatenate([x, y]))` has two sums.
+    """
+    (result,), marks = total.outvars, scope.marks
+    if result.aval.shape or not (
+        is_long_sum(total) and Mark.VARIES in marks[result] and jaxprs.is_float(result)
+    ):
+        return None
+    ends, are_pieces = dict[Any, None](), False
+    waiting = dict.fromkeys(total.invars)
+    for variable in iter(lambda: waiting.popitem()[0] if waiting else None, None):
+        step = scope.made_by.get(variable)
+        random = [v for v in step.invars if Mark.RANDOM in marks[v]] if step else []
+        name = step.primitive.name if step and jaxprs.is_float(step.invars[0]) else ""
+        is_scaled = (
+            name in ("mul", "div")
+            and len(random) == 1
+            and (name == "mul" or random[0] is step.invars[0])
+        )
+        if is_scaled or (name in _PIECES | _PLAIN and len(random) == len(step.invars)):
+            waiting |= dict.fromkeys(random)
+            lengths = {max(v.aval.shape, default=1) for v in (*step.invars, *step.outvars)}
+            are_pieces |= name in _PIECES and len(lengths) > 1 and min(lengths) > 1
+        else:
+            ends[variable] = None
+    if not are_pieces:
+        return None
+
+    def of_ends(arrays: list[Any]) -> Any:
+        touched = slices.needed(scope.jaxpr, [result], ends)[1]
+        values = {v: scope.values[v] for v in touched if Mark.RANDOM not in marks[v]}
+        return slices.computed(
+            scope.jaxpr, [result], values | dict(zip(ends, arrays, strict=True))
+        )[0]
+
+    arrays = scope.read([*ends])
+    (weights,) = jax.linear_transpose(of_ends, arrays)(np.ones((), result.aval.dtype))
+    return [sum(jnp.sum(x * weight) for x, weight in zip(arrays, weights, strict=True))]
+
+
+def _as_floats(atom: Any, scope: Scope, dtype: Any) -> Any:
+    """A count of paths, worked out in floats so that it can have a derivative. None if it is none."""
+    step = scope.made_by.get(atom) if slices.variables([atom]) else None
+    if not (
+        step and step.primitive.name in _COUNTING and jnp.issubdtype(atom.aval.dtype, jnp.integer)
+    ):
+        return None
+    inputs = [_as_floats(one, scope, dtype) for one in step.invars]
+    is_count = is_long_sum(step) and Mark.RANDOM in scope.marks[atom]
+    if not is_count and all(x is None for x in inputs):
+        return None
+    pairs = zip(inputs, scope.read(step.invars), strict=True)
+    inputs = [lax.convert_element_type(old, dtype) if new is None else new for new, old in pairs]
+    return (
+        inputs[0] if step.primitive.name == "convert_element_type" else jaxprs.bind(step, inputs)[0]
+    )
+
+
+def _by_batches(equation: Equation, scope: Scope) -> list[Any] | None:
+    """x[arange(n), k] reads or writes each path's own row, and is written as a vmap would write it."""
+    indices, numbers = equation.invars[1], equation.params["dimension_numbers"]
+    joined = scope.made_by.get(indices) if slices.variables([indices]) else None
+    if not (
+        joined
+        and joined.primitive.name == "concatenate"
+        and len(joined.invars) == len(numbers[2]) > 1
+    ):
+        return None
+    _, dropped, indexed, batches, index_batches = numbers
+    for k, (part, axis) in enumerate(zip(joined.invars, indexed, strict=True)):
+        if axis not in dropped or scope.marks[part]:
+            continue
+        with jax.ensure_compile_time_eval():
+            known = scope.known.numbers(part)
+        length = equation.invars[0].aval.shape[axis]
+        is_row = functools.partial(_counts_along, known, length)
+        own = (
+            next(filter(is_row, range(part.aval.ndim - 1)), None)
+            if jaxprs.is_known(known)
+            else None
+        )
+        if own is not None and own not in index_batches:
+            rest = [tuple(x for x in axes if x != axis) for axes in (dropped, indexed)]
+            pairs = sorted([*zip(batches, index_batches, strict=True), (axis, own)])
+            numbers = type(numbers)(numbers[0], *rest, *zip(*pairs, strict=True))
+            inputs, parts = scope.read(equation.invars), scope.read(joined.invars)
+            inputs[1] = lax.concatenate(parts[:k] + parts[k + 1 :], part.aval.ndim - 1)
+            params = equation.params | {"dimension_numbers": numbers}
+            return jaxprs.bind(equation.replace(params=params), inputs)
+    return None
+
+
+def _counts_along(numbers: Any, length: int, axis: int) -> bool:
+    rows = np.moveaxis(np.asarray(numbers), axis, -1)
+    return rows.shape[-1] == length > 1 and bool(np.all(rows == np.arange(length)))

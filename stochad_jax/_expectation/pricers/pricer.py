@@ -1,0 +1,150 @@
+"""A traced pricer, whose value is its own and whose tangents come from its plan."""
+
+import functools
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stochad_jax._expectation.derivatives.attached import Attached, tangents_of
+from stochad_jax._expectation.derivatives.curvature import is_moved
+from stochad_jax._expectation.derivatives.either_mode import LinearMap
+from stochad_jax._expectation.derivatives.fingerprints import Fingerprint
+from stochad_jax._expectation.draws import samplers
+from stochad_jax._expectation.draws.marks import Mark, is_sum
+from stochad_jax._expectation.draws.mean import known_numbers
+from stochad_jax._expectation.noise.laws import WITH_LAW, Laws
+from stochad_jax._expectation.pricers.means import Averager, Call
+from stochad_jax._expectation.pricers.plan import Plan, with_noise_marked
+from stochad_jax._expectation.pricers.preparing import without_calls
+from stochad_jax._expectation.pricers.refusals import NO_MEAN
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.nodes import Flags
+from stochad_jax._expectation.program.reading import authors
+from stochad_jax._expectation.subsets import merged, split
+from stochad_jax._expectation.transform import mean_of
+from stochad_jax._operators.rule import Rule
+
+
+class Pricer(Attached):
+    """It is called with those `inputs` of a jaxpr that are traced, and keeps the others itself.
+
+    `laws` is by input. `usual_law` is that of all other noise that the pricer does not draw.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        jaxpr: jaxprs.Jaxpr,
+        inputs: Sequence[Any],
+        laws: Laws,
+        usual_law: str | None,
+        reads_draws: bool,
+    ) -> None:
+        self.rule, self.jaxpr, self._laws, self._usual_law = rule, jaxpr, laws, usual_law
+        self._fixed = split(inputs, list(map(jaxprs.is_known, inputs)))[0]
+        self._reads, variables = reads_draws, jaxprs.opened(jaxpr)[0].invars
+        self.may_vary = [
+            x is None and jaxprs.is_float(v) for x, v in zip(self._fixed, variables, strict=True)
+        ]
+        self._plans: dict[tuple, tuple[Plan, list[Any]]] = {}
+
+    def results(self, inputs: Sequence[Any]) -> list[Array]:
+        """Those for all the inputs."""
+        has_law = (
+            self._usual_law or any(self._laws) or (self._reads and samplers.has_law(self.jaxpr))
+        )
+        with self.rule.scope(), jax.named_scope(WITH_LAW) if has_law else nullcontext():
+            return self([x for x in inputs if not jaxprs.is_known(x)])
+
+    def _whole(self, traced: Sequence[Any]) -> list[Any]:
+        given = iter(traced)
+        return [next(given) if x is None else x for x in self._fixed]
+
+    def _value(self, inputs: list[Array]) -> list[Array]:
+        return jaxprs.evaluate(self.jaxpr, self._whole(inputs))
+
+    def planned(self, varies: Flags) -> tuple[Plan, list[Any]]:
+        """The plan for a derivative in the flagged inputs, and the first inputs that it takes."""
+        known = known_numbers(self._fixed)
+
+        def make() -> tuple[Plan, list[Any]]:
+            def with_numbers(*inputs: Any) -> list[Any]:
+                return jaxprs.evaluate(self.jaxpr, merged(known, inputs))
+
+            whole = (
+                jaxprs.trace(with_numbers, jaxprs.opened(self.jaxpr)[0].invars)
+                if any(x is not None for x in known)
+                else self.jaxpr
+            )
+            jaxpr, constants = jaxprs.with_constants_as_inputs(without_calls(whole))
+            given = [
+                Mark.MOVING if a else Mark.MAY_VARY if b else Mark.NONE
+                for a, b in zip(varies, self.may_vary, strict=True)
+            ]
+            named = [*[None] * len(constants), *self._laws]
+            given = with_noise_marked(jaxpr, [Mark.NONE] * len(constants) + given, named)
+            pairs = zip(named, given, jaxprs.opened(jaxpr)[0].invars, strict=True)
+            laws = [
+                law or (self._usual_law if Mark.RANDOM in mark and jaxprs.is_float(v) else None)
+                for law, mark, v in pairs
+            ]
+            return Plan(
+                jaxpr, given, laws, [*known_numbers(constants), *known], self._reads
+            ), constants
+
+        numbers = tuple(x if x is None else x.tobytes() for x in known)
+        key = "plan", tuple(self.may_vary), numbers, self._laws, self._usual_law, self._reads
+        if tuple(varies) not in self._plans:
+            with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
+                self._plans[tuple(varies)] = Fingerprint(self.jaxpr).remembered(varies, key, make)
+        return self._plans[tuple(varies)]
+
+    def refusals(self, varies: Flags) -> list[str]:
+        """For each output, why it has no derivative in the flagged inputs, or ""."""
+        refusals, equations = self.planned(varies)[0].refusals, jaxprs.opened(self.jaxpr)[0].eqns
+        if any(map(is_sum, jaxprs.with_inner(equations))) or not equations:
+            return refusals
+        no_mean = NO_MEAN.format(f"the result from {authors.line_of(equations[-1])}")
+        return [refusal or no_mean for refusal in refusals]
+
+    def run(
+        self, varies: Flags, inputs: Sequence[Any], average: Averager, is_tour: bool = False
+    ) -> list[Any]:
+        """The outputs by the plan, from all the inputs."""
+        plan, constants = self.planned(varies)
+        with jax.numpy_dtype_promotion("standard"):
+            return plan.run(average, [*constants, *inputs], is_tour)
+
+    def average(self, call: Call) -> list[Array]:
+        return mean_of(self.rule, call.known, call.payoff, call.params, call.noise)
+
+    def _tangents(
+        self, inputs: list[Array], directions: list[Any], results: list[Array]
+    ) -> list[Array]:
+        moves = iter(map(is_moved, directions))
+        varies = [x is None and next(moves) for x in self._fixed]
+        refusals = self.refusals(varies)
+        are_floats = [jnp.issubdtype(y.dtype, jnp.inexact) for y in results]
+        if any(refusals) and all(
+            refusal or not flag for refusal, flag in zip(refusals, are_floats, strict=True)
+        ):
+            _refuse(next(filter(None, refusals)))
+        found = tangents_of(
+            lambda x: self.run(varies, self._whole(x), self.average), inputs, directions
+        )
+        moved = [x for x in directions if is_moved(x)]
+        for k, refusal in enumerate(refusals):
+            if refusal:  # That raises only if this output's derivative is asked for.
+                rule = functools.partial(_refuse, refusal)
+                (found[k],) = LinearMap(
+                    rule, rule, rule, (jax.typeof(results[k]).to_tangent_aval(),)
+                )([], moved)
+        return found
+
+
+def _refuse(reason: str, *_: Any) -> NoReturn:
+    raise NotImplementedError(reason)
