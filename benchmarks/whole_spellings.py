@@ -85,7 +85,7 @@ def spellings(paths: int = 20_000, dates: int = 25) -> dict[str, Pricer]:
 
     def matched(volatility: Array, key: Array) -> Array:
         z = draws(key)
-        return payoff(volatility, (z - z.mean(axis=0)) / z.std(axis=0)).mean()
+        return payoff(volatility, (z - z.mean(axis=0)[None]) / z.std(axis=0)[None]).mean()
 
     def controlled(volatility: Array, key: Array) -> Array:
         z = draws(key)

@@ -77,7 +77,7 @@ class Keys:
                 self.twins[result] = first[alike]
         flags, is_tangled = self._clashes(own, others, np)
         self.clashing = [draw for draw, flag in zip(self._draws, flags, strict=True) if flag]
-        counts = [draw for draw in self._draws if samplers.called(draw) == "count_uniform"]
+        counts = [draw for draw in self._draws if samplers.called(draw) == "count_normal"]
         if is_tangled and counts:
             raise NotImplementedError(
                 f"The Poisson rate at {authors.line_of(counts[0])} cannot be differentiated, "
@@ -135,7 +135,7 @@ def _run(equation: Equation, values: slices.Values, uses: _Uses) -> None:
     found = None
     if name in ("random_split", "random_fold_in"):
         uses.parents.append(_data(inputs[0]))
-    elif samplers.called(equation) == "count_uniform":
+    elif samplers.called(equation) == "count_normal":
         tagged = functools.partial(jax.random.fold_in, data=np.uint32(samplers.COUNT_TAG))
         uses.drawn.append(_data(samplers.for_each_key(tagged, inputs[0])))
         uses.hidden.append(_data(inputs[0]))

@@ -53,14 +53,21 @@ def _lifted(loop: Loop, scope: Scope, is_lifted: Test) -> list[Any] | None:
         elif is_lifted(equation) and (is_random or is_fixed_draw(equation)):
             results += equation.outvars
     touched = slices.needed(loop.body, results)[1]
-    return parted(loop, inputs, [v for v in carries if v in touched], results) if results else None
+    early = [v for v in carries if v in touched]
+    return parted(loop, inputs, early, results, scope.are_read(loop.scan)) if results else None
 
 
-def parted(loop: Loop, inputs: Sequence[Any], early: list[Any], middle: list[Any]) -> list[Any]:
+def parted(
+    loop: Loop,
+    inputs: Sequence[Any],
+    early: list[Any],
+    middle: list[Any],
+    kinds: Sequence[Any],
+) -> list[Any]:
     """The results of a scan, from three steps that each take all turns.
 
-    A scan gives the `early` values of the body. The `middle` ones follow from those with no scan,
-    and another scan gives the rest.
+    A scan gives the `early` values of the body. The `middle` ones follow from those with no scan.
+    Then each of the `kinds` of the results gets a scan.
     """
     rows = dict(zip(loop.inputs[loop.carries.stop :], inputs[loop.carries.stop :], strict=True))
     if early:
@@ -72,8 +79,15 @@ def parted(loop: Loop, inputs: Sequence[Any], early: list[Any], middle: list[Any
 
     found = jax.vmap(one_turn, axis_size=loop.length)([*rows.values()])
     given = dict(zip(middle, found, strict=True))
-    outputs = loop.outputs[loop.carried :]
-    rest = [v for v, flag in zip(outputs, jaxprs.among(outputs, given), strict=True) if not flag]
-    finals, stacked = loop.run(inputs, range(loop.carried), rest, given)
-    others = iter(stacked)
-    return finals + [given[v] if jaxprs.among([v], given)[0] else next(others) for v in outputs]
+    outputs = loop.outputs
+    is_given = jaxprs.among(outputs, given)
+    results = {k: given[outputs[k]] for k in range(loop.carried, len(outputs)) if is_given[k]}
+    for kind in dict.fromkeys(kinds):
+        own = [k for k, other in enumerate(kinds) if other == kind and k not in results]
+        finals, stacked = (
+            [k for k in own if k < loop.carried],
+            [k for k in own if k >= loop.carried],
+        )
+        lasts, by_turn = loop.run(inputs, finals, [outputs[k] for k in stacked], given)
+        results |= zip(own, [*lasts, *by_turn], strict=True)
+    return [results[k] for k in range(len(outputs))]

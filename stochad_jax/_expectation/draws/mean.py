@@ -78,7 +78,7 @@ class Draws:
         self.laws: Laws = tuple(leaves[v] for v in self._leaves)
         self.given_laws: Laws = tuple(None if v in drawn else leaves[v] for v in self._leaves)
         self.is_of_use = self.laws != self.given_laws or any(
-            samplers.called(x) == "count_uniform" for x in own
+            samplers.called(x) == "count_normal" for x in own
         )
         # A rate that is not differentiated stays with its draw, which has no derivative at all.
         counts = [x.invars[1] for x in own if samplers.is_poisson(x)]
@@ -128,12 +128,10 @@ class Draws:
 
 
 def known_numbers(inputs: Sequence[Any]) -> list[Any]:
-    """Copies of those inputs that hold known whole numbers, such as dates, and otherwise None."""
+    """Copies of those inputs that hold known flags or whole numbers, and otherwise None."""
+    kinds = (getattr(x.dtype, "kind", "") if jaxprs.is_known(x) else "" for x in inputs)
     return [
-        np.array(x)
-        if jaxprs.is_known(x) and jax.numpy.issubdtype(x.dtype, np.signedinteger)
-        else None
-        for x in inputs
+        np.array(x) if kind in ("b", "i") else None for x, kind in zip(inputs, kinds, strict=True)
     ]
 
 

@@ -1,7 +1,8 @@
 """Writing a Poisson count with comparisons, so that a change of its rate makes jumps.
 
-The count is the number of its tail chances that lie above a uniform draw. The counts are not those
-of JAX's sampler, but they have the same law, which is all that a derivative needs.
+A standard normal draw lies above the k-th *level* with the chance of a count of at least k. So the
+count is the number of levels below that draw. The counts are not those of JAX's sampler, but they
+have the same law, which is all that a derivative needs.
 """
 
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import Mark
@@ -20,8 +22,12 @@ from stochad_jax._expectation.program.graph.jaxprs import Equation
 # A rate that all paths share is parted in two. The count for the larger part is drawn as usual, and
 # is fixed. The rest is at most the first number, and its count is at most the second.
 MOVING_RATE, FEW_LEVELS = 1.0, 10
-# A random rate is taken whole, up to the first number. Its count is then at most the second.
-HIGHEST_RATE, MANY_LEVELS = 18.0, 48
+# A random rate is taken whole. Up to the first number its count is at most the second, and above
+# that a series gives it.
+HIGH_RATE, MANY_LEVELS = 12.0, 36
+# The first number is added to each rate, so that one of 0 has its derivative from the right. No
+# chance is taken to be less than the second.
+LEAST_RATE, LEAST_CHANCE = 1e-7, 1e-30
 
 
 def with_comparisons(equation: Equation, scope: Scope) -> list[Any] | None:
@@ -43,21 +49,36 @@ def with_comparisons(equation: Equation, scope: Scope) -> list[Any] | None:
             (x,) = jaxprs.bind(step, [x])
         return x
 
-    (moving,), fixed = scope.read([rate]), jnp.zeros((), result.aval.dtype)
-    if Mark.RANDOM in scope.marks[rate]:
-        tails = _tail_chances(jnp.minimum(moving, HIGHEST_RATE), MANY_LEVELS)
-        tails = tails * jnp.where(moving > HIGHEST_RATE, jnp.nan, 1)[None]
-    else:
-        base = samplers.held(jnp.maximum(moving - MOVING_RATE, 0))
-        (fixed,) = jaxprs.bind(equation, [keys, spread(base)])
-        tails = _tail_chances(moving - base, FEW_LEVELS)
-    draws = samplers.drawn_like(samplers.count_uniform, keys, shape, tails.dtype)
-    is_beyond = jax.vmap(lambda tail: draws < jnp.broadcast_to(spread(tail), shape))(tails)
-    return [fixed + is_beyond.sum(axis=0, dtype=fixed.dtype)]
+    (moving,), dtype = scope.read([rate]), result.aval.dtype
+    z = samplers.drawn_like(samplers.count_normal, keys, shape, jnp.result_type(moving, 0.0))
+
+    def count(draws: Array, levels: Array) -> Array:
+        is_beyond = jax.vmap(lambda level: draws > jnp.broadcast_to(spread(level), shape))
+        return is_beyond(levels).sum(axis=0, dtype=dtype)
+
+    if Mark.RANDOM in scope.marks[rate]:  # Chances are compared, which saves a quantile for each.
+        whole = jnp.broadcast_to(spread(moving), shape)
+        high = _by_series(jnp.maximum(whole, HIGH_RATE), z).astype(dtype)
+        low = count(
+            -lax.erfc(z * 0.5**0.5) / 2, -_tails(jnp.minimum(moving, HIGH_RATE), MANY_LEVELS)
+        )
+        return [jnp.where(lax.stop_gradient(whole) > HIGH_RATE, high, low)]
+    base = samplers.held(jnp.maximum(moving - MOVING_RATE, 0))
+    levels = -ndtri(jnp.maximum(_tails(moving - base, FEW_LEVELS), LEAST_CHANCE))
+    return [jaxprs.bind(equation, [keys, spread(base)])[0] + count(z, levels)]
 
 
-def _tail_chances(rate: Array, levels: int) -> Array:
-    """Along a new first axis, the chances of at least 1, 2, and so on up to `levels`."""
-    counts = np.arange(1, levels + 1, dtype=rate.dtype).reshape(-1, *[1] * rate.ndim)
-    chances = jnp.exp(-rate)[None] * jnp.cumprod(rate[None] / counts, axis=0)
-    return jax.lax.cumsum(chances, reverse=True)
+def _tails(rate: Array, levels: int) -> Array:
+    """Along a new first axis, the chances of a count of at least 1, 2, and so on."""
+    rate, counts = rate + LEAST_RATE, np.arange(1, levels + 1, dtype=rate.dtype)
+    ratios = rate[None] / counts.reshape(-1, *[1] * rate.ndim)
+    return lax.cumsum(jnp.exp(-rate)[None] * jnp.cumprod(ratios, axis=0), reverse=True)
+
+
+def _by_series(rate: Array, z: Array) -> Array:
+    """The count for a high rate. Before it is rounded down, it is off by about 0.04 / rate.
+
+    The series is that of M. B. Giles, Algorithm 955, ACM Trans. Math. Software 42 (2016).
+    """
+    root = jnp.sqrt(rate)
+    return jnp.floor(rate + root * z + (2 + z * z) / 6 - z * (2 + z * z) / (72 * root))

@@ -22,6 +22,14 @@ class Scope:
         self.made_by, self.known = slices.producers(jaxpr), KnownNumbers(jaxpr, sources)
         self.values: slices.Values = {}
 
+    def are_read(self, equation: Equation) -> list[bool]:
+        """Whether each of its results is needed."""
+        return jaxprs.among(equation.outvars, self._needed)
+
+    @functools.cached_property
+    def _needed(self) -> set[Any]:
+        return slices.needed(self.jaxpr, jaxprs.opened(self.jaxpr)[0].outvars)[1]
+
     def read(self, atoms: Sequence[Any]) -> list[Any]:
         return jaxprs.read(atoms, self.values)
 
@@ -45,10 +53,11 @@ class Rewriter:
         self._rule, self._is_of_interest, self._inlines = rule, is_of_interest, inlines
         self._is_kept = is_kept or (lambda equation, scope: False)
 
-    def __call__(self, jaxpr: Jaxpr, given: Sequence[Mark]) -> Jaxpr:
-        return (
-            self._traced(Scope(jaxpr, given)) if self._any(jaxprs.opened(jaxpr)[0].eqns) else jaxpr
-        )
+    def __call__(self, jaxpr: Jaxpr, given: Sequence[Mark], known: Sequence[Any] = ()) -> Jaxpr:
+        if not self._any(jaxprs.opened(jaxpr)[0].eqns):
+            return jaxpr
+        sources = [functools.partial(known.__getitem__, k) for k in range(len(known))]
+        return self._traced(Scope(jaxpr, given, sources))
 
     def _any(self, equations: Sequence[Equation]) -> bool:
         return any(map(self._is_of_interest, jaxprs.with_inner(equations)))

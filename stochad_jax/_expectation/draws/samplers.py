@@ -17,7 +17,7 @@ from stochad_jax._sobol import normal as sobol
 
 # These make random numbers. The last two also make further keys from theirs, out of sight.
 PRIMITIVES = frozenset({"random_bits", "random_gamma", "random_poisson"})
-# The uniform draw for a Poisson count has that count's key, with this number folded in.
+# The normal draw for a Poisson count has that count's key, with this number folded in.
 COUNT_TAG = 0x9E3779B9
 # A lower end of a uniform's range below this only keeps it from being 0.
 TINY = 1e-30
@@ -26,7 +26,7 @@ _LAWS = {
     "_normal_real": "normal",
     "_exponential": "exponential",
     "standard_uniform": "uniform",
-    "count_uniform": "uniform",
+    "count_normal": "normal",
 }
 
 
@@ -102,8 +102,8 @@ def standard_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def count_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    return jax.random.uniform(jax.random.fold_in(key, np.uint32(COUNT_TAG)), shape, dtype)
+def count_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return jax.random.normal(jax.random.fold_in(key, np.uint32(COUNT_TAG)), shape, dtype)
 
 
 @jax.jit

@@ -18,6 +18,8 @@ from stochad_jax._lean import together
 # The search ends once the weights are right, on average, to the first number over the root of the
 # number of paths. It is the second where there may be no other noise, or a pole on the boundary.
 TOLERANCE, EXACT_TOLERANCE = 0.3, 3e-5
+# With no more normals than this on a path, the Sobol points leave next to no noise.
+FEW = 4
 MOST_STEPS = 48
 # A step is no longer than this, plus the distance from 0. A model may do strange things far out,
 # and is so taken there only on the paths whose root lies there.
@@ -55,7 +57,7 @@ def correct(
 
     Without a site it is that of the member itself. The trigger rises in the direction of `sense`.
     """
-    is_exact = site is None or sample.payoff.may_be_singular
+    is_exact = site is None or sample.payoff.may_be_singular or sample.payoff.layout.size <= FEW
     tolerance = max(0 if is_exact else TOLERANCE / len(member) ** 0.5, EXACT_TOLERANCE)
     margin, slope = start.track.of_member(member)
     is_live, tiny = (member >= 0) & ~jnp.isinf(margin), resolution(sense)

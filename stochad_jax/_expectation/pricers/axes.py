@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation
+from stochad_jax._expectation.program.graph.nodes import Origin
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
 from stochad_jax._expectation.program.reading import verdicts
 
@@ -37,7 +38,7 @@ class LostError(Exception):
 
     def __init__(self, why: Why, cut: int = 0) -> None:
         self.why, self.cut = why, cut
-        self.name = self.line = ""  # Those of the operation.
+        self.name, self.line = "", Origin().line  # Those of the operation.
 
 
 Sources = list[Along | None]  # By input.

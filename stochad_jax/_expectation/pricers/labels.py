@@ -74,9 +74,8 @@ def joined_at(steps: Sequence[Step]) -> LostError:
 
 def located(error: LostError, equation: Equation) -> LostError:
     """The error, with the innermost line of the user's that is known."""
-    if not error.line:
-        origin = authors.origin_of(equation, Origin())
-        error.line = origin.line
+    if error.line == Origin().line:
+        error.line = authors.line_of(equation)
         error.name = (
             samplers.called(equation).lstrip("_") or error.name or jaxprs.operation(equation)[0]
         )

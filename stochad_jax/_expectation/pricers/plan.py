@@ -35,7 +35,7 @@ class Plan:
     def __init__(
         self, jaxpr: Jaxpr, given: list[Mark], laws: list[Any], known: list[Any], reads: bool
     ) -> None:
-        jaxpr, self._constants = jaxprs.with_constants_as_inputs(prepared(jaxpr, given))
+        jaxpr, self._constants = jaxprs.with_constants_as_inputs(prepared(jaxpr, given, known))
         more = [None] * len(self._constants)
         self.program = program = Program(jaxpr, [Mark.NONE] * len(more) + given)
         self._laws = {v: x for v, x in zip(program.inner.invars, more + laws, strict=True) if x}

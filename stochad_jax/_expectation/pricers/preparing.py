@@ -42,8 +42,9 @@ def without_calls(jaxpr: Jaxpr) -> Jaxpr:
 
     def matters(equation: Equation) -> bool:
         name = equation.primitive.name
+        is_bare = name == "jit" and not jaxprs.opened(jaxprs.body(equation))[0].eqns
         is_users = name == "jit" and not samplers.called(equation)
-        return is_sum(equation) or is_users or name == "call_hi_primitive"
+        return is_sum(equation) or is_bare or is_users or name == "call_hi_primitive"
 
     def expanded(equation: Equation, scope: Scope, loop: Loop | None) -> list[Any] | None:
         if jaxprs.operation(equation)[0] != "Einsum":
@@ -54,8 +55,8 @@ def without_calls(jaxpr: Jaxpr) -> Jaxpr:
     return Rewriter(expanded, matters)(jaxpr, [Mark.NONE] * len(jaxprs.opened(jaxpr)[0].invars))
 
 
-def prepared(jaxpr: Jaxpr, given: Sequence[Mark]) -> Jaxpr:
-    """It takes a jaxpr that is `without_calls`."""
+def prepared(jaxpr: Jaxpr, given: Sequence[Mark], known: Sequence[Any]) -> Jaxpr:
+    """It takes a jaxpr that is `without_calls`, and the numbers of any inputs that are known."""
 
     def is_lifted(equation: Equation) -> bool:
         return (
@@ -74,7 +75,7 @@ def prepared(jaxpr: Jaxpr, given: Sequence[Mark]) -> Jaxpr:
 
     jaxpr = with_draws_lifted(jaxpr, given, is_lifted, is_kept)
     for _ in range(ROUNDS):
-        jaxpr = Rewriter(_rule, is_of_interest, is_kept, inlines=False)(jaxpr, given)
+        jaxpr = Rewriter(_rule, is_of_interest, is_kept, inlines=False)(jaxpr, given, known)
     return jaxpr
 
 
@@ -112,8 +113,8 @@ def _with_sums_outside(loop: Loop, scope: Scope) -> list[Any] | None:
     sums = [one for one in sums if results.isdisjoint(loop.needs(one.invars)[1])]
     early = list(dict.fromkeys(v for one in sums for v in slices.variables(one.invars)))
     early = [v for v in early if v not in loop.inputs[: loop.carries.start]]
-    inputs = scope.read(loop.scan.invars)
-    return parted(loop, inputs, early, [one.outvars[0] for one in sums]) if sums else None
+    inputs, kinds = scope.read(loop.scan.invars), [Mark.SINGLE in x for x in marks.outputs]
+    return parted(loop, inputs, early, [one.outvars[0] for one in sums], kinds) if sums else None
 
 
 def _as_weighted_sums(total: Equation, scope: Scope) -> list[Any] | None:

@@ -37,7 +37,8 @@ def with_constants_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[jax.Array]]:
         inner.effects,
         inner.debug_info._replace(arg_names=None),
     )
-    return core.ClosedJaxpr(flat, ()), [jnp.asarray(value) for value in consts]
+    with jax.ensure_compile_time_eval():  # A constant that is known stays so.
+        return core.ClosedJaxpr(flat, ()), [jnp.asarray(value) for value in consts]
 
 
 def trace(function: Callable[..., Any], variables: Sequence[Any]) -> Jaxpr:
