@@ -36,6 +36,7 @@ nav:
       - recipes/queue.md
       - recipes/epidemic.md
   - Guides:
+      - pricers.md
       - choosing.md
       - expectation: expectation.md
       - laws.md
@@ -44,6 +45,7 @@ nav:
       - devices.md
   - Benchmarks:
       - Summary: benchmarks.md
+      - benchmarks/pricers.md
       - benchmarks/line.md
       - benchmarks/contracts.md
       - benchmarks/many-comparisons.md

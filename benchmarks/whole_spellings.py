@@ -1,4 +1,4 @@
-"""One up-and-out call, spelt as a whole pricer in many ways. Each takes the volatility and a key."""
+"""One up-and-out call, spelt as a whole pricer in many ways. Each takes a volatility and a key."""
 
 from collections.abc import Callable
 from typing import Any

@@ -16,7 +16,7 @@ GROUPS = {
     "Jumps": "sj.indicator sj.where sj.first_hit sj.dirac",
     "Kinks, extremes and quantiles": "sj.maximum sj.minimum sj.relu sj.abs sj.max sj.min "
     "sj.quantile",
-    "Unchanged payoffs": "sj.expectation sj.explain Explanation",
+    "Unchanged pricers and payoffs": "sj.differentiable sj.expectation sj.explain Explanation",
     "Risk reports and checks": "sj.greeks Greeks sj.check Check sj.diagnose Diagnosis "
     "sj.DerivativeWarning",
     "Paths": "sj.sobol_normal finance.black_scholes_paths",

@@ -33,15 +33,17 @@ def expectation(
 ) -> Callable[[Any, Any], Any]:
     """Turn a payoff in plain `jax.numpy` into its mean over paths, with right derivatives.
 
-    The gradient finds the comparisons and rankings that depend on the parameters. It measures their
-    true jumps by running every path again with all levels shifted a little, and adds
-    jump × W(X) × ∂X/∂θ to the pathwise derivative. The payoff need not be linear in anything. It
-    may use `indicator`, `where`, the payoffs in `finance`, and diffrax's solvers. If a path makes
-    many comparisons, a few of its jumps are sampled, so the cost is linear in its length.
+    The gradient finds the comparisons and rankings that depend on the parameters, measures their
+    true jumps, and adds those to the pathwise derivative. The payoff need not be linear in
+    anything. It may use `indicator`, `where`, the payoffs in `finance`, and diffrax's solvers. If a
+    path makes many comparisons, a few of its jumps are sampled, so the time is linear in
+    its length.
 
-    With a `law`, each path is instead moved onto the boundary and weighed by the true density. That
-    is several times as precise, and also reaches rare events. `explain` shows which comparisons are
-    measured in that way. With or without a law, `jax.jacfwd` works as `jax.grad` does.
+    If the law of the noise is known, each path is moved onto the boundaries. That is the most
+    precise way, and it also reaches rare events. The law of what the payoff draws from a key is
+    read from its code, and that of other noise is given as `law`. Without one, the jumps are read
+    from the paths that lie near a boundary. `explain` shows how each comparison is measured. With
+    or without a law, `jax.jacfwd` works as `jax.grad` does.
 
     Second derivatives hold the jumps and the kinks. They are differences of the gradient, and cost
     five or more gradients for each parameter. A third derivative raises.
@@ -53,7 +55,7 @@ def expectation(
     Args:
         payoff: `payoff(params, noise)` for one path. It returns a number, an array or a pytree.
         estimator: By default that of `options`, or else `Adaptive()`. It serves the jumps that
-            are not measured by a law.
+            no law reaches. With an estimator and no `law`, no law is read from keys either.
         law: "normal", "uniform" or "exponential", or a pytree like `noise` of those and None. It
             promises that within a path, the entries of those leaves are independent standard draws.
             Paths may depend on each other. If the paths refute it, the derivatives are NaN.

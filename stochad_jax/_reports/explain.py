@@ -6,7 +6,7 @@ from typing import Any
 
 from stochad_jax._expectation.accounts import Account, of_payoff
 from stochad_jax._expectation.pricers.accounts import is_one_key, of_pricer
-from stochad_jax._expectation.pricers.transform import Choices, choices_of
+from stochad_jax._expectation.pricers.transform import choices_of, is_decorated
 from stochad_jax._reports.table import Table, Tabular
 
 
@@ -48,16 +48,17 @@ class Explanation(Tabular):
 
 
 def explain(
-    payoff: Callable[..., Any], params: Any, noise: Any = None, *args: Any, law: Any = None
+    payoff: Callable[..., Any], params: Any, noise: Any, *, law: Any = None, args: tuple = ()
 ) -> Explanation:
     """Show how the jumps of each line of a payoff or a pricer are measured, and what would help.
 
     For a payoff of one path, the arguments are those of `expectation` and of the mean that it
-    returns. A whole pricer is followed by its own arguments, as in `explain(price, params, key)`.
-    If the second of those is not a single key, pass `differentiable(price)` instead.
+    returns. A whole pricer is called as `payoff(params, noise, *args)`, or without `noise` if that
+    is None. Unless `noise` is a single key, pass the pricer as `differentiable` returns it.
 
     The table is for the gradient in all floats among `params`. With a law, the choice of a method
-    also rests on the numbers, so this compiles and runs most of one gradient. Call it outside `jit`.
+    also rests on the numbers, so this compiles and runs most of one gradient. Call it outside
+    `jit`.
 
     Example:
         >>> def payoff(spot, z):
@@ -67,13 +68,8 @@ def explain(
         >>> print(row.comparisons, row.merged, row.method)
         12 True line
     """
-    if (
-        isinstance(getattr(payoff, "_choices", None), Choices)
-        or is_one_key(noise)
-        or noise is None
-        or args
-    ):
-        rest = () if noise is None and not args else (noise, *args)
+    if is_decorated(payoff) or is_one_key(noise) or noise is None or args:
+        rest = args if noise is None else (noise, *args)
         rows, notes = of_pricer(choices_of(payoff, law), params, *rest)
     else:
         rows, notes = of_payoff(payoff, params, noise, law)

@@ -24,7 +24,6 @@ def slopes(payoff, at, count=16):
 
 def draws_of(function, key=KEYS[0]):
     jaxpr = jax.make_jaxpr(lambda t, key: t + function(key))(0.0, key)
-    assert not jaxpr.consts
     return Draws(jaxpr, [True, False], (None,), [None, None])
 
 
@@ -121,6 +120,12 @@ def test_a_shared_key_gives_the_right_derivative_and_independence_would_not(monk
     assert "shares its key" in sj.explain(payoff, 1.0, KEYS).notes[0]
     monkeypatch.setattr(keys.Keys, "_probe", lambda *_: None)
     assert np.isnan(jax.grad(sj.expectation(lambda t, key: 2 * payoff(t, key)))(1.0, KEYS))
+
+
+def test_the_keys_of_a_long_python_loop_need_no_test_on_each_call():
+    draws = draws_of(lambda key: sum(random.normal(random.fold_in(key, t)) for t in range(20)))
+    assert draws.keys.is_sure
+    assert set(draws.laws) == {"normal"}
 
 
 def test_a_key_that_all_paths_share_is_no_noise():

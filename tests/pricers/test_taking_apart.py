@@ -16,6 +16,7 @@ from tests.pricers.support import parts_of
 N, DATES, KEY = 200, 10, random.key(0)
 KNOTS, GIVEN = jnp.linspace(0.5, 2, 7), random.normal(KEY, (N, DATES))
 SQUARES = [random.normal(key, (40, 40)) for key in random.split(KEY)]
+LONG = random.normal(KEY, (1500,))
 MIXING = np.linalg.cholesky(0.5 + 0.5 * np.eye(DATES)).astype(np.float32)
 
 
@@ -249,6 +250,18 @@ PRICERS = {
         NORMAL,
     ),
     "a nested mean": (nested, 50, NORMAL),
+    "given noise beside draws": (
+        lambda x, k: jnp.mean(x + LONG > 1) + paid(x, draws(k)).mean(),
+        len(LONG),
+        {None},
+    ),
+    "a long table": (
+        lambda x, k: paid(
+            jnp.interp(LONG, KNOTS, x * KNOTS)[random.randint(k, (N, 1), 0, 9)], GIVEN
+        ).mean(),
+        N,
+        {None},
+    ),
     "closed-over noise": (lambda x, k: paid(x, GIVEN).mean(), N, {None}),
 }
 

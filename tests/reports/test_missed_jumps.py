@@ -18,11 +18,14 @@ CHEAP = sj.Regression()
 
 
 def messages(payoff, second_order=False):
-    """The warnings for the mean of `payoff(spot, prices, key)`, with prices by (path, date)."""
+    """The warnings for the mean of `payoff(spot, prices, key)`, with prices by (path, date).
+
+    A running sum over the paths keeps the price from being taken apart.
+    """
 
     def price(spot, key):
         s = spot * jnp.exp(0.1 * jnp.cumsum(jax.random.normal(key, (1000, 3)), axis=1))
-        return jnp.mean(payoff(spot, s, jax.random.fold_in(key, 1))) + 1e-3 * s.mean()
+        return jnp.mean(payoff(spot, s, jax.random.fold_in(key, 1))) + 1e-6 * s.cumsum(0).mean()
 
     with warnings.catch_warnings(record=True) as caught, sj.options(estimator=CHEAP):
         warnings.simplefilter("always")
@@ -75,9 +78,9 @@ def test_a_poisson_draw_gets_its_cure():
 
 def test_the_warning_comes_on_every_call_and_in_the_table_and_can_be_made_an_error():
     def price(spot, key):
-        return jnp.mean(spot + jax.random.normal(key, (1000,)) > 1)
+        return jnp.mean(jnp.sort(spot + jax.random.normal(key, (1000,))) > 1)
 
-    with pytest.warns(sj.DerivativeWarning):
+    with pytest.warns(sj.DerivativeWarning, match="`sort`.*joins the paths"):
         assert "miss the jump" in str(sj.greeks(price, 1.0, KEY))
     with warnings.catch_warnings(), pytest.raises(sj.DerivativeWarning):
         warnings.simplefilter("error", sj.DerivativeWarning)
@@ -142,7 +145,7 @@ def test_right_code_gets_no_warning(name):
 def test_a_jump_is_reported_in_a_batch_with_more_dates_than_paths(shape):
     def price(spot, key):
         final = spot * jnp.exp(0.01 * jax.random.normal(key, shape).sum(axis=1))
-        return jnp.mean(final * (final > 1))
+        return jnp.cumsum(final * (final > 1))[-1]
 
     with pytest.warns(sj.DerivativeWarning, match="misses the jump"):
         sj.greeks(price, 1.0, KEY, batches=2)

@@ -57,10 +57,10 @@ class Keys:
         inputs = jaxprs.opened(self._jaxpr)[0].invars
         program = jaxprs.trace(lambda *x: self._uses(x), inputs)
         equations, touched = slices.needed(program, (inner := jaxprs.opened(program)[0]).outvars)
-        pairs = zip(inner.invars, known, strict=True)
-        count = sum(_roots(v) for v, x in pairs if v in touched and x is None)
-        count += any(map(_is_written_seed, equations))
-        count += any(samplers.may_be_key(v) for v in inner.constvars if v in touched)
+        given = [v for v, x in zip(inner.invars, known, strict=True) if v in touched and x is None]
+        written = (v for v in (*inner.constvars, *inner.invars) if v in touched and v not in given)
+        count = sum(map(_roots, given))
+        count += any(map(_is_written_seed, equations)) or any(map(_is_key_data, written))
         self.is_sure = count <= 1
 
         def made_up() -> tuple[list[Array], _Uses]:

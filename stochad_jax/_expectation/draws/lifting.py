@@ -26,7 +26,7 @@ def with_draws_lifted(
     is_lifted: Test = is_fixed_draw,
     is_kept: Callable[[Equation, Scope], bool] | None = None,
 ) -> Jaxpr:
-    """A jaxpr with the same law. What `is_lifted` leaves each scan, unless it reads a random state."""
+    """A jaxpr with the same law. What `is_lifted` leaves a scan unless it reads a random state."""
 
     def rule(equation: Equation, scope: Scope, loop: Loop | None) -> list[Any] | None:
         if loop:

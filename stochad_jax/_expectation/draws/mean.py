@@ -1,4 +1,4 @@
-"""The mean of a payoff that draws its own numbers. Its derivatives get those as noise with a law."""
+"""The mean of a payoff that draws its own numbers. Its derivatives take those as noise."""
 
 import functools
 from collections.abc import Hashable, Sequence

@@ -40,7 +40,7 @@ def with_comparisons(equation: Equation, scope: Scope) -> list[Any] | None:
     if Mark.VARIES not in scope.marks[rate] or not is_aligned:
         return None
 
-    spreads = []  # The chances are worked out before a rate is copied to all paths.
+    spreads = list[Equation]()  # The chances are worked out before a rate is copied to all paths.
     while (step := scope.made_by.get(rate)) and step.primitive.name == "broadcast_in_dim":
         spreads, rate = [step, *spreads], step.invars[0]
 

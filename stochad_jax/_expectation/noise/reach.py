@@ -14,8 +14,8 @@ from stochad_jax._expectation.program.reading.ticks import ROUNDINGS
 
 # Why a site is left to the windows, with any cure.
 NO_LAW = (
-    "Its trigger moves with noise that has no law, and on some paths or all with no other. Name the "
-    "law of that noise, or draw it from normals or uniforms, each with a key of its own."
+    "Its trigger moves with noise that has no law, and on some paths or all with no other. Name "
+    "the law of that noise, or draw it from normals or uniforms, each with a key of its own."
 )
 UNREAD = "The noise reaches a loop of unknown length, or code that cannot be read."
 REASONS = NO_LAW, UNREAD

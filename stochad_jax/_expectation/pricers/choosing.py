@@ -34,7 +34,8 @@ class UnclearError(LostError):
 def best_cut(program: Program, equation: Equation, takes_short: bool) -> Cut | None:
     """That for a sum of random values, or None if it is better to cut at the sums before it.
 
-    It raises `LostError` if no axis can be followed. With `takes_short` it passes over no axis that can.
+    It raises `LostError` if no axis can be followed. With `takes_short` it also takes an axis that
+    is shorter than another one of the noise.
     """
     tail, result = _tail(program, equation), equation.outvars[0]
     results = frozenset(one.outvars[0] for one in tail)

@@ -30,16 +30,16 @@ _ADDING = {*verdicts.LINEAR - {"select_n", "sort", "top_k", "scatter", "stop_gra
 
 
 class Seed(NamedTuple):
-    """One axis of paths, where it is summed. `index` numbers those over which the sum runs."""
+    """One axis of paths, where it is summed. `which` is its number among `summed`."""
 
     result: Any  # The variable of that sum.
-    index: int
+    which: int
     paths: int
     blocks: int = 1
 
 
 class Total(NamedTuple):
-    """A sum over paths. `tail` holds the results from which it follows by sums and factors alone."""
+    """A sum over paths. It follows from the results in its `tail` by sums and factors alone."""
 
     result: Any
     seeds: tuple[Seed, ...]
@@ -152,12 +152,12 @@ class Cut:
         inputs = [list(label or ()) for label in step.inputs]
         for k, seed in enumerate(seeds):
             if seed.result is equation.outvars[0]:
-                for label, axis in zip(inputs, summed(equation)[seed.index], strict=True):
+                for label, axis in zip(inputs, summed(equation)[seed.which], strict=True):
                     label[k] = Along(axis, seed.paths, seed.blocks)
         return step._replace(inputs=list(map(tuple, inputs)))
 
     def _mirrored(self, equation: Equation, label: Label | None) -> Step | None:
-        """The step for concatenate([x, −x]). The payoff gets x, from noise that is mirrored instead."""
+        """The step for concatenate([x, −x]). The payoff computes x, from mirrored noise."""
         if equation.primitive.name != "concatenate" or len(equation.invars) != 2 or not label:
             return None
         (along, *others), axis = label, equation.params["dimension"]

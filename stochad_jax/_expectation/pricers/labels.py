@@ -43,7 +43,7 @@ class Route(NamedTuple):
 
 def route(jaxpr: Jaxpr, given: Sequence[Mark], results: Labels) -> Route:
     """It raises `LostError` unless the paths can be followed to the inputs."""
-    inner, marks, steps = jaxprs.opened(jaxpr)[0], Marks(jaxpr, given), []
+    inner, marks, steps = jaxprs.opened(jaxpr)[0], Marks(jaxpr, given), list[Step]()
     labels: dict[Any, Label] = {}
 
     def want(atoms: Sequence[Any], wanted: Labels) -> None:
@@ -90,7 +90,7 @@ def may_jump(equation: Equation) -> bool:
         is_stepped |= not jaxprs.held_jaxprs(one) and not all(map(jaxprs.is_float, one.outvars))
         return is_stepped and any(map(jaxprs.is_float, one.invars))
 
-    return any(
+    return samplers.called(equation).lstrip("_") not in verdicts.WITHOUT_JUMPS and any(
         steps(x) and not authors.is_written_by_library(x) for x in jaxprs.with_inner([equation])
     )
 

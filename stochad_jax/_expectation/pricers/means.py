@@ -110,7 +110,7 @@ class Means:
 
 
 def _lawful_sources(cut: Cut) -> dict[tuple[Any, Label], Any]:
-    """By leaf, the draw or input that it picks its entries from, if nothing else depends on that."""
+    """By leaf, the draw or input that it picks its entries from, if nothing else reads that."""
     program, uses = cut.program, collections.Counter[Any]()
     sources = {leaf: program.source(leaf[0]) for leaf in cut.leaves}
     for variable, _ in cut.leaves:

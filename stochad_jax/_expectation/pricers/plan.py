@@ -11,7 +11,7 @@ from jax import Array, lax
 from stochad_jax._expectation.derivatives.attached import as_fixed
 from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.keys import Keys
-from stochad_jax._expectation.draws.marks import MANY_TERMS, Mark, is_sum
+from stochad_jax._expectation.draws.marks import Mark, is_sum
 from stochad_jax._expectation.pricers import refusals
 from stochad_jax._expectation.pricers.axes import LostError
 from stochad_jax._expectation.pricers.choosing import best_cut
@@ -27,9 +27,9 @@ _MOVED = Mark.MAY_VARY | Mark.RANDOM
 
 
 class Plan:
-    """That of a jaxpr that is `without_calls`. The lists are by input, and `known` is as `Keys` takes it.
+    """That of a jaxpr that is `without_calls`. The lists are by input.
 
-    `refusals` says for each output why it has no derivative, or holds "".
+    `known` is as `Keys` takes it. For each output, `refusals` holds why it has no derivative.
     """
 
     def __init__(
@@ -96,7 +96,7 @@ class Plan:
         return [Plan(body, given, own, [None] * len(own), self._reads) for body in bodies]
 
     def _order(self) -> None:
-        """List the tasks so that each follows those that it needs. Sums that share noise are joined."""
+        """Put each task after those that it needs. Sums that share noise become one task."""
         program, stages = self.program, dict[Any, int]()
         tasks: list[tuple[int, Any]] = []
         for equation in program.inner.eqns:
@@ -185,7 +185,9 @@ def _joined(one: Any, other: Cut) -> Cut | None:
     return both if is_same and len({v for v, _ in both.leaves}) == len(both.leaves) else None
 
 
-def _rerun(equation: Equation, runs: list[Callable], inputs: list[Any], is_tour: bool) -> list[Any]:
+def _rerun(
+    equation: Equation, runs: Sequence[Callable], inputs: list[Any], is_tour: bool
+) -> list[Any]:
     """A loop over batches or a choice, with these functions for its bodies."""
     if equation.primitive.name == "cond":
         return (
@@ -204,29 +206,3 @@ def _rerun(equation: Equation, runs: list[Callable], inputs: list[Any], is_tour:
     # With a checkpoint, memory is that of one batch.
     finals, stacked = loop.rerun(jax.checkpoint(turn, prevent_cse=False), starts, rows)
     return [*finals, *stacked]
-
-
-def with_noise_marked(jaxpr: Jaxpr, given: Sequence[Mark], named: Sequence[Any]) -> list[Mark]:
-    """The marks of the inputs, of which some hold noise: those with a law, and long arrays.
-
-    In a pricer that draws nothing itself, so do the largest.
-    """
-    inputs = jaxprs.opened(jaxpr)[0].invars
-    sizes = [v.aval.size * jaxprs.is_float(v) for v in inputs]
-    draws = any(map(samplers.holds_draw, jaxprs.opened(jaxpr)[0].eqns))
-    fixed = [size for size, mark in zip(sizes, given, strict=True) if Mark.VARIES not in mark]
-    largest = (
-        max(fixed, default=0)
-        if max(fixed, default=0) >= refusals.FEWEST_NUMBERS
-        else max(sizes, default=0)
-    )
-    found = []
-    for variable, mark, size, law in zip(inputs, given, sizes, named, strict=True):
-        is_long = max(variable.aval.shape, default=0) >= MANY_TERMS and not samplers.may_be_key(
-            variable
-        )
-        is_noise = law or is_long or (not draws and size == largest >= refusals.FEWEST_NUMBERS)
-        found.append(
-            Mark.SAMPLE | (mark if Mark.VARIES in mark else Mark.NONE) if is_noise else mark
-        )
-    return found

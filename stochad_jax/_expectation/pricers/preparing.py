@@ -127,23 +127,15 @@ def _as_weighted_sums(total: Equation, scope: Scope) -> list[Any] | None:
         is_long_sum(total) and Mark.VARIES in marks[result] and jaxprs.is_float(result)
     ):
         return None
-    ends, are_pieces = dict[Any, None](), False
-    waiting = dict.fromkeys(total.invars)
-    for variable in iter(lambda: waiting.popitem()[0] if waiting else None, None):
-        step = scope.made_by.get(variable)
-        random = [v for v in step.invars if Mark.RANDOM in marks[v]] if step else []
-        name = step.primitive.name if step and jaxprs.is_float(step.invars[0]) else ""
-        is_scaled = (
-            name in ("mul", "div")
-            and len(random) == 1
-            and (name == "mul" or random[0] is step.invars[0])
-        )
-        if is_scaled or (name in _PIECES | _PLAIN and len(random) == len(step.invars)):
-            waiting |= dict.fromkeys(random)
-            lengths = {max(v.aval.shape, default=1) for v in (*step.invars, *step.outvars)}
-            are_pieces |= name in _PIECES and len(lengths) > 1 and min(lengths) > 1
-        else:
+    ends, are_pieces, waiting = dict[Any, None](), False, dict.fromkeys(total.invars)
+    while waiting:
+        step = scope.made_by.get(variable := waiting.popitem()[0])
+        if step is None or not (random := _linear_in(step, marks)):
             ends[variable] = None
+            continue
+        waiting |= dict.fromkeys(random)
+        lengths = {max(v.aval.shape, default=1) for v in (*step.invars, *step.outvars)}
+        are_pieces |= step.primitive.name in _PIECES and len(lengths) > 1 and min(lengths) > 1
     if not are_pieces:
         return None
 
@@ -159,8 +151,21 @@ def _as_weighted_sums(total: Equation, scope: Scope) -> list[Any] | None:
     return [sum(jnp.sum(x * weight) for x, weight in zip(arrays, weights, strict=True))]
 
 
+def _linear_in(step: Equation, marks: Marks) -> list[Any]:
+    """Its random inputs, if it only cuts, joins, adds or scales those."""
+    name, random = step.primitive.name, [v for v in step.invars if Mark.RANDOM in marks[v]]
+    is_scaled = len(random) == 1 and (
+        name == "mul" or (name == "div" and random[0] is step.invars[0])
+    )
+    return (
+        random
+        if is_scaled or (name in _PIECES | _PLAIN and len(random) == len(step.invars))
+        else []
+    )
+
+
 def _as_floats(atom: Any, scope: Scope, dtype: Any) -> Any:
-    """A count of paths, worked out in floats so that it can have a derivative. None if it is none."""
+    """A count of paths in floats, so that it can have a derivative. None for any other value."""
     step = scope.made_by.get(atom) if slices.variables([atom]) else None
     if not (
         step and step.primitive.name in _COUNTING and jnp.issubdtype(atom.aval.dtype, jnp.integer)
@@ -178,7 +183,7 @@ def _as_floats(atom: Any, scope: Scope, dtype: Any) -> Any:
 
 
 def _by_batches(equation: Equation, scope: Scope) -> list[Any] | None:
-    """x[arange(n), k] reads or writes each path's own row, and is written as a vmap would write it."""
+    """x[arange(n), k] takes each path's own row, and is written as a vmap would write it."""
     indices, numbers = equation.invars[1], equation.params["dimension_numbers"]
     joined = scope.made_by.get(indices) if slices.variables([indices]) else None
     if not (

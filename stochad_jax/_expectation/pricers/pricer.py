@@ -17,8 +17,9 @@ from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import Mark, is_sum
 from stochad_jax._expectation.draws.mean import known_numbers
 from stochad_jax._expectation.noise.laws import WITH_LAW, Laws
+from stochad_jax._expectation.pricers.given import with_noise
 from stochad_jax._expectation.pricers.means import Averager, Call
-from stochad_jax._expectation.pricers.plan import Plan, with_noise_marked
+from stochad_jax._expectation.pricers.plan import Plan
 from stochad_jax._expectation.pricers.preparing import without_calls
 from stochad_jax._expectation.pricers.refusals import NO_MEAN
 from stochad_jax._expectation.program.graph import jaxprs
@@ -86,15 +87,9 @@ class Pricer(Attached):
                 for a, b in zip(varies, self.may_vary, strict=True)
             ]
             named = [*[None] * len(constants), *self._laws]
-            given = with_noise_marked(jaxpr, [Mark.NONE] * len(constants) + given, named)
-            pairs = zip(named, given, jaxprs.opened(jaxpr)[0].invars, strict=True)
-            laws = [
-                law or (self._usual_law if Mark.RANDOM in mark and jaxprs.is_float(v) else None)
-                for law, mark, v in pairs
-            ]
-            return Plan(
-                jaxpr, given, laws, [*known_numbers(constants), *known], self._reads
-            ), constants
+            given = [Mark.NONE] * len(constants) + given
+            given, laws = with_noise(jaxpr, given, named, self._usual_law)
+            return Plan(jaxpr, given, laws, [*constants, *known], self._reads), constants
 
         numbers = tuple(x if x is None else x.tobytes() for x in known)
         key = "plan", tuple(self.may_vary), numbers, self._laws, self._usual_law, self._reads

@@ -17,9 +17,6 @@ from stochad_jax._expectation.program.reading import authors
 from stochad_jax._expectation.program.reading.reader import read
 from stochad_jax._expectation.survey import is_jump
 
-# An array that a pricer is given is never taken for noise if it has fewer numbers than this.
-FEWEST_NUMBERS = 16
-
 _START = "differentiable cannot take this pricer apart, because "
 _ONE_PATH = "Write the payoff of one path, and take its mean with sj.expectation."
 _ALL_PATHS = (
@@ -36,8 +33,8 @@ NO_MEAN = (
 def _lost(error: LostError) -> str:
     if isinstance(error, UnclearError):
         return (
-            f"{_START}the code does not show which axis of the sum at {error.line} holds the paths, "
-            f"or there are too few of them. {_ONE_PATH}"
+            f"{_START}the code does not show which axis of the sum at {error.line} holds the "
+            f"paths, or there are too few of them. {_ONE_PATH}"
         )
     if error.why == "joined":
         problem = f"`{error.name}` at {error.line} joins the paths, and depends on the parameters"
@@ -124,7 +121,8 @@ def _before_noise(cut: Cut) -> str:
         if not (doubt.only_in_replays or doubt.is_guess):
             return f"{_START}it {doubt.problem.format(line)}. {doubt.cure}"
     for node in filter(is_jump, graph.everything()):
-        return f"{_lost(located(LostError('unknown'), program.made_by[moved[0]]))} The jump at {node.origin.line} would be missed."
+        lost = _lost(located(LostError("unknown"), program.made_by[moved[0]]))
+        return f"{lost} The jump at {node.origin.line} would otherwise be missed."
     return ""
 
 

@@ -45,7 +45,7 @@ def _along(route: Route, *inputs: Any) -> list[Any]:
     """The results of a jaxpr."""
     jaxpr, consts = jaxprs.opened(route.jaxpr)
     common = (None,) * len(next(label for label in route.results if label is not None))
-    values = {(v, common): x for v, x in zip(jaxpr.constvars, consts, strict=True)}
+    values: slices.Values = {(v, common): x for v, x in zip(jaxpr.constvars, consts, strict=True)}
     values |= zip(zip(jaxpr.invars, route.inputs, strict=True), inputs, strict=True)
     run(route.steps, values)
     return read(jaxpr.outvars, route.results, values)
@@ -154,8 +154,8 @@ def _with_own_rule(step: Step) -> Callable[..., list[Any]]:
             return _along(labels.route(jaxpr, [Mark.NONE] * len(arrays), wanted), *arrays)
         except LostError:
             raise NotImplementedError(
-                "differentiable cannot follow the paths through the derivative rule of the function "
-                f"at {authors.line_of(equation)}. Write the payoff of one path, for sj.expectation."
+                "differentiable cannot follow the paths through the derivative rule at "
+                f"{authors.line_of(equation)}. Write the payoff of one path, for sj.expectation."
             ) from None
 
     results = [k for k, v in enumerate(equation.outvars) if jaxprs.is_float(v)]

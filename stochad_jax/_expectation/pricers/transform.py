@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,6 @@ from stochad_jax._expectation.subsets import split
 from stochad_jax._expectation.transform import reads_draws
 from stochad_jax._operators.options import changed_settings, checked_estimator, current_settings
 from stochad_jax._operators.rule import Rule
-
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
 
 _LAW_CHOICES = (
     "law must be 'normal', 'uniform' or 'exponential', or a dict that gives one of those for each "
@@ -34,7 +32,7 @@ class Choices(NamedTuple):
 
 
 def differentiable(
-    price: Callable[Arguments, Result] | None = None,
+    price: Callable[..., Any] | None = None,
     *,
     law: Any = None,
     estimator: Estimator | None = None,
@@ -73,7 +71,7 @@ def differentiable(
     choices = choices_of(price, law, estimator)
 
     @functools.wraps(price, updated=())
-    def with_jumps(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
+    def with_jumps(*args: Any, **kwargs: Any) -> Any:
         if current_settings(None).one_path:  # The mean around this call finds its comparisons too.
             return price(*args, **kwargs)
         if not _is_traced((args, kwargs)) and not _is_traced(value := price(*args, **kwargs)):
@@ -85,6 +83,10 @@ def differentiable(
     return with_jumps
 
 
+def is_decorated(price: Any) -> bool:
+    return isinstance(getattr(price, "_choices", None), Choices)
+
+
 def _is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -93,7 +95,8 @@ def choices_of(price: Callable[..., Any], law: Any, estimator: Estimator | None 
     """These, once they are checked. Where they are None, a pricer that is decorated has its own."""
     if not callable(price):
         raise TypeError(f"price must be a function that returns a mean over paths; got {price!r}.")
-    if isinstance(own := getattr(price, "_choices", None), Choices):
+    if is_decorated(price):
+        own = price._choices  # type: ignore[attr-defined]
         law, estimator = law or own.law, estimator or own.estimator
     if not (law is None or isinstance(law, str | Mapping)):
         raise ValueError(f"{_LAW_CHOICES}; got {law!r}.")
