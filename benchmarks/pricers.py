@@ -102,9 +102,10 @@ def desks() -> Iterator[list[str]]:
 
 
 def sizes() -> Iterator[list[str]]:
-    for name in ("paths first", "a key split in a scan"):
+    for name in ("by hand", "paths first", "a key split in a scan"):
         for paths, dates in ((20_000, 25), (200_000, 25), (20_000, 250)):
-            ours, first = compiled(sj.differentiable(whole_spellings.spellings(paths, dates)[name]))
+            price = whole_spellings.spellings(paths, dates).get(name)
+            ours, first = compiled(sj.differentiable(price) if price else by_hand(paths, dates))
             (seconds,) = race(lambda x=ours: x(0.2, KEY), seconds=1)
             yield [
                 name,

@@ -117,6 +117,9 @@ def spellings(paths: int = 20_000, dates: int = 25) -> dict[str, Pricer]:
         "`vmap` over batches": by_keys(batch, 4),
         "`lax.map` over batches": in_turns(batch, 4),
         "antithetic in a scan": lambda x, key: in_a_scan(x, key, mirrored),
+        "stacked pairs": lambda x, key: payoff(
+            x, jnp.stack([z := draws(key, paths // 2), -z])
+        ).mean(),
         "averaged in pairs": in_pairs,
         "moment matching": matched,
         "a control variate": controlled,

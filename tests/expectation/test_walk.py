@@ -17,6 +17,7 @@ from stochad_jax._expectation import accounts
 from stochad_jax._expectation.derivatives import fingerprints
 from stochad_jax._expectation.program.graph.tags import mixed, tags_for
 from stochad_jax._expectation.staircase import chance, walk
+from stochad_jax._expectation.transform import Known
 from stochad_jax._expectation.windows import kernels, owners, sampled, shifts, units
 from stochad_jax._expectation.windows.sites import FEW_SITES, ShiftedSite
 from tests.support import (
@@ -379,7 +380,12 @@ def test_a_python_loop_over_many_dates_has_few_groups_of_sites_and_its_closed_fo
 
     dates, z = np.arange(40), normals(100, 40)
     # The first date reads other values than the later ones do, and so stays outside their scan.
-    assert len(accounts._gradient(coupons, 0.0, z, None)[0].graph.groups) == 2
+    assert (
+        len(
+            accounts._gradient(coupons, 0.0, z, Known((None,), True), [True, False])[0].graph.groups
+        )
+        == 2
+    )
     deviations = 0.2 * np.sqrt(1 + dates)
     exact = np.sum((1 + dates % 2) * stats.norm.pdf(0.01 * dates, scale=deviations))
     assert_unbiased(gradients(coupons, 40, paths=20_000), exact, precision=0.02)

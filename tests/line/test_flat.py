@@ -16,6 +16,7 @@ from stochad_jax._expectation.derivatives import fingerprints
 from stochad_jax._expectation.line import packing, tracks
 from stochad_jax._expectation.line.payoff import narrowing
 from stochad_jax._expectation.line.payoff.stages import Shared
+from stochad_jax._expectation.transform import Known
 from tests.support import assert_unbiased, has_search, normals, over_seeds, with_law
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -86,7 +87,7 @@ NO_TOUCH = {
 
 def roots_by_date(payoff, z, direction):
     """Where the line has each member that moves meet its level, and whether the payoff is flat."""
-    line = accounts._gradient(payoff, AT, z, "normal")[0].line
+    line = accounts._gradient(payoff, AT, z, Known(("normal",), True), [True, False])[0].line
     (served,), shared = line.payoff.served, Shared([AT], line.payoff.hold([AT]))
     one_path = partial(tracks.with_slopes, line.payoff, shared, tracks.SLOPES)
     (*_, margins), (*_, slopes) = jax.jit(one_path)(z[0], direction, [None])

@@ -45,9 +45,7 @@ def test_the_delta_has_the_jump_and_the_value_is_the_pricers_own():
     assert jax.grad(plain_digital)(1.0, KEY) == 0
     for run in (lambda f: f, jax.jit):
         value, delta = run(jax.value_and_grad(digital))(1.0, KEY)
-        assert (
-            run(digital)(1.0, KEY) == run(plain_digital)(1.0, KEY) == pytest.approx(value, rel=1e-6)
-        )
+        assert run(digital)(1.0, KEY) == run(plain_digital)(1.0, KEY) == pytest.approx(float(value))
         assert delta == pytest.approx(DELTA, rel=1e-4)
     assert digital.__name__ == "plain_digital"
 

@@ -2,6 +2,7 @@
 
 import inspect
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +77,19 @@ def mirrored_steps(x, key):
 def in_two_halves(x, key, join):
     z = draws(key)
     return join(lambda z: paid(x, z), z)
+
+
+def counted_by_date(x, key):
+    def date(state, z):
+        return (s := state[0] + z, state[1] + jnp.sum(s > 1)), None
+
+    return lax.scan(date, (jnp.full(N, x), 0), draws(key).T)[0][1] / N
+
+
+def joined_prices(x, key):
+    z = draws(key)
+    halves = jnp.exp(jnp.cumsum(0.01 + x * z, 1)), jnp.exp(jnp.cumsum(0.01 - x * z, 1))
+    return jnp.mean(jnp.concatenate(halves).max(axis=1) < 3)
 
 
 def nested(x, key):
@@ -260,8 +274,49 @@ PRICERS = {
             jnp.interp(LONG, KNOTS, x * KNOTS)[random.randint(k, (N, 1), 0, 9)], GIVEN
         ).mean(),
         N,
-        {None},
+        {None, "key"},
     ),
+    "a tile": (lambda x, k: paid(jnp.tile(x, (N, 1)), draws(k)).mean(), N, NORMAL),
+    "a mean given an event": (
+        lambda x, k: (y := paid(x, draws(k))).sum() / jnp.maximum(jnp.sum(y > 0), 1),
+        N,
+        NORMAL,
+    ),
+    "a count that a loop carries": (counted_by_date, N, NORMAL),
+    "counts by batch": (
+        lambda x, k: lax.map(lambda k: jnp.sum(x + draws(k)[:, 0] > 1), random.split(k)).sum() / N,
+        N,
+        NORMAL,
+    ),
+    "stacked pairs": (
+        lambda x, k: in_two_halves(x, k, lambda f, z: f(jnp.stack([z, -z])).mean()),
+        2 * N,
+        NORMAL,
+    ),
+    "joined prices": (joined_prices, 2 * N, NORMAL),
+    "unlike halves": (
+        lambda x, k: jnp.mean(jnp.concatenate([x + (z := draws(k)), x - z * z]) > 1),
+        N * DATES,
+        NORMAL,
+    ),
+    "reshaped pairs": (
+        lambda x, k: in_two_halves(
+            x, k, lambda f, z: f(jnp.vstack([z, -z])).reshape(2, N).mean(0).mean()
+        ),
+        2 * N,
+        NORMAL,
+    ),
+    "chunks and a rest": (
+        lambda x, k: lax.map(lambda z: paid(x, z), draws(k), batch_size=60).mean(),
+        None,
+        ALSO_FIXED,
+    ),
+    "an assertion": (
+        lambda x, k: paid(x, equinox.error_if(x * draws(k), x < 0, "")).mean(),
+        N,
+        NORMAL,
+    ),
+    "a few paths": (lambda x, k: paid(x, draws(k, 6)).mean(), 6, NORMAL),
     "closed-over noise": (lambda x, k: paid(x, GIVEN).mean(), N, {None}),
 }
 
@@ -344,6 +399,10 @@ REFUSED = {
     "a sum over dates": (
         lambda x, k: jnp.sum(prices(x, draws(k)) > 1.0, axis=1) / 2,
         "cannot be followed|not a mean",
+    ),
+    "a count for each path": (
+        lambda x, k: jnp.sum(x + random.normal(k, (2000, 50)) > 1, 1) / 2,
+        "not a mean|which axis",
     ),
     "one path": (lambda x, k: jnp.where(x + random.normal(k) > 1, 1.0, 0.0), "sj.expectation"),
     "a formula": (lambda x, k: jnp.exp(x), "not a mean over paths"),

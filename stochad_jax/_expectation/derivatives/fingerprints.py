@@ -54,6 +54,10 @@ class Fingerprint:
         self.is_known = True  # Otherwise it holds something that cannot be compared.
         self.key = self._of_jaxpr(jaxpr, Origin())
 
+    def first_copy(self) -> jaxprs.Jaxpr:
+        """An equal jaxpr that has run before. Outside jit, JAX knows a loop by its identity."""
+        return remembered(self.key, lambda: self._jaxpr) if self.is_known else self._jaxpr
+
     def remembered(self, varies: Flags, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """What `make` gave before for an equal jaxpr, derivative and key, or else gives now."""
         rules = self.of_rules(varies)

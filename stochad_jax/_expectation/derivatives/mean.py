@@ -13,7 +13,7 @@ from jax import Array, lax
 from stochad_jax._expectation.derivatives.attached import Attached
 from stochad_jax._expectation.derivatives.curvature import differentiable_gradient, is_moved
 from stochad_jax._expectation.derivatives.either_mode import LinearMap
-from stochad_jax._expectation.derivatives.fingerprints import Fingerprint, remembered
+from stochad_jax._expectation.derivatives.fingerprints import Fingerprint
 from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Noise
 from stochad_jax._expectation.derivatives.inspection import inspected
@@ -59,9 +59,7 @@ class Mean(Attached):
         return linear([*inputs, is_nan], list(itertools.compress(directions, varies)))
 
     def _value(self, inputs: list[Array]) -> list[Array]:
-        jaxpr = self.jaxpr
-        if self._fingerprint.is_known:  # Outside jit, JAX knows a loop by its jaxpr's identity.
-            jaxpr = remembered(self._fingerprint.key, lambda: self.jaxpr)
+        jaxpr = self._fingerprint.first_copy()
         shared, per_path = inputs[: self.shared], inputs[self.shared :]
         paid = jax.vmap(lambda path: jaxprs.evaluate(jaxpr, [*shared, *path]))(per_path)
         return [jnp.mean(by_path, axis=0) for by_path in paid]

@@ -17,8 +17,8 @@ MOST_BLOCKS = 8
 class Along(NamedTuple):
     """Paths that run along an axis. It holds some `blocks`, each of which has all paths in order.
 
-    A path owns the same number of neighbouring entries in each block. With `copies`, the array has
-    only the first half of the paths. The second half is that times this number, which is 1 or −1.
+    A path owns the same number of neighbouring entries in each block. `copies` is for the two
+    halves of antithetic pairs, as in `mirrors.py`.
     """
 
     axis: int
@@ -110,7 +110,7 @@ def _aligned(equation: Equation, result: int, along: Along) -> Sources:
 
 def with_keys(equation: Equation, result: int, along: Along) -> Sources:
     """That of a sampler. It is followed only if each path has its own key."""
-    _require(along.axis < len(_shape(equation)) and not along.copies, "unknown")
+    _require(along.axis < len(_shape(equation)), "unknown")
     found = _aligned(equation, result, along)
     _require(found[0], "unknown")
     return found
@@ -284,8 +284,17 @@ def _search(equation: Equation, result: int, along: Along) -> Sources:
 
 
 def _tile(equation: Equation, result: int, along: Along) -> Sources:
+    if _shape(equation)[along.axis] == 1:
+        return [None]
     _require(equation.params["reps"][along.axis] == 1)
     return [along]
+
+
+def _solution(equation: Equation, result: int, along: Along) -> Sources:
+    """Each column of the right side is solved for on its own."""
+    if equation.params["left_side"] and along.axis == len(_shape(equation)) - 1:
+        return [None, along]
+    return _batched(equation, result, along)
 
 
 def _barrier(equation: Equation, result: int, along: Along) -> Sources:
@@ -314,5 +323,6 @@ _RULES: dict[str, Callable[[Equation, int, Along], Sources]] = {
     "stack": _stack,
     "tile": _tile,
     "transpose": _transpose,
+    "triangular_solve": _solution,
     "unstack": _unstack,
 }

@@ -1,21 +1,23 @@
-"""Choosing the axes of a sum that hold paths.
+"""Choosing the sums that run over paths, and the axes that hold those.
 
 Any axis that can be followed gives the right derivative, if it is long enough to be a sample. So
 sizes only choose among such axes, and never stand in for following one.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stochad_jax._expectation.draws import samplers
-from stochad_jax._expectation.draws.marks import Mark, is_sum, summed, terms
+from stochad_jax._expectation.draws.marks import MANY_TERMS, Mark, is_sum, summed, terms
 from stochad_jax._expectation.pricers.axes import LostError
 from stochad_jax._expectation.pricers.cuts import Cut, Program, Seed, Total
 from stochad_jax._expectation.pricers.labels import located, may_jump, shrunk_shape
+from stochad_jax._expectation.pricers.preparing import runs_batches
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation
 
-# If the noise has a longer axis, there must be at least this many paths.
+# If the noise has a longer axis that might hold paths, there must be at least this many.
 FEWEST_PATHS = 32
 
 _SCALINGS = {"mul", "div", "neg", "convert_element_type", "squeeze", "reshape", "broadcast_in_dim"}
@@ -31,54 +33,79 @@ class UnclearError(LostError):
     """The code does not show which axis holds the paths, and some jump depends on that."""
 
 
-def best_cut(program: Program, equation: Equation, takes_short: bool) -> Cut | None:
-    """That for a sum of random values, or None if it is better to cut at the sums before it.
+class Sums(NamedTuple):
+    """What becomes of a pricer's sums. Each dict is by the first result of an equation."""
 
-    It raises `LostError` if no axis can be followed. With `takes_short` it also takes an axis that
-    is shorter than another one of the noise.
+    cuts: dict[Any, Cut]
+    errors: dict[Any, LostError]
+    plans: dict[Any, list[Any]]  # For the body of a loop over batches, or for each branch.
+
+
+def chosen(program: Program, takes_short: bool, plans_inside: Callable[[Equation], list]) -> Sums:
+    """Go back from the outputs, and cut at each sum whose paths can be followed.
+
+    With `takes_short`, an axis may hold the paths even if the noise has a longer one.
     """
-    tail, result = _tail(program, equation), equation.outvars[0]
-    results = frozenset(one.outvars[0] for one in tail)
-    waiting = [
-        Seed(one.outvars[0], k, one.invars[0].aval.shape[axes[0]])
+    sums, wanted = Sums({}, {}, {}), set(slices.variables(program.inner.outvars))
+    for equation in reversed(program.inner.eqns):
+        if wanted.isdisjoint(equation.outvars):
+            continue
+        result, cut = equation.outvars[0], None
+        is_moved = (Mark.MAY_VARY | Mark.RANDOM) in program.marks.together(equation.outvars)
+        if is_moved and is_sum(equation) and jaxprs.is_float(result):
+            try:
+                if cut := _best_cut(program, equation, takes_short):
+                    sums.cuts[result] = cut
+            except LostError as error:
+                sums.errors[result] = error.with_traceback(None)
+        elif is_moved and runs_batches(equation, program.marks):
+            sums.plans[result] = plans_inside(equation)
+        wanted.update(cut.inputs if cut else slices.variables(equation.invars))
+    return sums
+
+
+def _best_cut(program: Program, equation: Equation, takes_short: bool) -> Cut | None:
+    """None if it is better to cut at the sums before this one. `LostError` if there is no cut."""
+    cuts, errors = _all_cuts(program, equation)
+    if not cuts:
+        raise next(iter(errors), located(LostError("unknown"), equation))
+    best, results = max(cuts, key=_merit), equation.outvars[0].aval.size
+    merit, leaves = _merit(best), dict(best.leaves).keys()
+    if any(_merit(cut) == merit and dict(cut.leaves).keys() != leaves for cut in cuts):
+        raise located(UnclearError("unknown"), equation)
+    is_needed = _jumps_after_longer_sums(best)
+    is_enough = merit.paths >= FEWEST_PATHS and results < max(merit.paths, MANY_TERMS)
+    if takes_short and results < merit.paths:
+        is_enough |= all(error.why != "joined" for error in errors)
+    if merit.is_longest or (merit.is_plain and is_enough and (takes_short or is_needed)):
+        return best
+    if errors or is_needed:
+        raise next(iter(errors), located(UnclearError("unknown"), equation))
+    return None
+
+
+def _all_cuts(program: Program, equation: Equation) -> tuple[list[Cut], list[LostError]]:
+    """One for each axis that can be followed, and the errors of the others, from the longest."""
+    tail = _tail(program, equation)
+    total = Total(equation.outvars[0], (), frozenset(one.outvars[0] for one in tail))
+    seeds = [
+        Seed(one.outvars[0], k, length)
         for one in filter(is_sum, tail)
         for k, axes in enumerate(summed(one))
+        if (length := one.invars[0].aval.shape[axes[0]]) > 1
     ]
-    waiting.sort(key=lambda seed: -seed.paths)
-    found, errors = dict[Seed, Cut](), list[LostError]()
-    for seed in waiting:
+    seeds.sort(key=lambda seed: -seed.paths)
+    cuts, errors = list[Cut](), list[LostError]()
+    for seed in seeds:  # The list grows, by the parts of an axis that can be cut into blocks.
         hints: set[int] = set()
         try:
-            if seed.paths > 1 and _has_noise(
-                cut := Cut(program, [Total(result, (seed,), results)], hints)
-            ):
-                found[seed] = cut
+            cuts.append(Cut(program, [total._replace(seeds=(seed,))], hints))
         except LostError as error:
             errors.append(located(error, equation))
         for count in (x for x in sorted(hints) if 1 < x < seed.paths and seed.paths % x == 0):
-            parts = (
-                seed._replace(paths=seed.paths // count, blocks=seed.blocks * count),
-                seed._replace(paths=count),
-            )
-            waiting += [part for part in parts if part not in waiting]
-
-    cuts = sorted((_joined(cut, list(found)) for cut in found.values()), key=_merit, reverse=True)
-    if not cuts:
-        raise next(iter(errors), located(LostError("unknown"), equation))
-    best, merit = cuts[0], _merit(cuts[0])
-    leaves = {v for v, _ in best.leaves}
-    if any(_merit(x) == merit and {v for v, _ in x.leaves} != leaves for x in cuts):
-        raise located(UnclearError("unknown"), equation)
-    is_needed = _jumps_after_longer_sums(best)
-    if merit.is_longest or (
-        merit.is_plain and merit.paths >= FEWEST_PATHS and (takes_short or is_needed)
-    ):
-        return best
-    if is_needed:
-        raise next(iter(errors), located(UnclearError("unknown"), equation))
-    if errors:
-        raise errors[0]
-    return None
+            within = seed._replace(paths=seed.paths // count, blocks=seed.blocks * count)
+            seeds += [part for part in (within, seed._replace(paths=count)) if part not in seeds]
+    return [_joined(cut, seeds) for cut in cuts if _has_noise(cut)], errors
 
 
 def _tail(program: Program, last: Equation) -> list[Equation]:
@@ -119,14 +146,12 @@ def _has_noise(cut: Cut) -> bool:
 
 def _merit(cut: Cut) -> _Merit:
     shapes = [shrunk_shape(v.aval.shape, label) for v, label in _noise(cut)]
-    for step in (x for x in cut.steps if samplers.holds_draw(x.equation)):
-        draws = filter(samplers.is_draw, jaxprs.with_inner([step.equation]))
-        label = step.results[0] if samplers.is_draw(step.equation) else None
-        shapes += [
-            shrunk_shape(x.outvars[0].aval.shape, label)
-            for x in draws
-            if label or step.equation is not x
-        ][: 1 if label else None]
+    for equation, _, results, _ in cut.steps:
+        if samplers.is_draw(equation):
+            shapes.append(shrunk_shape(equation.outvars[0].aval.shape, results[0]))
+        else:
+            draws = filter(samplers.is_draw, jaxprs.with_inner([equation]))
+            shapes += [draw.outvars[0].aval.shape for draw in draws]
     random = (v for v, _ in cut.leaves if Mark.RANDOM in cut.program.marks[v])
     is_plain = all(cut.program.source(v) is not None for v in random)
     return _Merit(all(n <= cut.paths for shape in shapes for n in shape), is_plain, cut.paths)

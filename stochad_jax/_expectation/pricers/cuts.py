@@ -1,6 +1,7 @@
 """A *cut* parts the code before some sums into noise, common values, and the payoff of one path."""
 
 import collections
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,10 +10,10 @@ from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import Mark, Marks, is_sum, summed
 from stochad_jax._expectation.pricers.axes import Along, LostError
 from stochad_jax._expectation.pricers.labels import Label, Step, joined_at, located, step_back
+from stochad_jax._expectation.pricers.mirrors import ALIKE, Mirrors
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.program.reading import verdicts
 
 # Each entry of the result is another entry of the first input.
 _PICKS = {
@@ -26,7 +27,6 @@ _PICKS = {
     "transpose",
     "unstack",
 }
-_ADDING = {*verdicts.LINEAR - {"select_n", "sort", "top_k", "scatter", "stop_gradient"}, "jit"}
 
 
 class Seed(NamedTuple):
@@ -74,6 +74,7 @@ class Cut:
         self.leaves: list[tuple[Any, Label]] = []  # The noise.
         self.shared: list[Any] = []  # The common values that the payoff does not compute itself.
         self._wanted: dict[Any, dict[Label, None]] = collections.defaultdict(dict)
+        self._mirrors = Mirrors(program.made_by, program.marks)
         self._tails = {v: total.seeds for total in totals for v in total.tail}
         for total in totals:
             self._wanted[total.result][self.common] = None
@@ -87,10 +88,28 @@ class Cut:
         self.steps.reverse()
         self.leaves.reverse()
 
+    @property
+    def inputs(self) -> list[Any]:
+        return [*self.shared, *(variable for variable, _ in self.leaves)]
+
+    def with_sums_of(self, other: "Cut") -> "Cut | None":
+        """One cut for the sums of both, if they share noise and their paths lie alike."""
+        sizes = [[seed.paths for seed in cut.totals[0].seeds] for cut in (self, other)]
+        if sizes[0] != sizes[1] or {*self.leaves}.isdisjoint(other.leaves):
+            return None
+        if not self._tails.keys().isdisjoint(other._tails):
+            return None
+        try:
+            both = Cut(self.program, self.totals + other.totals, set())
+        except LostError:
+            return None
+        is_same = {*both.inputs} == {*self.inputs, *other.inputs}
+        return both if is_same and len(dict(both.leaves)) == len(both.leaves) else None
+
     def _give(self, variable: Any, label: Label) -> None:
         if not any(label):
             self.shared.append(variable)
-        elif all(label):
+        elif all(along and along.copies != ALIKE for along in label):
             self.leaves.append((variable, label))
         else:
             raise LostError("joined")
@@ -143,61 +162,14 @@ class Cut:
         return any(any(label) for v in equation.outvars for label in self._wanted.get(v, ()))
 
     def _step(self, equation: Equation, results: list[Label | None]) -> Step:
-        if mirrored := self._mirrored(equation, results[0]):
-            return mirrored
+        usual = functools.partial(step_back, equation, self.program.marks)
+        step = self._mirrors.step(equation, results, usual)
         seeds = self._tails.get(equation.outvars[0], ()) if equation.outvars else ()
         if not (seeds and is_sum(equation)):
-            return self._with_copies(step_back(equation, self.program.marks, results))
-        step = step_back(equation, self.program.marks, results)
+            return step
         inputs = [list(label or ()) for label in step.inputs]
         for k, seed in enumerate(seeds):
             if seed.result is equation.outvars[0]:
                 for label, axis in zip(inputs, summed(equation)[seed.which], strict=True):
                     label[k] = Along(axis, seed.paths, seed.blocks)
         return step._replace(inputs=list(map(tuple, inputs)))
-
-    def _mirrored(self, equation: Equation, label: Label | None) -> Step | None:
-        """The step for concatenate([x, −x]). The payoff computes x, from mirrored noise."""
-        if equation.primitive.name != "concatenate" or len(equation.invars) != 2 or not label:
-            return None
-        (along, *others), axis = label, equation.params["dimension"]
-        if others or along != Along(axis, equation.outvars[0].aval.shape[axis]):
-            return None
-        for k, (x, y) in enumerate([equation.invars, equation.invars[::-1]]):
-            if slices.variables([y]) and _negated(self.program.made_by.get(y)) is x and not k:
-                return Step(equation, [(Along(axis, along.paths // 2, copies=-1),), None], [label])
-        return None
-
-    def _with_copies(self, step: Step) -> Step:
-        """A mirror passes only through what is linear in the noise. The factors are repeated."""
-        if not any(x and x.copies < 0 for label in filter(None, step.results) for x in label):
-            return step
-        equation, marks = step.equation, self.program.marks.each(step.equation.invars)
-        are_mirrored = [
-            Mark.RANDOM in x and any(y or ()) for x, y in zip(marks, step.inputs, strict=True)
-        ]
-        names = {one.primitive.name for one in jaxprs.with_inner([equation])}
-        if names <= {"mul", "div", "dot_general"}:
-            is_linear = sum(are_mirrored) == 1 and (are_mirrored[0] or "div" not in names)
-        else:
-            floats = [
-                x for x, v in zip(are_mirrored, equation.invars, strict=True) if jaxprs.is_float(v)
-            ]
-            is_linear = names <= _ADDING and all(floats) and sum(are_mirrored) == len(floats)
-            is_linear &= jaxprs.is_float(equation.outvars[0])
-        if not is_linear:
-            raise LostError("joined", 2)
-        inputs = [
-            label and tuple(x and x._replace(copies=-1 if flag else 1) for x in label)
-            for label, flag in zip(step.inputs, are_mirrored, strict=True)
-        ]
-        return step._replace(inputs=inputs)
-
-
-def _negated(equation: Equation | None) -> Any:
-    """The value whose negative an equation gives, if it does."""
-    if equation is None or equation.primitive.name not in ("neg", "mul"):
-        return None
-    written = [jaxprs.literal(v) for v in equation.invars if not slices.variables([v])]
-    is_negated = equation.primitive.name == "neg" or (len(written) == 1 and written[0] == -1)
-    return next(iter(slices.variables(equation.invars)), None) if is_negated else None

@@ -15,6 +15,7 @@ from stochad_jax._expectation.noise.laws import Laws
 from stochad_jax._expectation.pricers import shrinking
 from stochad_jax._expectation.pricers.cuts import Cut, Program
 from stochad_jax._expectation.pricers.labels import Label, shrunk_shape
+from stochad_jax._expectation.pricers.mirrors import NEGATED
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.reading import authors
@@ -126,7 +127,7 @@ def _law(
     program: Program, laws: dict[Any, Any], source: Any, leaf: Any, label: Label
 ) -> str | None:
     law = laws.get(source)
-    if any(along and along.copies < 0 for along in label) and law != "normal":
+    if any(along and along.copies == NEGATED for along in label) and law != "normal":
         return None
     if (draw := program.made_by.get(source)) and samplers.is_sobol(draw):
         # The points of one set are not independent, so a path may have only one of them.
@@ -145,7 +146,8 @@ def _by_path(x: Array, label: Label) -> Array:
             places[k], shape = len(shape) + 1, [*shape, along.blocks // done, along.paths]
             done = along.blocks * along.paths
         shape.append(length // done)
-    x = jnp.moveaxis(x.reshape(shape), [places[k] for k in range(len(label))], range(len(label)))
-    x = x.reshape(-1, *(length for length in x.shape[len(label) :] if length > 1))
-    copies = next((along.copies for along in label if along and along.copies), 0)
-    return jnp.concatenate([x, -x if copies < 0 else x]) if copies else x
+    x = jnp.moveaxis(x.reshape(shape), [places[k] for k in sorted(places)], range(len(places)))
+    for k, halves in enumerate(label):
+        if halves and halves.copies:
+            x = jnp.stack([x, -x if halves.copies == NEGATED else x], k)
+    return x.reshape(-1, *(length for length in x.shape[len(label) :] if length > 1))

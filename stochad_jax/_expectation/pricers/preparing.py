@@ -17,24 +17,20 @@ from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.lifting import is_fixed_draw, parted, with_draws_lifted
 from stochad_jax._expectation.draws.marks import Mark, Marks, is_long_sum, is_sum
 from stochad_jax._expectation.draws.rewriting import Rewriter, Scope
+from stochad_jax._expectation.pricers.counts import with_shadows
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.program.loops.rolling import with_scans
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import authors, verdicts
 from stochad_jax._expectation.program.slices import Loop
 
 # Sums leave a loop in this many rounds, each for those that need only the earlier ones.
 ROUNDS = 2
 
-_COUNTING = {"add", "sub", "mul", "neg", "reduce_sum", *verdicts.REARRANGEMENTS} - {
-    "gather",
-    "dynamic_slice",
-    "split",
-    "unstack",
-}
-_PIECES, _PLAIN = {"concatenate", "slice", "split"}, {"add", "sub", "neg", "reshape", "squeeze"}
-_MAY_JOIN = {"concatenate", "sort", "rev", "reduce_sum"}
+_PIECES = {"concatenate", "reshape", "slice", "split"}
+_PLAIN = {"add", "convert_element_type", "neg", "reduce_sum", "squeeze", "sub"}
+_MAY_JOIN = {"concatenate", "stack", "sort", "rev", "reduce_sum"}
 
 
 def without_calls(jaxpr: Jaxpr) -> Jaxpr:
@@ -44,15 +40,30 @@ def without_calls(jaxpr: Jaxpr) -> Jaxpr:
         name = equation.primitive.name
         is_bare = name == "jit" and not jaxprs.opened(jaxprs.body(equation))[0].eqns
         is_users = name == "jit" and not samplers.called(equation)
-        return is_sum(equation) or is_bare or is_users or name == "call_hi_primitive"
+        return (
+            is_sum(equation)
+            or is_bare
+            or is_users
+            or name == "call_hi_primitive"
+            or _asserts(equation)
+        )
 
     def expanded(equation: Equation, scope: Scope, loop: Loop | None) -> list[Any] | None:
-        if jaxprs.operation(equation)[0] != "Einsum":
-            return None
-        return jaxprs.evaluate(without_calls(jaxprs.body(equation)), scope.read(equation.invars))
+        inputs = scope.read(equation.invars)
+        if _asserts(equation) and equation.primitive.name == "cond":  # The value keeps its checks.
+            return jaxprs.evaluate(equation.params["branches"][0], inputs[1:])
+        if _asserts(equation) or jaxprs.operation(equation)[0] == "Einsum":
+            return jaxprs.evaluate(without_calls(jaxprs.body(equation)), inputs)
+        return None
 
     jaxpr = with_scans(jaxpr)
-    return Rewriter(expanded, matters)(jaxpr, [Mark.NONE] * len(jaxprs.opened(jaxpr)[0].invars))
+    given = [Mark.NONE] * len(jaxprs.opened(jaxpr)[0].invars)
+    return with_shadows(Rewriter(expanded, matters)(jaxpr, given))
+
+
+def _asserts(equation: Equation) -> bool:
+    is_call = equation.primitive.name == "cond" or verdicts.has_own_rule(equation)
+    return is_call and authors.is_assertion(equation)
 
 
 def prepared(jaxpr: Jaxpr, given: Sequence[Mark], known: Sequence[Any]) -> Jaxpr:
@@ -69,9 +80,7 @@ def prepared(jaxpr: Jaxpr, given: Sequence[Mark], known: Sequence[Any]) -> Jaxpr
         return runs_batches(equation, scope.marks)
 
     def is_of_interest(equation: Equation) -> bool:
-        return is_sum(equation) or equation.primitive.name.startswith(
-            ("gather", "scatter", "convert")
-        )
+        return is_sum(equation) or equation.primitive.name.startswith(("gather", "scatter"))
 
     jaxpr = with_draws_lifted(jaxpr, given, is_lifted, is_kept)
     for _ in range(ROUNDS):
@@ -94,9 +103,6 @@ def _rule(equation: Equation, scope: Scope, loop: Loop | None) -> list[Any] | No
     name = equation.primitive.name
     if loop:
         return _with_sums_outside(loop, scope)
-    if name == "convert_element_type" and jaxprs.is_float(equation.outvars[0]):
-        counted = _as_floats(equation.invars[0], scope, equation.outvars[0].aval.dtype)
-        return None if counted is None else jaxprs.bind(equation, [counted])
     if name == "reduce_sum":
         return _as_weighted_sums(equation, scope)
     return _by_batches(equation, scope) if name.startswith(("gather", "scatter")) else None
@@ -113,7 +119,8 @@ def _with_sums_outside(loop: Loop, scope: Scope) -> list[Any] | None:
     sums = [one for one in sums if results.isdisjoint(loop.needs(one.invars)[1])]
     early = list(dict.fromkeys(v for one in sums for v in slices.variables(one.invars)))
     early = [v for v in early if v not in loop.inputs[: loop.carries.start]]
-    inputs, kinds = scope.read(loop.scan.invars), [Mark.SINGLE in x for x in marks.outputs]
+    inputs = scope.read(loop.scan.invars)
+    kinds = [(Mark.SINGLE in marks[v], jaxprs.is_float(v)) for v in loop.outputs]
     return parted(loop, inputs, early, [one.outvars[0] for one in sums], kinds) if sums else None
 
 
@@ -157,29 +164,8 @@ def _linear_in(step: Equation, marks: Marks) -> list[Any]:
     is_scaled = len(random) == 1 and (
         name == "mul" or (name == "div" and random[0] is step.invars[0])
     )
-    return (
-        random
-        if is_scaled or (name in _PIECES | _PLAIN and len(random) == len(step.invars))
-        else []
-    )
-
-
-def _as_floats(atom: Any, scope: Scope, dtype: Any) -> Any:
-    """A count of paths in floats, so that it can have a derivative. None for any other value."""
-    step = scope.made_by.get(atom) if slices.variables([atom]) else None
-    if not (
-        step and step.primitive.name in _COUNTING and jnp.issubdtype(atom.aval.dtype, jnp.integer)
-    ):
-        return None
-    inputs = [_as_floats(one, scope, dtype) for one in step.invars]
-    is_count = is_long_sum(step) and Mark.RANDOM in scope.marks[atom]
-    if not is_count and all(x is None for x in inputs):
-        return None
-    pairs = zip(inputs, scope.read(step.invars), strict=True)
-    inputs = [lax.convert_element_type(old, dtype) if new is None else new for new, old in pairs]
-    return (
-        inputs[0] if step.primitive.name == "convert_element_type" else jaxprs.bind(step, inputs)[0]
-    )
+    is_plain = name in _PIECES | _PLAIN and len(random) == len(step.invars)
+    return random if (is_scaled or is_plain) and all(map(jaxprs.is_float, random)) else []
 
 
 def _by_batches(equation: Equation, scope: Scope) -> list[Any] | None:

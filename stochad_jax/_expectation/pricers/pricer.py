@@ -1,5 +1,6 @@
 """A traced pricer, whose value is its own and whose tangents come from its plan."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -30,6 +31,16 @@ from stochad_jax._expectation.transform import mean_of
 from stochad_jax._operators.rule import Rule
 
 
+@dataclasses.dataclass(frozen=True)
+class _Average:
+    """An `Averager` that JAX can recognise on a later call."""
+
+    rule: Rule
+
+    def __call__(self, call: Call) -> list[Array]:
+        return mean_of(self.rule, call.known, call.payoff, call.params, call.noise)
+
+
 class Pricer(Attached):
     """It is called with those `inputs` of a jaxpr that are traced, and keeps the others itself.
 
@@ -47,6 +58,7 @@ class Pricer(Attached):
     ) -> None:
         self.rule, self.jaxpr, self._laws, self._usual_law = rule, jaxpr, laws, usual_law
         self._fixed = split(inputs, list(map(jaxprs.is_known, inputs)))[0]
+        self.average, self._fingerprint = _Average(rule), Fingerprint(jaxpr)
         self._reads, variables = reads_draws, jaxprs.opened(jaxpr)[0].invars
         self.may_vary = [
             x is None and jaxprs.is_float(v) for x, v in zip(self._fixed, variables, strict=True)
@@ -66,7 +78,7 @@ class Pricer(Attached):
         return [next(given) if x is None else x for x in self._fixed]
 
     def _value(self, inputs: list[Array]) -> list[Array]:
-        return jaxprs.evaluate(self.jaxpr, self._whole(inputs))
+        return jaxprs.evaluate(self._fingerprint.first_copy(), self._whole(inputs))
 
     def planned(self, varies: Flags) -> tuple[Plan, list[Any]]:
         """The plan for a derivative in the flagged inputs, and the first inputs that it takes."""
@@ -95,7 +107,7 @@ class Pricer(Attached):
         key = "plan", tuple(self.may_vary), numbers, self._laws, self._usual_law, self._reads
         if tuple(varies) not in self._plans:
             with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-                self._plans[tuple(varies)] = Fingerprint(self.jaxpr).remembered(varies, key, make)
+                self._plans[tuple(varies)] = self._fingerprint.remembered(varies, key, make)
         return self._plans[tuple(varies)]
 
     def refusals(self, varies: Flags) -> list[str]:
@@ -104,7 +116,10 @@ class Pricer(Attached):
         if any(map(is_sum, jaxprs.with_inner(equations))) or not equations:
             return refusals
         no_mean = NO_MEAN.format(f"the result from {authors.line_of(equations[-1])}")
-        return [refusal or no_mean for refusal in refusals]
+        return [
+            x or no_mean * jnp.issubdtype(y.dtype, jnp.inexact)
+            for x, y in zip(refusals, self.jaxpr.out_avals, strict=True)
+        ]
 
     def run(
         self, varies: Flags, inputs: Sequence[Any], average: Averager, is_tour: bool = False
@@ -113,9 +128,6 @@ class Pricer(Attached):
         plan, constants = self.planned(varies)
         with jax.numpy_dtype_promotion("standard"):
             return plan.run(average, [*constants, *inputs], is_tour)
-
-    def average(self, call: Call) -> list[Array]:
-        return mean_of(self.rule, call.known, call.payoff, call.params, call.noise)
 
     def _tangents(
         self, inputs: list[Array], directions: list[Any], results: list[Array]

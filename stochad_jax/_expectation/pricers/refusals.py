@@ -1,17 +1,18 @@
 """Finding the outputs of a pricer that no plan gives a right derivative, and saying why."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from stochad_jax._expectation.draws import samplers
-from stochad_jax._expectation.draws.marks import Mark, is_long_sum, terms
+from stochad_jax._expectation.draws.marks import Mark, Marks, is_long_sum, terms
 from stochad_jax._expectation.pricers.axes import LostError
-from stochad_jax._expectation.pricers.choosing import UnclearError
+from stochad_jax._expectation.pricers.choosing import Sums, UnclearError
 from stochad_jax._expectation.pricers.cuts import Cut, Program
 from stochad_jax._expectation.pricers.labels import located, may_jump
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.events.finder import find_sites
 from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.jaxprs import Equation
 from stochad_jax._expectation.program.graph.nodes import Traits
 from stochad_jax._expectation.program.reading import authors
 from stochad_jax._expectation.program.reading.reader import read
@@ -44,61 +45,55 @@ def _lost(error: LostError) -> str:
     )
 
 
-def by_output(
-    program: Program,
-    cuts: Mapping[Any, Cut],
-    parts: Mapping[Any, Sequence[Any]],
-    errors: Mapping[Any, LostError],
-) -> list[str]:
-    """The reason for each output, or "". The mappings are those of a `Plan`."""
+def by_output(program: Program, sums: Sums) -> list[str]:
+    """The reason for each output, or ""."""
     marks = program.marks
-    # The values that depend on single paths, with the first reason why they were not averaged.
+    # The values that depend on single paths, with any reason why they were not averaged.
     single = {v: "" for v in program.inner.invars if Mark.SINGLE in marks[v]}
     faults: dict[Any, str] = {}  # The values that follow from a derivative that would be wrong.
 
     def fault_of(variable: Any) -> str:
-        if variable in faults or variable not in single or Mark.VARIES not in marks[variable]:
+        if faults.get(variable) or variable not in single or Mark.VARIES not in marks[variable]:
             return faults.get(variable, "")
         step = program.made_by.get(variable)
-        return single[variable] or NO_MEAN.format(
-            f"the result from {authors.line_of(step)}" if step else "a result"
-        )
+        what = f"the result from {authors.line_of(step)}" if step else "a result"
+        return single[variable] or NO_MEAN.format(what)
 
-    for equation in program.inner.eqns:
-        result, inputs = next(iter(equation.outvars), None), slices.variables(equation.invars)
-        reasons, found = (
-            [single[v] for v in inputs if v in single],
-            [faults.get(v, "") for v in inputs],
-        )
-        if cut := cuts.get(result):
+    for equation in (one for one in program.inner.eqns if one.outvars):
+        result, inputs = equation.outvars[0], slices.variables(equation.invars)
+        found, error = [faults.get(v, "") for v in inputs], sums.errors.get(result)
+        if cut := sums.cuts.get(result):
             found = [*map(fault_of, cut.shared), *(faults.get(v, "") for v, _ in cut.leaves)]
-            found, reasons = [*found, _before_noise(cut), _regression(cut)], []
-        elif result in parts:
-            found += [refusal for plan in parts[result] for refusal in plan.refusals]
-            reasons = []
-        elif Mark.MAY_VARY not in marks.together(equation.outvars) and is_long_sum(equation):
-            reasons = []
-        elif samplers.holds_draw(equation):
-            reasons.append("")
-        if reasons and result in errors:
-            reasons.append(_lost(errors[result]))
-        elif (reasons and equation.primitive.name in ("sort", "top_k")) or samplers.called(
-            equation
-        ).endswith(("quantile", "sort")):
-            reasons += [_lost(located(LostError("joined"), equation))] * bool(
-                reasons and Mark.VARIES in marks[result]
-            )
-        if isinstance(errors.get(result), UnclearError):
-            found.append(_lost(errors[result]))
-        for variable in equation.outvars:
-            if reasons:
-                single[variable] = next(filter(None, reasons), "")
-            if any(found) and Mark.VARIES in marks[variable]:
-                faults[variable] = next(filter(None, found))
-    return [
-        fault_of(v) if slices.variables([v]) and jaxprs.is_float(v) else ""
-        for v in program.inner.outvars
-    ]
+            found += [_before_noise(cut), _regression(cut)]
+        elif plans := sums.plans.get(result):
+            found += [refusal for plan in plans for refusal in plan.refusals]
+            by_result = zip(*(plan.reasons for plan in plans), strict=True)
+            faults |= zip(equation.outvars, map(_first, by_result), strict=True)
+        elif _stays_single(equation, marks, any(v in single for v in inputs)):
+            if Mark.VARIES in marks[result] and _is_sort(equation):
+                error = located(LostError("joined"), equation)
+            reasons = [*(single.get(v, "") for v in inputs), _lost(error) if error else ""]
+            single |= dict.fromkeys(equation.outvars, _first(reasons))
+        if isinstance(error, UnclearError):
+            found.append(_lost(error))
+        if fault := _first(found):
+            faults |= {v: fault for v in equation.outvars if Mark.VARIES in marks[v]}
+    return [fault_of(v) if slices.variables([v]) else "" for v in program.inner.outvars]
+
+
+def _first(reasons: Iterable[str]) -> str:
+    return next(filter(None, reasons), "")
+
+
+def _stays_single(equation: Equation, marks: Marks, reads_single: bool) -> bool:
+    """A long sum that no parameter moves needs no cut, and counts as a mean."""
+    is_fixed_mean = is_long_sum(equation) and Mark.MAY_VARY not in marks[equation.outvars[0]]
+    return not is_fixed_mean and (reads_single or samplers.holds_draw(equation))
+
+
+def _is_sort(equation: Equation) -> bool:
+    names = (one.primitive.name for one in jaxprs.with_inner([equation]))
+    return equation.primitive.name != "scan" and not {"sort", "top_k"}.isdisjoint(names)
 
 
 def _before_noise(cut: Cut) -> str:
@@ -128,27 +123,26 @@ def _before_noise(cut: Cut) -> str:
 
 def _regression(cut: Cut) -> str:
     """The reason if a product of matrices that sums over the paths decides any outcome."""
-    program = cut.program
-    for variable in (v for v in cut.shared if (Mark.VARIES | Mark.RANDOM) in program.marks[v]):
-        products = (
-            x
-            for x in slices.needed(program.jaxpr, [variable])[0]
-            if x.primitive.name == "dot_general"
-        )
-        for product in products:
-            if terms(product) < cut.paths or not all(
-                Mark.RANDOM in x for x in program.marks.each(product.invars)
-            ):
-                continue
-            after = {variable}
-            for equation in (step.equation for step in cut.steps):
-                if any(jaxprs.among(equation.invars, after)):
-                    after.update(equation.outvars)
-                    if (
-                        may_jump(equation)
-                        and Mark.SINGLE in program.marks.together(equation.invars)
-                        and not samplers.called(equation).endswith(("solve", "inv"))
-                    ):
-                        problem = f"the regression at {authors.line_of(product)} joins the paths"
-                        return f"{_START}{problem}, and depends on the parameters. {_ALL_PATHS}"
+    jaxpr, marks = cut.program.jaxpr, cut.program.marks
+
+    def is_fit(equation: Equation) -> bool:
+        is_product = equation.primitive.name == "dot_general" and terms(equation) >= cut.paths
+        return is_product and all(Mark.RANDOM in mark for mark in marks.each(equation.invars))
+
+    for variable in (v for v in cut.shared if (Mark.VARIES | Mark.RANDOM) in marks[v]):
+        fit = next(filter(is_fit, slices.needed(jaxpr, [variable])[0]), None)
+        if fit and _decides(cut, variable):
+            problem = f"the regression at {authors.line_of(fit)} joins the paths"
+            return f"{_START}{problem}, and depends on the parameters. {_ALL_PATHS}"
     return ""
+
+
+def _decides(cut: Cut, variable: Any) -> bool:
+    """Whether a common value reaches a jump of single paths."""
+    after = {variable}
+    for equation, _, results, _ in cut.steps:
+        if any(jaxprs.among(equation.invars, after)):
+            after.update(equation.outvars)
+            if any(map(any, filter(None, results))) and may_jump(equation):
+                return True
+    return False

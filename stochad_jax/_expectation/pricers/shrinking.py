@@ -74,8 +74,12 @@ def _results(step: Step, inputs: list[Any]) -> list[Any]:
         )(*inputs)
     if step.routes:
         return _along(step.routes[0], *inputs)
-    if name in PLACEMENTS or (name == "concatenate" and None in step.inputs):  # A mirror has one.
-        return inputs[: len(equation.outvars)]
+    if name in PLACEMENTS:
+        return inputs
+    if None in step.inputs:  # It joins the halves of antithetic pairs, and a path has only one.
+        return [
+            jnp.reshape(inputs[0], shrunk_shape(equation.outvars[0].aval.shape, step.results[0]))
+        ]
     shape, dtype = (
         shrunk_shape(equation.outvars[0].aval.shape, step.results[0]),
         equation.outvars[0].aval.dtype,
@@ -102,6 +106,9 @@ def _sizes(step: Step, shape: tuple[int, ...]) -> dict[str, Any]:
         return {"shape": shape}
     if name in ("reshape", "dynamic_slice"):
         return {"new_sizes" if name == "reshape" else "slice_sizes": shape}
+    if name == "tile":
+        own = shrunk_shape(step.equation.invars[0].aval.shape, step.inputs[0])
+        return {"reps": tuple(new // old for new, old in zip(shape, own, strict=True))}
     if name == "split":
         whole, axis = step.equation.invars[0].aval.shape, params["axis"]
         factor = whole[axis] // shrunk_shape(whole, step.inputs[0])[axis]

@@ -91,7 +91,7 @@ def _results(equation: Equation, given: list[Any], wanted: set) -> list[Any]:
     if name in _EXTREMES:
         own = tuple(lineage.follows[-1] for lineage in random if lineage.follows)
         found = dataclasses.replace(found, bounds=(*found.bounds, *own)[-MOST_SOURCES:])
-    elif name in _MEETINGS and len(random) == 2:
+    elif name in _MEETINGS and len(random) == 2 and random[0] is not random[1]:
         both = {v for a, b in (random, random[::-1]) for v in a.bounds if v in b.follows + b.bounds}
         found = _Lineage(met=found.met | both)
     elif len(random) == 1:

@@ -140,7 +140,7 @@ def _signature(equation: Equation) -> Hashable:
         for v in (*equation.invars, *equation.outvars)
         if hasattr(v.aval, "dtype")
     )
-    found = tuple(jaxprs.frames(equation)), types, _operation(equation, moving)
+    found = tuple(jaxprs.frames(equation)), types, operation_of(equation, moving)
     try:
         hash(found)
     except TypeError:
@@ -148,7 +148,8 @@ def _signature(equation: Equation) -> Hashable:
     return found
 
 
-def _operation(equation: Equation, ignored: Sequence[str] = ()) -> Hashable:
+def operation_of(equation: Equation, ignored: Sequence[str] = ()) -> Hashable:
+    """Equal for equations that do the same to their inputs."""
     name, params = jaxprs.operation(equation)
     if equation.effects or name in verdicts.OPAQUE | verdicts.STATEFUL:
         return object()
@@ -172,5 +173,5 @@ def _setting(thing: Any) -> Hashable:
     def names(variables: Sequence[Any]) -> Hashable:
         return tuple(numbers.get(key, key) for key in map(identity, variables))
 
-    steps = tuple((_operation(one), names(one.invars)) for one in jaxpr.eqns)
+    steps = tuple((operation_of(one), names(one.invars)) for one in jaxpr.eqns)
     return tuple(map(id, consts)), steps, names(jaxpr.outvars)
