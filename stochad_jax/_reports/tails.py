@@ -28,14 +28,14 @@ _CURE = (
 )
 
 
-@np.errstate(all="ignore")
 def warn_of_heavy_tails(by_order: Sequence[Estimates], inputs: Inputs, facts: Facts) -> list[str]:
     """Returns short notes for the table."""
     outputs, names = Outputs(facts.outputs, inputs.labels).names(), []
     are_heavy = [_has_outlier(own.by_batch) for own in by_order]
     if facts.survey.loops:
         values, gradients = by_order[:2]
-        reach = np.where(values.error > 0, values.error, np.inf)[:, None] / gradients.error
+        with np.errstate(all="ignore"):
+            reach = np.where(values.error > 0, values.error, np.inf)[:, None] / gradients.error
         is_lost = gradients.error > LOST_SHARE * np.abs(gradients.mean)
         are_heavy[1] |= is_lost & (reach < AMPLIFIED_WITHIN * np.abs(inputs.parameters))
     for name, index in [*figures(inputs.names, len(by_order) - 1)][1:]:
@@ -49,6 +49,7 @@ def warn_of_heavy_tails(by_order: Sequence[Estimates], inputs: Inputs, facts: Fa
     return [f"Warning: {problem}, so the errors may be too small."]
 
 
+@np.errstate(all="ignore")
 def _has_outlier(by_batch: np.ndarray) -> np.ndarray:
     distances = np.abs(by_batch - (middle := np.median(by_batch, axis=0)))
     usual, largest, count = np.median(distances, axis=0), distances.max(axis=0), len(by_batch)

@@ -230,6 +230,14 @@ def test_a_derivative_rule_of_the_pricers_own_is_kept():
     )
 
 
+def test_a_library_function_with_a_rule_keeps_its_derivative():
+    def price(t):
+        return jax.scipy.special.log_ndtr(t + random.normal(KEY, (PATHS,))).mean()
+
+    found = jax.jit(jax.grad(sj.differentiable(price)))(0.5)
+    assert found == pytest.approx(float(jax.jit(jax.grad(price))(0.5)), rel=1e-4)
+
+
 def test_a_print_runs_once_and_an_array_that_changes_is_read_again():
     seen, levels = [], np.ones(1, np.float32)
 

@@ -276,6 +276,13 @@ PRICERS = {
         N,
         {None, "key"},
     ),
+    "a floor on a ladder": (
+        lambda x, k: jnp.where(
+            (y := (paid(x, draws(k))[:, None] > MIXING[-1][None]).mean(0)) > 0.1, y, 0
+        ),
+        N,
+        NORMAL,
+    ),
     "a tile": (lambda x, k: paid(jnp.tile(x, (N, 1)), draws(k)).mean(), N, NORMAL),
     "a mean given an event": (
         lambda x, k: (y := paid(x, draws(k))).sum() / jnp.maximum(jnp.sum(y > 0), 1),
@@ -403,6 +410,14 @@ REFUSED = {
     "a count for each path": (
         lambda x, k: jnp.sum(x + random.normal(k, (2000, 50)) > 1, 1) / 2,
         "not a mean|which axis",
+    ),
+    "a few long paths": (
+        lambda x, k: 1.0 * (x + random.normal(k, (20, 300)).sum(1) > 1),
+        "not a mean",
+    ),
+    "their steps moved": (
+        lambda x, k: 1.0 * ((x + random.normal(k, (20, 300))).sum(1) > 1),
+        "not a mean",
     ),
     "one path": (lambda x, k: jnp.where(x + random.normal(k) > 1, 1.0, 0.0), "sj.expectation"),
     "a formula": (lambda x, k: jnp.exp(x), "not a mean over paths"),

@@ -4,12 +4,13 @@ Any axis that can be followed gives the right derivative, if it is long enough t
 sizes only choose among such axes, and never stand in for following one.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import MANY_TERMS, Mark, is_sum, summed, terms
-from stochad_jax._expectation.pricers.axes import LostError
+from stochad_jax._expectation.pricers.axes import Along, LostError
 from stochad_jax._expectation.pricers.cuts import Cut, Program, Seed, Total
 from stochad_jax._expectation.pricers.labels import located, may_jump, shrunk_shape
 from stochad_jax._expectation.pricers.preparing import runs_batches
@@ -19,6 +20,8 @@ from stochad_jax._expectation.program.graph.jaxprs import Equation
 
 # If the noise has a longer axis that might hold paths, there must be at least this many.
 FEWEST_PATHS = 32
+# This many sums, each over noise of its own, may be paths themselves and not means.
+FEWEST_OUTER_PATHS = 8
 
 _SCALINGS = {"mul", "div", "neg", "convert_element_type", "squeeze", "reshape", "broadcast_in_dim"}
 
@@ -106,6 +109,16 @@ def _all_cuts(program: Program, equation: Equation) -> tuple[list[Cut], list[Los
             within = seed._replace(paths=seed.paths // count, blocks=seed.blocks * count)
             seeds += [part for part in (within, seed._replace(paths=count)) if part not in seeds]
     return [_joined(cut, seeds) for cut in cuts if _has_noise(cut)], errors
+
+
+def may_hold_paths(program: Program, variable: Any) -> bool:
+    """Whether a value has many entries that each come from noise of their own."""
+    for axis, length in enumerate(variable.aval.shape):
+        trial = Total(variable, (Seed(None, 0, length),), frozenset(), (Along(axis, length),))
+        with contextlib.suppress(LostError):
+            if length >= FEWEST_OUTER_PATHS and _has_noise(Cut(program, [trial], set())):
+                return True
+    return False
 
 
 def _tail(program: Program, last: Equation) -> list[Equation]:

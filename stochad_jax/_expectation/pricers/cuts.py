@@ -44,6 +44,7 @@ class Total(NamedTuple):
     result: Any
     seeds: tuple[Seed, ...]
     tail: frozenset[Any]
+    label: Label | None = None  # Only for a trial on a value whose paths have not been summed.
 
 
 class Program:
@@ -77,7 +78,7 @@ class Cut:
         self._mirrors = Mirrors(program.made_by, program.marks)
         self._tails = {v: total.seeds for total in totals for v in total.tail}
         for total in totals:
-            self._wanted[total.result][self.common] = None
+            self._wanted[total.result][total.label or self.common] = None
         for equation in reversed(program.inner.eqns):
             if any(v in self._wanted for v in equation.outvars):
                 self._visit(equation)

@@ -152,7 +152,7 @@ def _through_call(equation: Equation, marks: Marks, results: Labels, common: Lab
     inputs = [x or common for x in inner.inputs]
     pairs = zip(inputs, marks.each(equation.invars), strict=True)
     is_shared = any(Mark.MAY_VARY in mark and not any(label) for label, mark in pairs)
-    if None in results or (is_shared and not is_forward_rule(equation)):
+    if is_shared and not is_forward_rule(equation):
         raise LostError("unknown")
     return Step(equation, inputs, results, (inner,))
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from stochad_jax._expectation.draws import samplers
-from stochad_jax._expectation.draws.marks import Mark, Marks, is_long_sum, terms
+from stochad_jax._expectation.draws.marks import Mark, is_long_sum, terms
 from stochad_jax._expectation.pricers.axes import LostError
-from stochad_jax._expectation.pricers.choosing import Sums, UnclearError
+from stochad_jax._expectation.pricers.choosing import Sums, UnclearError, may_hold_paths
 from stochad_jax._expectation.pricers.cuts import Cut, Program
 from stochad_jax._expectation.pricers.labels import located, may_jump
 from stochad_jax._expectation.program import slices
@@ -69,7 +69,7 @@ def by_output(program: Program, sums: Sums) -> list[str]:
             found += [refusal for plan in plans for refusal in plan.refusals]
             by_result = zip(*(plan.reasons for plan in plans), strict=True)
             faults |= zip(equation.outvars, map(_first, by_result), strict=True)
-        elif _stays_single(equation, marks, any(v in single for v in inputs)):
+        elif _is_single(program, equation, any(v in single for v in inputs)):
             if Mark.VARIES in marks[result] and _is_sort(equation):
                 error = located(LostError("joined"), equation)
             reasons = [*(single.get(v, "") for v in inputs), _lost(error) if error else ""]
@@ -85,10 +85,21 @@ def _first(reasons: Iterable[str]) -> str:
     return next(filter(None, reasons), "")
 
 
-def _stays_single(equation: Equation, marks: Marks, reads_single: bool) -> bool:
-    """A long sum that no parameter moves needs no cut, and counts as a mean."""
-    is_fixed_mean = is_long_sum(equation) and Mark.MAY_VARY not in marks[equation.outvars[0]]
-    return not is_fixed_mean and (reads_single or samplers.holds_draw(equation))
+def _is_single(program: Program, equation: Equation, reads_single: bool) -> bool:
+    """A long sum that no parameter moves needs no cut, and counts as a mean.
+
+    So does one that has a cut. But either may run over the dates of a few paths. That matters as
+    soon as its results can jump.
+    """
+    marks = program.marks
+    if is_long_sum(equation) and Mark.MAY_VARY not in marks[equation.outvars[0]]:
+        return False
+    if reads_single or samplers.holds_draw(equation):
+        return True
+    if Mark.VARIES not in marks.together(equation.invars) or not may_jump(equation):
+        return False
+    random = (v for v in equation.invars if Mark.RANDOM in marks[v])
+    return any(may_hold_paths(program, variable) for variable in random)
 
 
 def _is_sort(equation: Equation) -> bool:

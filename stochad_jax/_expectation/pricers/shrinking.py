@@ -148,12 +148,13 @@ def _with_own_rule(step: Step) -> Callable[..., list[Any]]:
     floats = [
         k for k, v in enumerate(equation.invars) if slices.variables([v]) and jaxprs.is_float(v)
     ]
+    results = [k for k, v in enumerate(equation.outvars) if jaxprs.is_float(v) and step.results[k]]
     count = len(equation.invars)
 
     def of_floats(inputs: Sequence[Any], *moving: Array) -> list[Any]:
         given = dict(zip(floats, moving, strict=True))
         found = jaxprs.bind(equation, [given.get(k, x) for k, x in enumerate(inputs)])
-        return [x for x, v in zip(found, equation.outvars, strict=True) if jaxprs.is_float(v)]
+        return [found[k] for k in results]
 
     def shrunk(rule: Callable, more: Sequence[Any], wanted: Labels, *arrays: Any) -> list[Any]:
         jaxpr = jaxprs.trace(rule, [*equation.invars, *more])
@@ -165,7 +166,6 @@ def _with_own_rule(step: Step) -> Callable[..., list[Any]]:
                 f"{authors.line_of(equation)}. Write the payoff of one path, for sj.expectation."
             ) from None
 
-    results = [k for k, v in enumerate(equation.outvars) if jaxprs.is_float(v)]
     if labels.is_forward_rule(equation):
 
         def pushed(*x: Any) -> list[Any]:
@@ -176,7 +176,7 @@ def _with_own_rule(step: Step) -> Callable[..., list[Any]]:
             more, wanted = [equation.invars[k] for k in floats], [step.results[k] for k in results]
             changes = iter(shrunk(pushed, more, wanted, *primals, *(tangents[k] for k in floats)))
             found = value(*primals)
-            zeros = (np.zeros(np.shape(x), jax.dtypes.float0) for x in found)
+            zeros = (np.zeros(np.shape(x), jax.typeof(x).to_tangent_aval().dtype) for x in found)
             return found, [next(changes) if k in results else x for k, x in enumerate(zeros)]
 
         function: Any = jax.custom_jvp(lambda *x: value(*x))
