@@ -52,7 +52,7 @@ def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array
         try:
             jaxpr = _taken_apart(as_floats, pricer.varies, arrays, key)
             found = survey(jaxpr, pricer.varies, pricer.are_terms)
-        except NotImplementedError as error:
+        except Exception as error:  # A price that JAX can run must still get its report.
             refusal = str(error)
     kept = kept_with(pricer, jaxpr)
     facts = Facts(outputs, found, bool(jaxpr.effects), bool(pricer.terms), kept, refusal)

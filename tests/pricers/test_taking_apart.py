@@ -440,6 +440,14 @@ def test_what_cannot_be_taken_apart_raises_with_its_line_and_a_cure(name):
     assert f"{inspect.getsourcefile(paid)}:" in str(caught.value)
 
 
+def test_an_explicit_mesh_is_refused():
+    mesh = jax.make_mesh(
+        (1,), ("paths",), (jax.sharding.AxisType.Explicit,), devices=jax.devices()[:1]
+    )
+    with jax.set_mesh(mesh), pytest.raises(NotImplementedError, match="automatic axes"):
+        parts_of(lambda x, z: paid(x, z).mean(), 1.0, jax.device_put(GIVEN, jax.P("paths")))
+
+
 def test_a_regression_that_is_held_fixed_is_no_obstacle():
     def price(x, key):
         return exercised(x, key, lambda a, b: lax.stop_gradient(jnp.linalg.lstsq(a, b)[0]))

@@ -15,17 +15,16 @@ from stochad_jax._expectation.derivatives.curvature import is_moved
 from stochad_jax._expectation.derivatives.either_mode import LinearMap
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint
 from stochad_jax._expectation.draws import samplers
-from stochad_jax._expectation.draws.marks import Mark, is_sum
+from stochad_jax._expectation.draws.marks import Mark
 from stochad_jax._expectation.draws.mean import known_numbers
 from stochad_jax._expectation.noise.laws import WITH_LAW, Laws
 from stochad_jax._expectation.pricers.given import with_noise
 from stochad_jax._expectation.pricers.means import Averager, Call
 from stochad_jax._expectation.pricers.plan import Plan
 from stochad_jax._expectation.pricers.preparing import without_calls
-from stochad_jax._expectation.pricers.refusals import NO_MEAN
+from stochad_jax._expectation.pricers.refusals import check_whole
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags
-from stochad_jax._expectation.program.reading import authors
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.transform import mean_of
 from stochad_jax._operators.rule import Rule
@@ -80,52 +79,42 @@ class Pricer(Attached):
     def _value(self, inputs: list[Array]) -> list[Array]:
         return jaxprs.evaluate(self._fingerprint.first_copy(), self._whole(inputs))
 
-    def planned(self, varies: Flags) -> tuple[Plan, list[Any]]:
+    def _planned(self, varies: Flags) -> tuple[Plan, list[Any]]:
         """The plan for a derivative in the flagged inputs, and the first inputs that it takes."""
-        known = known_numbers(self._fixed)
-
-        def make() -> tuple[Plan, list[Any]]:
-            def with_numbers(*inputs: Any) -> list[Any]:
-                return jaxprs.evaluate(self.jaxpr, merged(known, inputs))
-
-            whole = (
-                jaxprs.trace(with_numbers, jaxprs.opened(self.jaxpr)[0].invars)
-                if any(x is not None for x in known)
-                else self.jaxpr
-            )
-            jaxpr, constants = jaxprs.with_constants_as_inputs(without_calls(whole))
-            given = [
-                Mark.MOVING if a else Mark.MAY_VARY if b else Mark.NONE
-                for a, b in zip(varies, self.may_vary, strict=True)
-            ]
-            named = [*[None] * len(constants), *self._laws]
-            given = [Mark.NONE] * len(constants) + given
-            given, laws = with_noise(jaxpr, given, named, self._usual_law)
-            return Plan(jaxpr, given, laws, [*constants, *known], self._reads), constants
-
-        numbers = tuple(x if x is None else x.tobytes() for x in known)
-        key = "plan", tuple(self.may_vary), numbers, self._laws, self._usual_law, self._reads
         if tuple(varies) not in self._plans:
+            known = known_numbers(self._fixed)
+            numbers = tuple(x if x is None else x.tobytes() for x in known)
+            key = "plan", tuple(self.may_vary), numbers, self._laws, self._usual_law, self._reads
+            make = functools.partial(self._new_plan, varies, known)
             with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
                 self._plans[tuple(varies)] = self._fingerprint.remembered(varies, key, make)
         return self._plans[tuple(varies)]
 
+    def _new_plan(self, varies: Flags, known: list[Any]) -> tuple[Plan, list[Any]]:
+        def with_numbers(*inputs: Any) -> list[Any]:
+            return jaxprs.evaluate(self.jaxpr, merged(known, inputs))
+
+        jaxpr = self.jaxpr
+        if any(x is not None for x in known):
+            jaxpr = jaxprs.trace(with_numbers, jaxprs.opened(jaxpr)[0].invars)
+        jaxpr, constants = jaxprs.with_constants_as_inputs(without_calls(jaxpr))
+        given = [Mark.NONE] * len(constants)
+        for is_moved_now, may_vary in zip(varies, self.may_vary, strict=True):
+            given.append(Mark.MOVING if is_moved_now else Mark.MAY_VARY if may_vary else Mark.NONE)
+        named = [*[None] * len(constants), *self._laws]
+        given, laws = with_noise(jaxpr, given, named, self._usual_law)
+        return Plan(jaxpr, given, laws, [*constants, *known], self._reads), constants
+
     def refusals(self, varies: Flags) -> list[str]:
         """For each output, why it has no derivative in the flagged inputs, or ""."""
-        refusals, equations = self.planned(varies)[0].refusals, jaxprs.opened(self.jaxpr)[0].eqns
-        if any(map(is_sum, jaxprs.with_inner(equations))) or not equations:
-            return refusals
-        no_mean = NO_MEAN.format(f"the result from {authors.line_of(equations[-1])}")
-        return [
-            x or no_mean * jnp.issubdtype(y.dtype, jnp.inexact)
-            for x, y in zip(refusals, self.jaxpr.out_avals, strict=True)
-        ]
+        check_whole(self.jaxpr)
+        return self._planned(varies)[0].refusals
 
     def run(
         self, varies: Flags, inputs: Sequence[Any], average: Averager, is_tour: bool = False
     ) -> list[Any]:
         """The outputs by the plan, from all the inputs."""
-        plan, constants = self.planned(varies)
+        plan, constants = self._planned(varies)
         with jax.numpy_dtype_promotion("standard"):
             return plan.run(average, [*constants, *inputs], is_tour)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from stochad_jax._expectation.draws import samplers
-from stochad_jax._expectation.draws.marks import Mark, is_long_sum, terms
+from stochad_jax._expectation.draws.marks import Mark, is_long_sum, is_sum, terms
 from stochad_jax._expectation.pricers.axes import LostError
 from stochad_jax._expectation.pricers.choosing import Sums, UnclearError, may_hold_paths
 from stochad_jax._expectation.pricers.cuts import Cut, Program
@@ -25,7 +25,7 @@ _ALL_PATHS = (
     "quantile. If that step may stay fixed, as an optimal exercise rule may, wrap its result in "
     "lax.stop_gradient."
 )
-NO_MEAN = (
+_NO_MEAN = (
     _START + "{} is not a mean over paths. Decorate the function that takes the mean, and wrap any "
     "result of single paths in lax.stop_gradient. For a payoff of one path, use sj.expectation."
 )
@@ -45,6 +45,20 @@ def _lost(error: LostError) -> str:
     )
 
 
+def check_whole(jaxpr: jaxprs.Jaxpr) -> None:
+    """Raise if no output of a pricer can have a derivative."""
+    equations = list(jaxprs.with_inner(own := jaxprs.opened(jaxpr)[0].eqns))
+    if own and not any(map(is_sum, equations)):
+        raise NotImplementedError(_NO_MEAN.format(f"the result from {authors.line_of(own[-1])}"))
+    for equation in own:
+        if any(any(v.aval.sharding.spec) for v in equation.outvars if hasattr(v.aval, "sharding")):
+            raise NotImplementedError(
+                f"{_START}the array at {authors.line_of(equation)} is sharded along an explicit "
+                "axis of a mesh. Use automatic axes or a shard_map, or write the payoff of one "
+                "path for sj.expectation."
+            )
+
+
 def by_output(program: Program, sums: Sums) -> list[str]:
     """The reason for each output, or ""."""
     marks = program.marks
@@ -57,7 +71,7 @@ def by_output(program: Program, sums: Sums) -> list[str]:
             return faults.get(variable, "")
         step = program.made_by.get(variable)
         what = f"the result from {authors.line_of(step)}" if step else "a result"
-        return single[variable] or NO_MEAN.format(what)
+        return single[variable] or _NO_MEAN.format(what)
 
     for equation in (one for one in program.inner.eqns if one.outvars):
         result, inputs = equation.outvars[0], slices.variables(equation.invars)
