@@ -149,8 +149,9 @@ def _gradient(
     inputs, by_leaf = [*closed_over, *jax.tree.leaves((arrays, noise))], known.by_leaf
     varies, notes = [False] * len(closed_over) + list(map(bool, varies)), list[str]()
     flat = with_single_copies(flat, shared := len(inputs) - len(by_leaf))
-    if known.are_read and may_read(flat):
-        draws = Draws(flat, varies, by_leaf, known_numbers(inputs[:shared]) + [None] * len(by_leaf))
+    if may_read(flat):
+        numbers = known_numbers(inputs[:shared]) + [None] * len(by_leaf)
+        draws = Draws(flat, varies, by_leaf, numbers, known.are_read)
         notes = draws.notes
         if draws.is_of_use:
             are_apart = draws.keys.is_sure or draws.are_apart(inputs)

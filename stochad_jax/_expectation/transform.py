@@ -119,15 +119,18 @@ def mean_of(
     shared = [*(as_local(x, axes) for x in closed_over), *jax.tree.leaves(arrays)]
     known = Noise(given.by_leaf, len(jax.tree.leaves(noise)[0]) if any(given.by_leaf) else 0)
     flat, calls = with_single_copies(flat, len(shared)), continuous_calls(jaxpr)
-    if is_read := given.are_read and may_read(flat):
-        of_inputs: Mean = DrawingMean(rule, flat, known_numbers(shared), calls, known)
+    if draws := may_read(flat):
+        of_inputs: Mean = DrawingMean(
+            rule, flat, known_numbers(shared), calls, known, given.are_read
+        )
     else:
         of_inputs = Mean(rule, flat, len(shared), calls, known)
+    has_law = any(given.by_leaf) or (draws and given.are_read)
     # A shard_map that is not compiled cannot run the derivative rule by itself.
     run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
     with (
         rule.scope(),
-        jax.named_scope(laws.WITH_LAW) if is_read or any(given.by_leaf) else nullcontext(),
+        jax.named_scope(laws.WITH_LAW) if has_law else nullcontext(),
     ):
         means = run([*shared, *map(gathered, jax.tree.leaves(noise))])
     return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -40,3 +40,14 @@ def fenced(sums: jax.Array, like: jax.Array) -> jax.Array:
     So this tests the numbers in `like`, which has the same shape, for something that always holds.
     """
     return jnp.where((like >= -jnp.inf) | jnp.isnan(like), sums, 0)
+
+
+def without_derivative(message: str) -> Callable[[jax.Array], jax.Array]:
+    """A function that returns its argument, and raises this message if it is differentiated."""
+
+    def refuse(primals: tuple, tangents: tuple) -> NoReturn:
+        raise NotImplementedError(message)
+
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(refuse)
+    return durable(same)

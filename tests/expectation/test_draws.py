@@ -177,3 +177,12 @@ def test_a_poisson_key_that_is_also_split_raises():
     )
     with pytest.raises(NotImplementedError, match="both drawn from and split"):
         jax.grad(mean)(1.0, KEYS)
+
+
+@pytest.mark.slow
+def test_a_poisson_rate_with_an_estimator_gets_the_windows():
+    mean = sj.expectation(lambda x, key: random.poisson(key, x) > 0, estimator=sj.Adaptive())
+    slope = jax.jit(jax.grad(mean))
+    found = np.array([slope(0.7, random.split(key, 4000)) for key in KEYS[:16]])
+    assert_unbiased(found, np.exp(-0.7), 0.003, precision=0.1)
+    assert found.std() > 1e-3

@@ -1,7 +1,7 @@
 """Giving a function a first derivative that does not come from its own code."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 from jax import Array, lax
@@ -9,7 +9,7 @@ from jax import Array, lax
 from stochad_jax._expectation.derivatives.curvature import is_moved
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._operators.durable import durable, in_one_piece
+from stochad_jax._operators.durable import durable, in_one_piece, without_derivative
 
 
 class Attached:
@@ -56,19 +56,8 @@ def tangents_of(
     return jax.jvp(lambda moving: function(merged(moving, inputs)), (moving,), (tangents,))[1]
 
 
-def as_fixed(x: Array) -> Array:
-    """An input that a first derivative has taken to be fixed, so that a second may not move it."""
-    return durable(_fixed)(x)
-
-
-@jax.custom_jvp
-def _fixed(x: Array) -> Array:
-    return x
-
-
-@_fixed.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
-    raise NotImplementedError(
-        "This second derivative is in a parameter that moves the random numbers, as a Poisson rate "
-        "does, and the first derivative was not. Take jax.hessian in both parameters together."
-    )
+# For an input that a first derivative has taken to be fixed, so that a second may not move it.
+as_fixed = without_derivative(
+    "This second derivative is in a parameter that moves the random numbers, as a Poisson rate "
+    "does, and the first derivative was not. Take jax.hessian in both parameters together."
+)

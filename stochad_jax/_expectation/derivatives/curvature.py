@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph.nodes import Flags
 from stochad_jax._expectation.program.reading import authors, doubts
 from stochad_jax._expectation.subsets import split
-from stochad_jax._operators.durable import durable
+from stochad_jax._operators.durable import durable, without_derivative
 
 
 def differentiable_gradient(
@@ -128,17 +128,7 @@ def _twice_at_most(x: Array) -> Array:
     return _refusing(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 
 
-@jax.custom_jvp
-def _undifferentiable(x: Array) -> Array:
-    return x
-
-
-@_undifferentiable.defjvp
-def _undifferentiable_jvp(primals: tuple, tangents: tuple) -> NoReturn:
-    raise NotImplementedError(
-        "expectation gives first and second derivatives only. For a third, take central "
-        "differences of the second on common random numbers."
-    )
-
-
-_refusing = durable(_undifferentiable)
+_refusing = without_derivative(
+    "expectation gives first and second derivatives only. For a third, take central differences of "
+    "the second on common random numbers."
+)

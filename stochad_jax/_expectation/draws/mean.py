@@ -39,11 +39,16 @@ class Draws:
     """One path's jaxpr, parted into its draws and a `payoff` that takes them as inputs.
 
     Its first inputs are the same on all paths. `varies` flags all inputs, and `laws` is for the
-    others. `known` is as `Keys` takes it.
+    others. `known` is as `Keys` takes it. Unless it `reads`, only Poisson counts gain from it.
     """
 
     def __init__(
-        self, jaxpr: jaxprs.Jaxpr, varies: Flags, laws: Laws, known: Sequence[Any]
+        self,
+        jaxpr: jaxprs.Jaxpr,
+        varies: Flags,
+        laws: Laws,
+        known: Sequence[Any],
+        reads: bool = True,
     ) -> None:
         inputs, self._count = jaxprs.opened(jaxpr)[0].invars, len(varies) - len(laws)
         given = [Mark.MOVING if flag else Mark.NONE for flag in varies]
@@ -65,7 +70,7 @@ class Draws:
 
         clashing = {one.outvars[0] for one in self.keys.clashing}
         by_result = {one.outvars[0]: samplers.law_of(one) for one in own}
-        drawn = {v: None if v in clashing else law for v, law in by_result.items()}
+        drawn = {v: law if reads and v not in clashing else None for v, law in by_result.items()}
         touched = slices.needed(jaxpr, inner.outvars, {*drawn, *self._held})[1]
         leaves = dict(zip(inner.invars[self._count :], laws, strict=True))
         leaves = {
@@ -145,18 +150,21 @@ class DrawingMean(Mean):
         known: list[Any],
         continuous_calls: frozenset[Hashable],
         noise: Noise,
+        reads: bool,
     ) -> None:
         super().__init__(rule, jaxpr, len(known), continuous_calls, noise)
-        self._known = [*known, *[None] * len(noise.laws)]
+        self._known, self._reads = [*known, *[None] * len(noise.laws)], reads
 
     def _tangents(
         self, inputs: list[Array], directions: list[Any], means: list[Array]
     ) -> list[Array]:
         varies, laws = [is_moved(x) for x in directions], self._noise.laws
-        make = functools.partial(Draws, self.jaxpr, varies, laws, self._known)
+        make = functools.partial(Draws, self.jaxpr, varies, laws, self._known, self._reads)
         numbers = tuple(x if x is None else x.tobytes() for x in self._known)
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            draws = self._fingerprint.remembered(varies, ("draws", laws, numbers), make)
+            draws = self._fingerprint.remembered(
+                varies, ("draws", laws, numbers, self._reads), make
+            )
         if not draws.is_of_use:
             return super()._tangents(inputs, directions, means)
 
@@ -171,7 +179,7 @@ class DrawingMean(Mean):
             )
             inputs = draws.with_fixed_rates(inputs)
             own = draws.placed(inputs, draws.drawn(lax.stop_gradient(inputs)))
-            if draws.keys.is_sure:
+            if draws.keys.is_sure or draws.laws == draws.given_laws:
                 return lawful(own)
             return lax.cond(draws.are_apart(inputs), lambda: lawful(own), lambda: lawless(own))
 

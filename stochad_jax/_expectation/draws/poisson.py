@@ -76,9 +76,6 @@ def _tails(rate: Array, levels: int) -> Array:
 
 
 def _by_series(rate: Array, z: Array) -> Array:
-    """The count for a high rate. Before it is rounded down, it is off by about 0.04 / rate.
-
-    The series is that of M. B. Giles, Algorithm 955, ACM Trans. Math. Software 42 (2016).
-    """
+    """The count for a high rate, by the Cornish-Fisher series for its quantile."""
     root = jnp.sqrt(rate)
     return jnp.floor(rate + root * z + (2 + z * z) / 6 - z * (2 + z * z) / (72 * root))

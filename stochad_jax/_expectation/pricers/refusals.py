@@ -48,7 +48,7 @@ def _lost(error: LostError) -> str:
 def check_whole(jaxpr: jaxprs.Jaxpr) -> None:
     """Raise if no output of a pricer can have a derivative."""
     equations = list(jaxprs.with_inner(own := jaxprs.opened(jaxpr)[0].eqns))
-    if own and not any(map(is_sum, equations)):
+    if own and not any(map(is_sum, equations)) and not any(map(_is_sort, own)):
         raise NotImplementedError(_NO_MEAN.format(f"the result from {authors.line_of(own[-1])}"))
     for equation in own:
         if any(any(v.aval.sharding.spec) for v in equation.outvars if hasattr(v.aval, "sharding")):
