@@ -18,7 +18,7 @@ from stochad_jax._expectation.line import doubts
 from stochad_jax._expectation.line.method import Findings
 from stochad_jax._expectation.line.payoff.sites import Role, roles_in
 from stochad_jax._expectation.noise import false_laws, laws, reach
-from stochad_jax._expectation.program.barriers.margins import Least, Margin
+from stochad_jax._expectation.program.barriers.margins import Margin
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
@@ -102,11 +102,13 @@ def of_arrays(
         choose_sites(graph, gradient.laws)
     nodes, treatments = decisions_with_sites(graph), _treatments(gradient, graph, inputs, outcome)
     treated = dict(zip(nodes, treatments, strict=True))
-    leasts = {node.outputs[0] for node in graph.everything() if isinstance(node, Least)}
-
+    margins = [node for node in graph.everything() if isinstance(node, Margin)]
+    merged_into = {margin: _merged_into(graph, margin, nodes) for margin in margins}
     counts = collections.Counter[tuple[str, bool, _Treatment]]()
     single = {
-        n: turns for n, turns in _with_turns(graph) if n in treated and leasts.isdisjoint(n.inputs)
+        n: turns
+        for n, turns in _with_turns(graph)
+        if n in treated and n not in merged_into.values()
     }
     for node, turns in _with_turns(graph):
         if node in single:
@@ -114,7 +116,7 @@ def of_arrays(
             own = treated[node]
             own = own._replace(advice=f"{own.advice} {_why_slow(node, alike)}".strip())
             counts[node.origin.line, False, own] += turns * _comparisons(node)
-        elif isinstance(node, Margin) and (merged := _merged_into(graph, node, nodes)):
+        elif merged := merged_into.get(node):
             counts[node.origin.line, True, treated[merged]] += turns * _comparisons(node)
     doubted = {finding.line: message(finding) for finding in gradient.findings}
     listed = {line for line, _, _ in counts}

@@ -15,11 +15,11 @@ from stochad_jax._operators.delta import as_trigger, delta, widened
 from stochad_jax._operators.durable import durable, fenced
 from stochad_jax._operators.rule import Rule, needs_all_paths, under_expectation
 from stochad_jax._sample.axes import gathered
+from stochad_jax._sample.point_masses import is_point_mass
 from stochad_jax._sample.sample import Sample
 
-# Paths within this many units in the last place of the quantile lie on it. They are a point mass
-# if there are this many of them, and this many times as many as on the next values to either side.
-SAME_ULPS, MASS_PATHS, MASS_RATIO = 4, 10, 5
+# Paths within this many units in the last place of the quantile lie on it.
+SAME_ULPS = 4
 # With fewer paths than this beyond the quantile, a regression around it cannot be trusted.
 FEWEST_BEYOND = 5
 
@@ -120,7 +120,7 @@ def _shares_and_sparsity(rule: Rule, x: Array, found: Array) -> tuple[Array, Arr
         nearest = distance <= rounding - sample.max(-distance)[..., None]
         next_distance = -sample.max(jnp.where(nearest, -jnp.inf, -distance))[..., None]
         beside = count(~nearest & (distance <= next_distance + 2 * rounding))
-        on_mass = count(nearest) >= jnp.maximum(MASS_PATHS, MASS_RATIO * beside)
+        on_mass = is_point_mass(count(nearest), beside)
         beyond = jnp.minimum(count(offset > 0), count(offset < 0))
         no_fit = on_mass | (beyond < FEWEST_BEYOND) | (total <= 0)
 

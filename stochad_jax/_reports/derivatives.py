@@ -4,7 +4,6 @@ In reverse mode each output gets a backward pass of its own, so that the estimat
 output's jumps. In forward mode `expectation` sees to that, and the outputs share all else.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -17,17 +16,15 @@ from stochad_jax._reports.tracing import Facts, Flat
 
 
 def first_order(price: Flat, at: Array, facts: Facts) -> tuple[Array, ...]:
-    """`in_reverse`, or the same by forward mode if that is cheaper."""
+    """The values and gradients, as in `in_reverse`, by forward mode if that is cheaper."""
+    if not facts.survey.runs_forwards:
+        return in_reverse(price, at)
     along = jax.vmap(
         lambda direction: jax.jvp(price, (at,), (direction,)),
         out_axes=(None, 1),
         axis_name=DIRECTION_AXIS if facts.is_book else None,
     )
-    if facts.survey.runs_forwards:
-        # Forward mode also meets the outputs that the price ignores, and rules that JAX cannot map.
-        with contextlib.suppress(NotImplementedError, TypeError):
-            return along(jnp.eye(at.size, dtype=at.dtype))
-    return in_reverse(price, at)
+    return along(jnp.eye(at.size, dtype=at.dtype))
 
 
 def in_reverse(price: Flat, at: Array, _: Facts | None = None) -> tuple[Array, ...]:

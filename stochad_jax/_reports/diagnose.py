@@ -16,6 +16,7 @@ from stochad_jax._operators.delta import as_trigger, widened
 from stochad_jax._operators.jumps import dirac
 from stochad_jax._operators.options import current_settings
 from stochad_jax._reports.table import Table, Tabular
+from stochad_jax._sample.point_masses import is_point_mass
 from stochad_jax._sample.sample import Sample
 
 # With fewer paths in the density window the density is uncertain by 5% or more, and with fewer in
@@ -23,11 +24,11 @@ from stochad_jax._sample.sample import Sample
 FEW_FOR_DENSITY, FEW_FOR_PROJECTION = 400, 100
 # "At the jump" means among this many nearest paths, or this share of the sample if that is more.
 NEAREST_PATHS, NEAREST_SHARE = 200, 0.005
-# A point mass is one value on this many paths, and this many times as many as on any other nearby.
-# It is looked for this many times as far out.
-POINT_MASS_PATHS, POINT_MASS_RATIO, POINT_MASS_REACH = 10, 5, 4
-# An edge leaves this share of the nearest paths, or less, on one side of the jump.
-EDGE_SHARE = 0.1
+# A point mass is looked for this many times as far out as the nearest paths reach.
+POINT_MASS_REACH = 4
+# An edge leaves this share of the nearest paths, or less, on one side of the jump. It takes this
+# many paths to tell.
+EDGE_SHARE, EDGE_PATHS = 0.1, 10
 
 _fit_sample = jax.jit(
     lambda x, width: fit_sample(Sample(x), None, width, Purpose.weight), static_argnums=1
@@ -153,7 +154,7 @@ def _sample_warnings(values: np.ndarray, window: float) -> list[str]:
         finite[np.abs(finite) <= max(POINT_MASS_REACH * radius, window)], return_counts=True
     )
     second, most = np.sort(np.concatenate([[0, 0], repeats]))[-2:]
-    if most >= max(POINT_MASS_PATHS, POINT_MASS_RATIO * second):
+    if is_point_mass(most, second):
         warnings.append(
             f"There is a point mass near the jump: {most:,} paths have the trigger "
             f"{distinct[repeats.argmax()]:.3g}. If the parameters can move them across 0, the "
@@ -164,7 +165,7 @@ def _sample_warnings(values: np.ndarray, window: float) -> list[str]:
     fewer = min(np.sum(nearest < 0), np.sum(nearest > 0))
     # Thin tails are lopsided too, but there the paths thin out on the way to the jump.
     crowded = np.sum(np.abs(nearest) <= radius / 2) >= nearest.size / 5
-    if nearest.size >= POINT_MASS_PATHS and fewer <= EDGE_SHARE * nearest.size and crowded:
+    if nearest.size >= EDGE_PATHS and fewer <= EDGE_SHARE * nearest.size and crowded:
         warnings.append(
             f"The jump is at an edge of the support: of the {nearest.size:,} nearest paths, "
             f"{fewer:,} lie on one side. The derivative differs to the left and right, and the "

@@ -1,5 +1,6 @@
 """A risk report: the value and its derivatives, each with a standard error."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -124,12 +125,14 @@ def _measured(run: Callable, inputs: Inputs, second_order: bool) -> tuple[Sequen
     """The figures of one kind of trade by order, each by (batch, rung, output, ...)."""
     if second_order:
         return run(derivatives.second_order, inputs)
-    (values, gradients), facts = run(derivatives.first_order, inputs)
-    # In forward mode, a slope that is not finite also spoils the parameters that do not move it.
-    is_spoilt = np.isfinite(values)[..., None] & ~np.isfinite(gradients)
-    if facts.survey.runs_forwards and is_spoilt.any():
-        return run(derivatives.in_reverse, inputs)
-    return (values, gradients), facts
+    # Forward mode may fail where reverse mode does not. It also meets the outputs that the price
+    # ignores, and a slope that is not finite spoils the parameters that do not move it.
+    with contextlib.suppress(NotImplementedError, TypeError):
+        (values, gradients), facts = run(derivatives.first_order, inputs)
+        is_spoilt = np.isfinite(values)[..., None] & ~np.isfinite(gradients)
+        if not (facts.survey.runs_forwards and is_spoilt.any()):
+            return (values, gradients), facts
+    return run(derivatives.in_reverse, inputs)
 
 
 class _Part(NamedTuple):

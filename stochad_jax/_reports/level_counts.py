@@ -10,13 +10,13 @@ import numpy as np
 from stochad_jax._expectation.windows.edges import NEAREST_PATHS, are_even
 from stochad_jax._operators.inspection import Topic
 from stochad_jax._reports.inspector import Inspector
+from stochad_jax._sample.point_masses import is_point_mass
 
 # A level has plenty of paths if more than the first number of them lie on each side. If that holds
 # among this many first paths, the others are not looked at.
 PLENTY, GLANCE = 12, 512
-# Paths within this share of the typical trigger are on the level. This many of them, if they have
-# less than half as many distinct values, are a point mass, which has rules of its own.
-ON_LEVEL, MASS_PATHS = 1e-4, 8
+# Paths within this share of the typical trigger are on the level.
+ON_LEVEL = 1e-4
 
 
 class Counts(NamedTuple):
@@ -64,7 +64,7 @@ def _look_at(triggers: np.ndarray) -> np.ndarray:
         return nothing_special
     band = ON_LEVEL * np.abs(values[[len(values) // 4, -len(values) // 4]]).mean()
     on_level, distinct = (np.diff(np.searchsorted(x, [-band, band]))[0] for x in (ordered, values))
-    if on_level > max(MASS_PATHS, 2 * distinct):
+    if is_point_mass(on_level, distinct):  # That has rules of its own.
         return nothing_special
     below = int(np.searchsorted(values, 0))
     nearest = np.sort(np.abs(values[max(below - NEAREST_PATHS, 0) : below + NEAREST_PATHS]))

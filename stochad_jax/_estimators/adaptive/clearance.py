@@ -16,6 +16,7 @@ from jax import Array, lax
 from stochad_jax._estimators.adaptive.histogram import Histogram
 from stochad_jax._estimators.adaptive.record import BIN_BITS, BINS_PER_OCTAVE, Record
 from stochad_jax._lean import like, together
+from stochad_jax._sample.point_masses import is_point_mass
 
 # An obstacle is too close if it has narrowed a window to less than this many of the histogram's
 # units, and to less than a share of a spread: the first for the density, the second for the jump.
@@ -25,9 +26,8 @@ CLOSE_UNITS, CLOSE_FOR_DENSITY, CLOSE_FOR_JUMP = 1.8, 0.2, 0.06
 OF_DENSITY_WINDOW = 2.5
 # Obstacles are looked for in this many octaves below the histogram's unit, and this many above it.
 BELOW, ABOVE = 12, 3
-# A bin holds a point mass if it has this share of the sample, this many more paths, and this many
-# times those of its neighbours.
-MASS_SHARE, MASS_PATHS, MASS_RATIO = 1e-3, 16, 4
+# A point mass in a bin counts only beyond this share of the sample.
+MASS_SHARE = 1e-3
 
 
 class Clearance(NamedTuple):
@@ -48,8 +48,8 @@ def clearance(
     sums = sums.reshape(2, -1, sums.shape[-1])
     counts, sizes = sums[..., 0], sums[..., min(2, sums.shape[-1] - 1)]
     beside = jnp.pad(counts, ((0, 0), (1, 1)))
-    crowd = MASS_RATIO * jnp.maximum(beside[:, :-2], beside[:, 2:])
-    is_mass = counts > MASS_SHARE * binned.paths + MASS_PATHS + crowd
+    neighbours = jnp.maximum(beside[:, :-2], beside[:, 2:])
+    is_mass = is_point_mass(counts - MASS_SHARE * binned.paths, neighbours)
     bins = counts.shape[1]
     outwards = lax.broadcasted_iota(jnp.int32, counts.shape, 1)
     last_path, last_jump, from_the_end = together(

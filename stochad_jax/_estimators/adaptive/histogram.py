@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO, count_octaves
+from stochad_jax._estimators.adaptive.point_mass import count_octaves
 from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE, HEADROOM, OCTAVES, Record
 from stochad_jax._lean import like, together
+from stochad_jax._sample.point_masses import is_point_mass
 
 # The unit of length is the least octave edge that encloses this many paths, or this share of them.
 # It need never enclose more than a quarter of the live ones.
@@ -62,7 +63,7 @@ def histogram(record: Record, size: int) -> Histogram:
     kept = _octaves(record.sums, first, INNER_OCTAVES + OUTER_OCTAVES).reshape(2, BINS, -1)
 
     # Coarse rounding puts about as many paths on 0 as on each value beside it.
-    is_mass = at_zero > jnp.minimum(MASS_RATIO * beside_zero + MASS_PATHS, paths)
+    is_mass = is_point_mass(at_zero, beside_zero) | (at_zero > paths)
     zero_mass = jnp.where(is_mass, at_zero, 0)
     inner = _octaves(by_side, first - 1, 1) + (at_zero - zero_mass) * 0.5
     unit = jnp.where(first > 1, record.edge(first + INNER_OCTAVES), jnp.nan)

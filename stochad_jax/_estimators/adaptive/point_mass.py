@@ -13,9 +13,8 @@ from jax import Array, lax
 from stochad_jax._estimators.adaptive.placeholders import beyond_a_gap, without_fixed
 from stochad_jax._estimators.adaptive.record import OCTAVES, Record
 from stochad_jax._lean import combine, together
+from stochad_jax._sample.point_masses import is_point_mass
 
-# Paths are a point mass if they number this many, plus this many times those just beyond them.
-MASS_PATHS, MASS_RATIO = 8, 3
 # Rounding may put a mass just beside 0. It then shows as an octave of |x| with far more paths than
 # this many octaves beyond it, which lies this many octaves nearer to 0 than most paths do.
 BESIDE_OCTAVES, ROUNDING_OCTAVES = 4, 10
@@ -61,7 +60,7 @@ def count_octaves(record: Record) -> Octaves:
     # If more scattered paths lie nearer to 0 than there are distinct values far beyond, those
     # values are placeholders, and the octave is not within rounding of 0.
     is_near_zero = (paths[2] > 0) & (bins[3] >= lone_paths[0])
-    is_mass = (held > MASS_PATHS + MASS_RATIO * beside) & (squares > SAME_BIN * within**2)
+    is_mass = is_point_mass(held, beside) & (squares > SAME_BIN * within**2)
     mass, (finished, _) = together(
         jnp.where(is_mass & is_near_zero[None], within, 0),
         beyond_a_gap(paths[0], squares_of_both[0])[None],

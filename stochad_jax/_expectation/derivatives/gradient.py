@@ -13,9 +13,9 @@ from stochad_jax._expectation.methods import Job, Method, derivative
 from stochad_jax._expectation.noise.laws import Laws
 from stochad_jax._expectation.noise.reach import REASONS
 from stochad_jax._expectation.program.barriers.merger import merge_barriers
-from stochad_jax._expectation.program.events.domains import compare_at_domains
 from stochad_jax._expectation.program.events.finder import Finding, find_sites
 from stochad_jax._expectation.program.events.masses import find_gathering
+from stochad_jax._expectation.program.events.nan_guards import compare_at_domains
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Traits
 from stochad_jax._expectation.program.reading import verdicts

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from stochad_jax._expectation.program.graph.nodes import Node, Result, Run
+from stochad_jax._expectation.program.reading.domains import DOMAINS
 
 # What a pin is told of its site: its outcome is forced, its own jump is being measured, or both.
 FLIPPED, MEASURED = np.int8(1), np.int8(2)
@@ -24,18 +25,14 @@ KEPT_SHARE = 1e-5
 # former distance from that point.
 REACHED_SHARE = 0.1
 
-# The ends of each function's domain. Those at which it is infinite are moved in a little.
-_INSIDE = 1e-7
-DOMAINS = {
-    **dict.fromkeys(("sqrt", "pow"), (0.0, jnp.inf)),
-    **dict.fromkeys(("log", "log2", "rsqrt"), (_INSIDE, jnp.inf)),
-    **dict.fromkeys(("log1p", "log2p1"), (_INSIDE - 1, jnp.inf)),
-    **dict.fromkeys(("acos", "acospi", "asin", "asinpi"), (-1.0, 1.0)),
-    **dict.fromkeys(("atanh", "erf_inv"), (_INSIDE - 1, 1 - _INSIDE)),
-    "acosh": (1.0, jnp.inf),
-}
-# The argument at which each function is 0, unless that is 0 itself.
-ZEROS = dict.fromkeys(("log", "log2", "acos", "acospi", "acosh"), 1.0)
+# An argument keeps this far from a pole at the end of its domain.
+POLE_GAP = 1e-7
+
+
+def _usable_ends(function: str) -> tuple[float, float]:
+    """The ends of a function's domain, moved in a little if the function is infinite there."""
+    low, high, has_poles, _ = DOMAINS[function]
+    return low + has_poles * POLE_GAP, high - has_poles * POLE_GAP
 
 
 @dataclasses.dataclass(eq=False)
@@ -54,7 +51,7 @@ class Confined(Node):
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         if self.is_watched and run.purpose == "record" and run.setting is None:
             return [inputs[0]], []
-        (x, *exponent), (low, high) = inputs, DOMAINS[self.equation.primitive.name]
+        (x, *exponent), (low, high) = inputs, _usable_ends(self.equation.primitive.name)
         is_below, is_above = x < round(low), x > (round(high) if high < jnp.inf else high)
         if exponent:  # Whole powers of a negative number exist.
             is_below &= jnp.any(exponent[0] != jnp.round(exponent[0]))
@@ -108,13 +105,13 @@ class PinnedArgument(Node):
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         (free, pinned, pinning), function = inputs, self.equation.primitive.name
         is_free = jnp.isfinite(free)
-        for point in filter(math.isfinite, {*DOMAINS[function], ZEROS.get(function, 0.0)}):
+        for point in filter(math.isfinite, {*_usable_ends(function), DOMAINS[function].zero}):
             is_free &= jnp.abs(pinned - point) > REACHED_SHARE * jnp.abs(free - point)
         mirrored = free + 2 * lax.stop_gradient(pinned - free)
         is_pinned = (pinning >= MEASURED) | ~jnp.isfinite(free)
         argument = jnp.where(is_free, free, jnp.where(is_pinned, pinned, mirrored))
         # Beside a level that is not 0, the kept share can round away, and leave a pin on a pole.
-        for end in filter(math.isfinite, DOMAINS[function]):
+        for end in filter(math.isfinite, _usable_ends(function)):
             if end != round(end):
                 argument = jnp.where((pinning != 0) & (argument == round(end)), end, argument)
         return [argument], []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochad_jax._expectation.guards.nodes import DOMAINS, Confined, Pin, PinnedArgument
+from stochad_jax._expectation.guards.nodes import Confined, Pin, PinnedArgument
 from stochad_jax._expectation.program.events.terms import (
     Boundary,
     boundaries,
@@ -16,9 +16,10 @@ from stochad_jax._expectation.program.events.terms import (
 )
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
-from stochad_jax._expectation.program.graph.sites import EQUALITIES, Comparison
+from stochad_jax._expectation.program.graph.sites import Comparison
 from stochad_jax._expectation.program.graph.splitting import values_after_sites
 from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading.domains import DOMAINS, is_users_nan_test
 
 # A value is followed onwards to at most this many others.
 LONGEST_SEARCH = 48
@@ -214,7 +215,7 @@ def _onwards(start: Value, users: dict[Value, list[Node]], past_tests: bool = Fa
 def _confine(graph: Graph, shifted: set[Value]) -> None:
     """Confine the arguments that a shift can change, and those in a branch that it can choose."""
     unchosen, nodes = set(graph.outputs), []
-    tests = [value for node in filter(_tests_for_nan, graph.nodes) for value in node.inputs]
+    tests = [value for node in filter(is_users_nan_test, graph.nodes) for value in node.inputs]
     tested = graph.live([False] * len(graph.outputs), also=tests)
     for node in reversed(graph.nodes):
         is_branch = unchosen.isdisjoint(node.outputs)
@@ -232,12 +233,6 @@ def _confine(graph: Graph, shifted: set[Value]) -> None:
             nodes.append(Confined(*given, is_watched=is_watched))
             node.inputs = [*nodes[-1].outputs, *node.inputs[1:]]
     graph.nodes = nodes[::-1]
-
-
-def _tests_for_nan(node: Node) -> bool:
-    is_test = node.name == "is_finite" or (node.name in EQUALITIES and len({*node.inputs}) == 1)
-    is_test |= node.origin.called in ("fmax", "fmin")
-    return is_test and not (node.origin.package or node.origin.vouched_for)
 
 
 def _always_counting(node: Node, shifted: set[Value]) -> list[Value]:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._estimators.adaptive.point_mass import MASS_PATHS, MASS_RATIO
 from stochad_jax._expectation.windows import pairs, units
 from stochad_jax._expectation.windows.clearance import ON_BOUNDARY, clearances, look_around
 from stochad_jax._expectation.windows.shifts import BEND, SPAN, Rulers
 from stochad_jax._expectation.windows.sites import ShiftedSite
+from stochad_jax._sample.point_masses import is_point_mass
 
 # A site is crossed only by leaps, which no small change in the parameters can cause, if no path
 # comes within NEAR units of its boundary. If few paths lie beyond the boundary, the nearest must
@@ -96,7 +96,7 @@ def take_census(
     # Coarse rounding puts about as many paths on the boundary as on each value beside it.
     by_rounding = (counts.near - counts.on) * jnp.minimum(counts.nearest * (1 / NEAR), 1)
     beside = jnp.maximum(counts.beside - counts.on, by_rounding)
-    has_mass = counts.on > MASS_PATHS + MASS_RATIO * beside
+    has_mass = is_point_mass(counts.on, beside)
     side = jnp.where(has_mass, jnp.where(2 * counts.on_above > counts.on, 1, -1), 0)
     is_split = (counts.positive > 0) & (counts.positive < counts.paths)
     is_crossed = is_split & ~_leaps(counts, side) | is_sampled & _is_edge(counts) & ~has_mass

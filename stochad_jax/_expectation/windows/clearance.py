@@ -21,6 +21,7 @@ from stochad_jax._estimators.adaptive.point_mass import ROUNDING_OCTAVES
 from stochad_jax._expectation.windows.sites import ShiftedSite
 from stochad_jax._expectation.windows.units import numbered
 from stochad_jax._lean import together
+from stochad_jax._sample.point_masses import is_repeated
 
 # The last path on one side is an obstacle if it is at most this many times as far out as the mean
 # of that side. The ratio is 2 at a sudden end, and 4 or more in a tail. Beyond the number, the unit
@@ -35,7 +36,7 @@ MASS_AT = 1 / 8
 # `Adaptive` allows the second for a mass, so one that is found within that is on the level too.
 ON_BOUNDARY, MASS_ON_BOUNDARY = 1e-4, 2.0 ** (1 - ROUNDING_OCTAVES)
 # A mass is looked for on about this many paths, and must show in this share of their pairs.
-MASS_PATHS, MASS_PAIRS = 2048, 0.002
+SEARCHED_PATHS, MASS_PAIRS = 2048, 0.002
 # Two levels on one value that a shift moves towards each other allow a unit of this share of their
 # gap. That rises to the whole typical size where the gap is this share of it.
 BAND_SHARE, WIDE_BAND = 0.7, 0.5
@@ -119,10 +120,10 @@ def _ends(triggers: Array, size: Array, on_boundary: Array, pools: np.ndarray) -
 
 
 def _masses(triggers: Array, size: Array, on_boundary: Array) -> Array:
-    pilot = triggers[:, :: max(triggers.shape[1] // MASS_PATHS, 1)]
+    pilot = triggers[:, :: max(triggers.shape[1] // SEARCHED_PATHS, 1)]
     distance, paths = jnp.abs(pilot), pilot.shape[1]
     # Paths that lie next to each other, or half the sample apart, may be antithetic.
-    is_mass = (pilot == jnp.roll(pilot, paths // 3 + 1, axis=1)) & (distance > on_boundary[:, None])
+    is_mass = is_repeated(pilot, paths // 3 + 1) & (distance > on_boundary[:, None])
     is_mass &= distance < MASS_AT * size[:, None]
     (pairs,) = together(is_mass.astype(jnp.int32))
     (per_distance,) = together(jnp.where(is_mass, 1 / distance, 0), by=lax.max)

@@ -13,6 +13,7 @@ from stochad_jax._expectation.windows.live import without_placeholders
 from stochad_jax._expectation.windows.shifts import SPAN
 from stochad_jax._expectation.windows.sites import ShiftedSite
 from stochad_jax._lean import together
+from stochad_jax._sample.point_masses import is_repeated
 
 # A median is found to this many binary digits of a float32. It is taken over this many paths, or
 # over more if there are so few sites that this many triggers allow it.
@@ -44,7 +45,7 @@ def _medians(pilot: Array, pools: np.ndarray) -> Array:
     Values that neighbouring paths share are left out. They are point masses, or placeholders for
     paths that have finished. So are those that a path keeps from one site of a pool to the next.
     """
-    is_own = (pilot != jnp.roll(pilot, 1, axis=1)) & (pilot != jnp.roll(pilot, 2, axis=1))
+    is_own = ~is_repeated(pilot, 1) & ~is_repeated(pilot, 2)
     follows_own_pool = np.append(False, pools[1:] == pools[:-1])[:, None]
     is_own &= ~follows_own_pool | (pilot != jnp.roll(pilot, 1, axis=0))
     votes = (is_own & (pilot != 0) & jnp.isfinite(pilot)).astype(jnp.int32)

@@ -19,7 +19,7 @@ from jax import Array, lax
 from stochad_jax._expectation.line.payoff.dependence import COPYING, Form, Known, is_affine
 from stochad_jax._expectation.line.payoff.inverses import inverse_of
 from stochad_jax._expectation.line.payoff.lifting import Lifter, Located, Scans, spread
-from stochad_jax._expectation.program.barriers.margins import Least, Margin
+from stochad_jax._expectation.program.barriers.margins import Margin
 from stochad_jax._expectation.program.events.terms import number_of
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
@@ -30,7 +30,7 @@ from stochad_jax._expectation.program.graph.splitting import values_after
 # A trigger is followed back through at most this many operations.
 DEEPEST = 48
 
-_EXTREMES = {"max", "min", "least", "margin", "reduce_max", "reduce_min", "cummax", "cummin"}
+_EXTREMES = {"max", "min", "margin", "reduce_max", "reduce_min", "cummax", "cummin"}
 _MONOTONE = {"add", "div", "exp", "mul", "neg", "sub"}
 _JOINING = {"concatenate", "dynamic_update_slice", "select_n", "stack"}
 
@@ -180,7 +180,7 @@ class Finder:
 
     def _parts(self, at: Located, extreme: str) -> list[Located]:
         node = self._lifter.producers.get(at.value) if at.value in self._known else None
-        if node and _name(node) == extreme:
+        if node and node.name == extreme:
             return [Located(value, at.scans) for value in node.inputs]
         if not isinstance(node, Scan) or (k := node.outputs.index(at.value)) >= node.carried:
             return []
@@ -332,10 +332,6 @@ def _joined(function: Callable[..., Array], parts: Sequence[Trigger]) -> Trigger
     margins = {value: own for part in parts for value, own in part.margins.items()}
     settings = {value: None for part in parts for value in part.settings}
     return Trigger(lambda x: function(*(part.least(x) for part in parts)), margins, settings)
-
-
-def _name(node: Node) -> str:
-    return "min" if isinstance(node, Least) else node.name
 
 
 def _closed(margin: Array, is_strict: bool) -> Array:

@@ -16,7 +16,7 @@ from stochad_jax._expectation.program.graph.splitting import (
     values_after,
     values_after_sites,
 )
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading.domains import WITH_DOMAIN, WITH_POLE
 
 # A site with feedback needs a line along which no earlier site flips. That is sought only among
 # this many sites.
@@ -84,7 +84,7 @@ def guarded_functions(graph: Graph, known: Known, served: list[Decision]) -> Ite
 
 
 def _is_singular(node: Node, known: Known) -> bool:
-    if node.origin.vouched_for or node.name not in verdicts.WITH_POLE | verdicts.WITH_DOMAIN:
+    if node.origin.vouched_for or node.name not in WITH_POLE | WITH_DOMAIN:
         return False
     if node.name == "integer_pow" and node.equation.params["y"] >= 0:
         return False

@@ -1,13 +1,11 @@
 """The *margin* of a comparison: its signed distance from flipping, positive where it holds."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Node, Result, Run
@@ -39,43 +37,3 @@ class Margin(Node):
             differ = has_one_sign & (jnp.nanmax(sizes) > OTHER_UNITS * jnp.nanmin(sizes))
             margin *= jnp.where(differ & jnp.isfinite(levels), 1 / sizes, 1).astype(margin.dtype)
         return [margin.astype(self.outputs[0].aval.dtype)], []
-
-
-@dataclasses.dataclass(eq=False)
-class Least(Node):
-    """The least of many margins, which moves with the first of equal ones.
-
-    The backward pass reads only its position. XLA would otherwise compute each margin of a Python
-    loop again from the first date on, in quadratic time.
-    """
-
-    @property
-    def name(self) -> str:
-        return "least"
-
-    def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        aval = self.outputs[0].aval
-        margins = [jnp.broadcast_to(jnp.asarray(x, aval.dtype), aval.shape) for x in inputs]
-        return [_pushed(margins) if run.is_forward else _pulled(len(margins), margins)], []
-
-
-def _least_and_position(count: int, margins: list[Array]) -> tuple[Array, Array]:
-    least, position = margins[0], jnp.zeros(jnp.shape(margins[0]), jnp.int32)
-    for k in range(1, count):
-        least, position = jnp.minimum(least, margins[k]), jnp.where(margins[k] < least, k, position)
-    return least, position
-
-
-def _to_the_least(count: int, position: Array, cotangent: Array) -> tuple[list[Array]]:
-    return ([jnp.where(position == k, cotangent, 0) for k in range(count)],)
-
-
-def _of_the_least(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    least, position = _least_and_position(len(primals[0]), primals[0])
-    return least, lax.select_n(position, *tangents[0])
-
-
-_pulled = jax.custom_vjp(lambda count, margins: functools.reduce(jnp.minimum, margins), (0,))
-_pulled.defvjp(_least_and_position, _to_the_least)
-_pushed = jax.custom_jvp(lambda margins: functools.reduce(jnp.minimum, margins))
-_pushed.defjvp(_of_the_least)

@@ -202,13 +202,14 @@ class _Carry:
             inner.graph.outputs[k],
         )
         self._margins: dict[Barrier, Value] = {}
+        self._recipes: dict[Barrier, list[Recipe]] = {}
         self.before = guess
         if isinstance(guess, Flag):
             self._margins = {
                 b: inner.writer.blank(self._result.aval.shape) for b in guess.condition.margins
             }
-            recipes = {b: [lazily(self._margins.__getitem__, b)] for b in self._margins}
-            self.before = guess._replace(condition=Condition(recipes, 0, is_growing=True))
+            self._recipes = {b: [lazily(self._margins.__getitem__, b)] for b in self._margins}
+            self.before = guess._replace(condition=Condition(self._recipes, 0, is_growing=True))
 
     def next_guess(self) -> Flag | None:
         """The flag after one turn, if it has the start's value wherever its condition holds."""
@@ -241,7 +242,10 @@ class _Carry:
 
         def carried(barrier: Barrier) -> Value:
             first = self._outer.writer.least(earlier.margins.get(barrier, []), shape, scan)
-            then = inner.writer.least(after.condition.margins[barrier], shape, scan)
+            # The carried margin stays out of the others' stack, to show as a running minimum.
+            recipes, before = after.condition.margins[barrier], self._recipes[barrier]
+            new = lazily(inner.writer.least, [x for x in recipes if x not in before], shape, scan)
+            then = inner.writer.least([*(x for x in before if x in recipes), new], shape, scan)
             return scan.add_carry(first, self._margins[barrier], then)
 
         margins: dict[Barrier, list[Recipe]] = {b: [lazily(carried, b)] for b in self._margins}

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from stochad_jax._expectation.program.barriers.flags import Barrier, Condition, Flag, Recipe
-from stochad_jax._expectation.program.barriers.margins import Least, Margin
+from stochad_jax._expectation.program.barriers.margins import Margin
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Origin, Traits, Value
 from stochad_jax._expectation.program.reading.operations import combined
 from stochad_jax._expectation.program.reading.reader import written_out
+
+# The least of up to this many margins is taken pair by pair.
+LONGEST_CHAIN = 8
 
 
 class Writer:
@@ -50,11 +53,12 @@ class Writer:
     def least(self, recipes: Sequence[Recipe], shape: tuple[int, ...], at: Node) -> Value:
         """The least of some margins, in this shape. That of none is infinite."""
         inputs = [recipe() for recipe in recipes]
-        if not inputs:
-            return self.apply(lambda: jnp.full(shape, jnp.inf, self.dtype), [], at)
-        least = self.blank(shape, inputs)
-        self.graph.nodes.append(Least(at.equation, at.origin, inputs, [least]))
-        return least
+
+        def least(*margins: Array) -> Array:
+            shaped = [jnp.broadcast_to(jnp.asarray(x, self.dtype), shape) for x in margins]
+            return _least_of(shaped or [jnp.full(shape, jnp.inf, self.dtype)])
+
+        return self.apply(least, inputs, at)
 
     def through(
         self,
@@ -105,3 +109,14 @@ def lazily(function: Callable[..., Value], *arguments: Any) -> Recipe:
 def _all_clear(barriers: list[Barrier], *margins: Array) -> Array:
     pairs = zip(barriers, margins, strict=True)
     return functools.reduce(jnp.logical_and, (x > 0 if b.is_strict else x >= 0 for b, x in pairs))
+
+
+def _least_of(margins: list[Array]) -> Array:
+    """The least of some arrays, entry by entry.
+
+    Many are stacked first. For a chain of minima, XLA would compute each margin of a Python loop
+    again from the first date on, in quadratic time.
+    """
+    if len(margins) > LONGEST_CHAIN:
+        return jnp.stack(margins).min(axis=0)
+    return functools.reduce(jnp.minimum, margins)

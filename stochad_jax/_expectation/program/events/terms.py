@@ -9,11 +9,11 @@ import numpy as np
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Node, Value
 from stochad_jax._expectation.program.graph.sites import Comparison
+from stochad_jax._expectation.program.reading.domains import WITH_POLE
 from stochad_jax._expectation.program.reading.verdicts import (
     ELEMENTWISE,
     LOGIC,
     REARRANGEMENTS,
-    WITH_POLE,
 )
 
 # A term looks back through this many operations, and so does the search for an operand's sources.

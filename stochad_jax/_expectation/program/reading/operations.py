@@ -14,12 +14,14 @@ from stochad_jax._expectation.program.graph.jaxprs import Equation
 from stochad_jax._expectation.program.graph.nodes import Doubt, Node, Origin, Traits, Value
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison, NanTest, Ranking
 from stochad_jax._expectation.program.reading import doubts, verdicts
+from stochad_jax._expectation.program.reading.domains import (
+    WITH_DOMAIN,
+    is_users_nan_test,
+    only_tests_for_nan,
+)
 from stochad_jax._expectation.program.reading.rankings import Order
 from stochad_jax._expectation.program.reading.rewrites import REWRITES
 from stochad_jax._sample.axes import FEWEST_IMPLICIT_PATHS
-
-# The functions of `jax.numpy` by which a user replaces NaN or infinity with something else.
-_NAN_TESTS = ("isnan", "isfinite", "isinf", "isposinf", "isneginf", "nan", "fmax", "fmin")
 
 
 def value_of(aval: Any, traits: Traits) -> Value:
@@ -59,7 +61,7 @@ def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: 
         traits = traits._replace(varies=False)
     elif name in verdicts.STATEFUL:  # Anything may have been written to the reference.
         traits = Traits(varies=True, noisy=True)
-    elif name in verdicts.WITH_DOMAIN and traits.noisy and (traits.varies or traits.flips):
+    elif name in WITH_DOMAIN and traits.noisy and (traits.varies or traits.flips):
         traits = traits._replace(may_be_nan=True)
     elif name == "reduce_precision" and equation.params["mantissa_bits"] < 23:
         traits = traits._replace(coarse=traits.varies and traits.noisy)
@@ -114,11 +116,8 @@ def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node
     if origin.vouched_for or (origin.in_sampler and not traits.varies):
         return plain
     both = [outcome, Value(outcome.aval.update(dtype=np.dtype(np.int8)))]
-    if _tests_for_nan(inputs):
-        # A function that JAX has inlined, as it does `isnan`, leaves no name.
-        is_named = not origin.called or origin.called.lstrip("_").startswith(_NAN_TESTS)
-        is_users = is_named and not origin.package
-        is_watched = is_users and traits.varies and traits.may_be_nan
+    if only_tests_for_nan(plain):
+        is_watched = is_users_nan_test(plain) and traits.varies and traits.may_be_nan
         return NanTest(equation, origin, inputs, both) if is_watched else plain
     if not traits.noisy:  # It has the same outcome on all paths, for all parameters nearby.
         if traits.varies and math.prod(shape) >= FEWEST_IMPLICIT_PATHS:
@@ -127,8 +126,3 @@ def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node
     outcome.traits = outcome.traits._replace(flips=traits.flips or traits.varies)
     doubt = doubts.LOW_PRECISION if traits.coarse and traits.varies else None
     return Comparison(equation, origin, inputs, both, doubt)
-
-
-def _tests_for_nan(inputs: list[Value]) -> bool:
-    literals = [v.constant for v in inputs if v.aval.shape == () and jaxprs.is_known(v.constant)]
-    return len(set(inputs)) == 1 or not np.isfinite(np.array(literals, complex)).all()

@@ -18,14 +18,6 @@ ELEMENTWISE = _names("""
     min mul neg nextafter one_minus_square polygamma polynomial pow real regularized_incomplete_beta
     rsqrt select_n sin sinh sinpi sqrt square sub tan tanh tanpi zeta Ldexp
 """)
-# Those of them that are NaN for some real inputs, and those that are infinite for some.
-WITH_DOMAIN = _names("""
-    acos acosh acospi asin asinpi atanh erf_inv igamma igammac log log1p log2 log2p1 pow rsqrt sqrt
-    regularized_incomplete_beta
-""")
-WITH_POLE = _names("""
-    atanh digamma div erf_inv integer_pow lgamma log log1p log2 log2p1 pow rsqrt tan tanpi
-""")
 # Each entry of the result is a copy of some entry of the first input.
 REARRANGEMENTS = _names("""
     broadcast_in_dim convert_element_type copy dynamic_slice gather reshape rev slice split squeeze

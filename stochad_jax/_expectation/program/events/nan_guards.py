@@ -24,19 +24,12 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison, NanTest
+from stochad_jax._expectation.program.reading.domains import DOMAINS, WITH_DOMAIN, is_users_nan_test
 from stochad_jax._expectation.program.reading.reader import written_out
-from stochad_jax._expectation.program.reading.verdicts import WITH_DOMAIN
 
-# The functions that are finite at the ends of their domains, with those ends.
-_CLOSED = {
-    **dict.fromkeys(("sqrt", "pow"), (0.0, math.inf)),
-    **dict.fromkeys(("acos", "asin"), (-1.0, 1.0)),
-    "acosh": (1.0, math.inf),
-}
 # Each logarithm has a pole, where it is −∞. What is made of one must have a limit there, as
 # x·log(x) has, or else the jump is infinite. That is tried at two arguments just above the pole,
 # which float32 can still tell from it, and with ANY_NUMBER for every other input.
-_POLES = {"log": 0.0, "log2": 0.0, "log1p": -1.0}
 _NEAR_POLE = {0.0: (1e-15, 1e-30), -1.0: (2**-20 - 1, 2**-24 - 1)}
 ANY_NUMBER, SAME_LIMIT = 0.7, 1e-3
 # A test is traced back through at most this many values.
@@ -50,9 +43,7 @@ def compare_at_domains(graph: Graph) -> None:
     for k, node in enumerate(graph.nodes):
         if isinstance(node, Scan):
             compare_at_domains(node.graphs[0])
-        # These two functions drop a NaN by means of a comparison that it fails.
-        drops_nan = isinstance(node, Comparison) and node.origin.called in ("fmax", "fmin")
-        if not (drops_nan or isinstance(node, NanTest)):
+        if not (isinstance(node, Comparison) and is_users_nan_test(node)):
             continue
         tested = max(node.inputs, key=lambda value: value.traits.may_be_nan)
         found, leaves = _behind(tested, producers)
@@ -149,18 +140,19 @@ def _is_never_negative(value: Value, producers: dict[Value, Node], depth: int = 
 def _has_known_domain(function: Node, producers: dict[Value, Node]) -> bool:
     if function.name == "pow":
         return (number_of(function.inputs[1], producers) or 0) > 0
-    return function.name in _CLOSED or function.name in _POLES
+    domain = DOMAINS.get(function.name)
+    return bool(domain and (not domain.has_poles or function.name.startswith("log")))
 
 
 def _has_limit(
     function: Node, tested: Value, leaves: list[Value], producers: dict[Value, Node]
 ) -> bool:
     """Whether the tested value stays finite towards the end of a function's domain."""
-    if function.name not in _POLES:
+    if not (domain := DOMAINS[function.name]).has_poles:
         return True
     argument, terms = function.inputs[0], []
     others: dict[Value, Any] = {leaf: ANY_NUMBER for leaf in leaves if leaf.constant is None}
-    for near in _NEAR_POLE[_POLES[function.name]]:
+    for near in _NEAR_POLE[domain.low]:
         level = Value(argument.aval.update(shape=()), constant=np.float32(near))
         given = Boundary(function.outputs[0], argument, level, producers).given
         terms.append(term_given(tested, others | given, producers))
@@ -182,8 +174,8 @@ def _compared(function: Node, has_limit: bool) -> list[Node]:
 
 
 def _inside_only(name: str, x: Any, result: Any) -> Any:
-    if (pole := _POLES.get(name)) is not None:
-        outside = jnp.where(lax.stop_gradient(x) == pole, -jnp.inf, jnp.nan).astype(result.dtype)
-        return jnp.where(x > pole, result, outside)
-    low, high = _CLOSED[name]
+    low, high, has_poles, _ = DOMAINS[name]
+    if has_poles:
+        outside = jnp.where(lax.stop_gradient(x) == low, -jnp.inf, jnp.nan).astype(result.dtype)
+        return jnp.where(x > low, result, outside)
     return jnp.where((x >= low) & (x <= high) if high < math.inf else x >= low, result, jnp.nan)
