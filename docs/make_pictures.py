@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from stochad_jax import plot, study
 from stochad_jax._expectation.staircase.walk import Opening, walk
 from stochad_jax._expectation.windows.sampled import around
-from stochad_jax._expectation.windows.shifts import notch_at, shift_at
+from stochad_jax._expectation.windows.shifts import grid_point_at, shift_at
 
 DOCS = Path(__file__).parent
 
@@ -38,13 +38,13 @@ def walk_on_one_path() -> Figure:
     units, path = np.median(np.abs(prices - 100), axis=0), prices[4]
     flips, tried = (100 - path) / units, []
 
-    def replay(notch: Array, _: Array) -> tuple[Array, Array]:
-        tried.append(float(shift_at(notch[0])))
-        coupons = jnp.sum(shift_at(notch)[:, None] > flips[None], axis=1)
+    def replay(grid_point: Array, _: Array) -> tuple[Array, Array]:
+        tried.append(float(shift_at(grid_point[0])))
+        coupons = jnp.sum(shift_at(grid_point)[:, None] > flips[None], axis=1)
         return coupons, coupons
 
     with jax.disable_jit():
-        luck, lengths = jnp.array([0.6]), jnp.array([notch_at(reach), 1])
+        luck, lengths = jnp.array([0.6]), jnp.array([grid_point_at(reach), 1])
         steps, _ = walk(replay, Opening.empty(luck), *lengths, around(reach), luck, False)
         found = float(shift_at(steps.place[0]))
 

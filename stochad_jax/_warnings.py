@@ -1,4 +1,4 @@
-"""The class of warning by which users can filter all doubts about a derivative."""
+"""The class of warning by which users can filter all warnings about a derivative."""
 
 import itertools
 import os

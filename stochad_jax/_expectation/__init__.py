@@ -1,6 +1,7 @@
 """`expectation`: right derivatives for a payoff in plain `jax.numpy`.
 
-`program` reads the payoff, and finds the comparisons that can make it jump. Two methods measure
-those jumps: `windows` from the paths near a boundary, and `line` by moving all paths onto it.
-`derivatives` gives each comparison a method, and makes first and second derivatives of the result.
+`pricers` takes a whole pricer apart into payoffs of one path, and `draws` reads the law of their
+noise. `program` finds the comparisons that can make a payoff jump. `line`, `turn`, `windows` and
+`rough` are the methods that measure those jumps. `derivatives` gives each comparison a method, and
+makes first and second derivatives of the result.
 """

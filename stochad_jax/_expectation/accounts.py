@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation import arguments
-from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Gradient, Noise, choose_sites
+from stochad_jax._expectation.derivatives.variants import Variants
 from stochad_jax._expectation.draws.mean import Draws, known_numbers, may_read
-from stochad_jax._expectation.line import doubts
-from stochad_jax._expectation.line.method import Findings
+from stochad_jax._expectation.line import faults
+from stochad_jax._expectation.line.method import Diagnostics
 from stochad_jax._expectation.line.payoff.sites import Role, roles_in
 from stochad_jax._expectation.noise import false_laws, laws, reach
 from stochad_jax._expectation.program.barriers.margins import Margin
@@ -31,7 +31,7 @@ from stochad_jax._expectation.transform import Known, reads_draws
 from stochad_jax._expectation.windows.sites import FEW_SITES
 from stochad_jax._operators.rule import Rule
 
-Method = Literal["line", "turn", "windows", "bumps", "not needed", "not measured"]
+MethodName = Literal["line", "turn", "windows", "bumps", "not needed", "not measured"]
 
 _GIVE_A_LAW = (
     "The law of its noise is not known. If that is given as standard normal, uniform or "
@@ -60,20 +60,20 @@ class Account(NamedTuple):
     comparisons: int  # On each path.
     merged: bool
     feedback: bool
-    method: Method
+    method: MethodName
     advice: str
 
 
 class _Treatment(NamedTuple):
     feedback: bool
-    method: Method
+    method: MethodName
     advice: str
 
 
 def of_payoff(
     payoff: arguments.Payoff, params: Any, noise: Any, law: Any
 ) -> tuple[list[Account], list[str]]:
-    """Those of a gradient in all floats among the parameters, and warnings about the whole."""
+    """The accounts of a gradient in all float parameters, and warnings about the whole payoff."""
     arguments.check_payoff(payoff, law)
     noise, (function, arrays) = arguments.checked_noise(noise), arguments.of_arrays(payoff, params)
     known = Known(laws.by_leaf(law, noise), reads_draws(Rule.of(None, 0, None), None, law))
@@ -94,16 +94,21 @@ def check_floats(params: Any, arrays: list[Any]) -> list[bool]:
 def of_arrays(
     payoff: arguments.Payoff, arrays: list[Any], noise: Any, known: Known, varies: Flags
 ) -> tuple[list[Account], list[str]]:
-    """The same for a gradient in the flagged leaves of the arrays and of the noise."""
+    """`of_payoff`, for a gradient in the flagged leaves of the arrays and of the noise."""
     gradient, inputs, notes = _gradient(payoff, arrays, noise, known, varies)
-    outcome = _outcome(gradient, inputs)
+    diagnostics = _diagnostics(gradient, inputs)
     with jax.numpy_dtype_promotion("standard"):
         written, graph = gradient.read(), gradient.read()
         choose_sites(graph, gradient.laws)
-    nodes, treatments = decisions_with_sites(graph), _treatments(gradient, graph, inputs, outcome)
+    nodes, treatments = (
+        decisions_with_sites(graph),
+        _treatments(gradient, graph, inputs, diagnostics),
+    )
     treated = dict(zip(nodes, treatments, strict=True))
     margins = [node for node in graph.everything() if isinstance(node, Margin)]
-    merged_into = {margin: _merged_into(graph, margin, nodes) for margin in margins}
+    merged_into: dict[Node, Any] = {
+        margin: _merged_into(graph, margin, nodes) for margin in margins
+    }
     counts = collections.Counter[tuple[str, bool, _Treatment]]()
     single = {
         n: turns
@@ -115,26 +120,30 @@ def of_arrays(
             alike = sum(k * _comparisons(n) for n, k in single.items() if n.origin == node.origin)
             own = treated[node]
             own = own._replace(advice=f"{own.advice} {_why_slow(node, alike)}".strip())
-            counts[node.origin.line, False, own] += turns * _comparisons(node)
+            counts[node.origin.source_line, False, own] += turns * _comparisons(node)
         elif merged := merged_into.get(node):
-            counts[node.origin.line, True, treated[merged]] += turns * _comparisons(node)
-    doubted = {finding.line: message(finding) for finding in gradient.findings}
+            counts[node.origin.source_line, True, treated[merged]] += turns * _comparisons(node)
+    problem_by_line = {
+        located.source_line: message(located) for located in gradient.located_problems
+    }
     listed = {line for line, _, _ in counts}
     for node, turns in _with_turns(written):
-        line = node.origin.line
+        line = node.origin.source_line
         if isinstance(node, Decision) and line not in listed and not node.origin.vouched_for:
-            method: Method = "not measured" if line in doubted else "not needed"
-            idle = _Treatment(False, method, doubted.get(line, _DOES_NOT_JUMP))
+            method: MethodName = "not measured" if line in problem_by_line else "not needed"
+            idle = _Treatment(False, method, problem_by_line.get(line, _DOES_NOT_JUMP))
             counts[line, False, idle] += turns * _comparisons(node)
 
     found = [Account(line, count, flag, *rest) for (line, flag, rest), count in counts.items()]
-    order = list(dict.fromkeys(node.origin.line for node in written.everything()))
-    warnings = [text for text in doubted.values() if all(one.advice != text for one in found)]
-    if complaint := _false_law(gradient, inputs[gradient.shared :], outcome):
+    order = list(dict.fromkeys(node.origin.source_line for node in written.everything()))
+    warnings = [
+        text for text in problem_by_line.values() if all(one.advice != text for one in found)
+    ]
+    if complaint := _false_law(gradient, inputs[gradient.shared :], diagnostics):
         warnings.insert(0, f"{complaint} As it stands, the gradient is NaN.")
-    roots = gradient.bumps.roots if gradient.bumps else None
-    if roots and jax.jit(roots.are_rough)(inputs):
-        warnings.append(_ROUGH.format(roots.line))
+    square_roots = gradient.bumps.square_roots if gradient.bumps else None
+    if square_roots and jax.jit(square_roots.are_rough)(inputs):
+        warnings.append(_ROUGH.format(square_roots.source_line))
         measured = ("line", "turn") * gradient.rests_on_law
         found = [
             x._replace(method="bumps", advice="") if x.method in measured else x for x in found
@@ -145,7 +154,7 @@ def of_arrays(
 def _gradient(
     payoff: arguments.Payoff, arrays: list[Any], noise: Any, known: Known, varies: Flags
 ) -> tuple[Gradient, list[Array], list[str]]:
-    """The form that these numbers get, its inputs, and any notes on the payoff's own draws."""
+    """The variant that these numbers get, its inputs, and any notes on the payoff's own draws."""
     jaxpr = arguments.on_one_path(payoff, arrays, noise)[0]
     flat, closed_over = jaxprs.with_constants_as_inputs(jaxpr)
     inputs, by_leaf = [*closed_over, *jax.tree.leaves((arrays, noise))], known.by_leaf
@@ -161,7 +170,7 @@ def _gradient(
             drawn = draws.drawn(inputs)
             flags = draws.placed(varies, [False] * len(drawn))
             inputs, varies = draws.placed(inputs, drawn), [flag is True for flag in flags]
-    forms = Forms(
+    variants = Variants(
         Rule.of(None, 0, None),
         flat,
         len(inputs) - len(by_leaf),
@@ -176,50 +185,50 @@ def _gradient(
         seen.append(gradient)
         return jnp.int32(len(seen) - 1)
 
-    chosen = int(forms.apply(inputs, position))
+    chosen = int(variants.apply(inputs, position))
     return seen[chosen], inputs, notes
 
 
-def _outcome(gradient: Gradient, inputs: list[Array]) -> Findings | None:
+def _diagnostics(gradient: Gradient, inputs: list[Array]) -> Diagnostics | None:
     """What the line finds on these paths for the sum of all outputs, if it is tried at all."""
     line = gradient.line
     if not (line and line.has_sites):
         return None
     avals = (value.aval for value in gradient.graph.outputs)
-    shares = [jnp.ones(x.shape, jnp.promote_types(x.dtype, jnp.float32)) for x in avals]
+    output_weights = [jnp.ones(x.shape, jnp.promote_types(x.dtype, jnp.float32)) for x in avals]
 
-    def found(inputs: list[Array]) -> Findings:
-        return line.plan(gradient.job(inputs, shares, jnp.ones(())), None).findings
+    def found(inputs: list[Array]) -> Diagnostics:
+        return line.plan(gradient.job(inputs, output_weights, jnp.ones(())), None).diagnostics
 
     with jax.numpy_dtype_promotion("standard"):
         return jax.tree.map(np.asarray, jax.jit(found)(inputs))
 
 
-def _false_law(gradient: Gradient, noise: list[Array], outcome: Findings | None) -> str:
+def _false_law(gradient: Gradient, noise: list[Array], diagnostics: Diagnostics | None) -> str:
     """What is wrong with the law, if a method rests on it. The line has its own evidence."""
-    if not (outcome or gradient.has_turn):
+    if not (diagnostics or gradient.has_turn):
         return ""
-    evidence = outcome.evidence if outcome else false_laws.evidence_of(gradient.laws, noise)
+    evidence = diagnostics.evidence if diagnostics else false_laws.evidence_of(gradient.laws, noise)
     return false_laws.complaint(false_laws.are_surprising(evidence), bool(evidence.is_coarse))
 
 
 def _treatments(
-    gradient: Gradient, graph: Graph, inputs: list[Array], outcome: Findings | None
+    gradient: Gradient, graph: Graph, inputs: list[Array], diagnostics: Diagnostics | None
 ) -> Iterator[_Treatment]:
-    """That of each node with sites."""
+    """How each node with sites is measured."""
     roles = gradient.line.roles if gradient.line else _roles_if_tried(gradient, graph, inputs)
     flipped = values_after_sites(graph)
-    is_fatal = any(finding.doubt.fatal for finding in gradient.findings)
+    is_fatal = any(located.problem.fatal for located in gradient.located_problems)
     for k, (node, role) in enumerate(zip(decisions_with_sites(graph), roles, strict=True)):
-        method: Method = "turn"
+        method: MethodName = "turn"
         if not gradient.line:
             method, advice = "windows", _GIVE_A_LAW
-            advice = role.obstacle if role.obstacle == reach.UNREAD else advice
-        elif role.obstacle or outcome is None:
-            method, advice = "windows" if gradient.out_of_reach[k] else "turn", role.obstacle
-        elif not outcome.is_accepted[k]:
-            advice = doubts.REFUSED
-        elif not (advice := next(itertools.compress(doubts.REASONS, outcome.doubts), "")):
+            advice = role.why_left_out if role.why_left_out == reach.UNREAD else advice
+        elif role.why_left_out or diagnostics is None:
+            method, advice = "windows" if gradient.out_of_reach[k] else "turn", role.why_left_out
+        elif not diagnostics.is_accepted[k]:
+            advice = faults.REFUSED
+        elif not (advice := next(itertools.compress(faults.REASONS, diagnostics.faults), "")):
             method = "line"
         if is_fatal:
             method, advice = "not measured", "The gradient raises an error, for another reason."

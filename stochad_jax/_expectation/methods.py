@@ -2,7 +2,7 @@
 
 A method differentiates nothing in the parameters. It gives a number whose derivative is its part of
 the gradient: Σ weight × trigger over the crossings that it has found, with the weights held fixed.
-The first method of a payoff also adds the paths' worths, for the pathwise derivative.
+The first method of a payoff also adds the paths' payments, for the pathwise derivative.
 """
 
 import functools
@@ -24,8 +24,8 @@ class Job(NamedTuple):
     inputs: list[Array]
     shared: int
     varies: Flags
-    shares: list[Array]  # For each output, how much it counts on each path.
-    factor: Array  # That on the windows.
+    output_weights: list[Array]  # For each output, how much it counts on each path.
+    factor: Array  # The windows are multiplied by this.
     directions: list[Any] | None = (
         None  # If given, only the gradient's product with these is wanted.
     )
@@ -37,7 +37,7 @@ class Job(NamedTuple):
     @property
     def run(self) -> Run:
         """The run that the driver can differentiate."""
-        return Run("record", is_forward=self.directions is not None)
+        return Run("differentiate", is_forward=self.directions is not None)
 
     @property
     def over_paths(self) -> Callable:
@@ -51,18 +51,18 @@ class Plan(NamedTuple):
 
     passes: Any  # Arrays that have one row for each pass of the derivative, or None for one pass.
     fixed: Any  # What all the passes share.
-    is_served: Any  # By group of sites, whether its jumps are in the total.
+    is_served: Any  # By group of sites, whether its jumps are in the weighted sum.
     is_wrong: Any = False  # The paths show that no derivative can be given.
-    findings: Any = None  # The reasons for those two fields, which `explain` prints.
+    diagnostics: Any = None  # The reasons for those two fields, which `explain` prints.
     is_ragged: Any = False  # It is wrong, but only as a boundary is too ragged for this method.
     needed: Any = None  # If given, only this many of the first passes count.
 
 
 class Method(Protocol):
     def plan(self, job: Job, is_wanted: Array | None) -> Plan:
-        """That for the jumps of the wanted groups, or with None for the whole derivative."""
+        """The plan for the jumps of the wanted groups, or with None for the whole derivative."""
 
-    def total(self, job: Job, plan: Plan, row: Any, moved: list[Array]) -> tuple[Array, Any]:
+    def weighted_sum(self, job: Job, plan: Plan, row: Any, moved: list[Array]) -> tuple[Array, Any]:
         """The number for one pass, as a function of the inputs, and whether it is wrong."""
 
 
@@ -82,7 +82,7 @@ def derivative(methods: Sequence[Method], job: Job) -> tuple[Any, Array]:
 
         def one_pass(row: Any) -> tuple[Any, Array]:
             def total(moving: list[Any]) -> tuple[Array, Array]:
-                number, is_wrong = method.total(job, plan, row, merged(moving, job.inputs))
+                number, is_wrong = method.weighted_sum(job, plan, row, merged(moving, job.inputs))
                 return number, jnp.asarray(is_wrong)
 
             if job.directions is None:

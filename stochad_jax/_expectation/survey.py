@@ -11,15 +11,15 @@ from jax import lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
 from stochad_jax._expectation.noise.laws import WITH_LAW
-from stochad_jax._expectation.program.events.finder import Finding, find_sites, is_surveyed
+from stochad_jax._expectation.program.events.finder import LocatedProblem, find_sites, is_surveyed
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import CustomCall, Scan
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Node, Traits
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, EQUALITIES, Decision
-from stochad_jax._expectation.program.reading import authors, doubts, operations, verdicts
+from stochad_jax._expectation.program.reading import authors, operations, primitives, problems
 from stochad_jax._expectation.program.reading.reader import read
-from stochad_jax._expectation.rough.roots import fed_back_roots
+from stochad_jax._expectation.rough.square_roots import fed_back_square_roots
 from stochad_jax._expectation.workload import is_cheaper_forwards
 from stochad_jax._operators.rule import OWN_WINDOWS
 
@@ -36,13 +36,13 @@ class Survey(NamedTuple):
     jumps: tuple[tuple[str, str], ...] = ()  # Each line, with any cure that is special to it.
     kinks: tuple[str, ...] = ()
     uses_expectation: bool = False
-    doubts: tuple[str, ...] = ()  # What `expectation` has to say about the payoffs under it.
+    problems: tuple[str, ...] = ()  # What `expectation` has to say about the payoffs under it.
     causes_of_nan: tuple[str, ...] = ()  # What it would say if their gradient came out as NaN.
     uses_operators: bool = False
     uses_sobol: bool = False
     stops: tuple[str, ...] = ()  # Where the user stops a derivative, under `expectation` too.
     products: tuple[str, ...] = ()  # Where a GPU would multiply matrices in TF32.
-    roots: tuple[str, ...] = ()  # Where a loop takes a root of its random state.
+    square_roots: tuple[str, ...] = ()  # Where a loop takes a root of its random state.
     loops: tuple[str, ...] = ()  # Where a loop carries a random value that the parameters move.
     has_own_windows: bool = False  # Some jump has another estimator than `Adaptive()`.
     has_law: bool = False  # Some call of `expectation` has one.
@@ -68,9 +68,9 @@ def survey(jaxpr: jaxprs.Jaxpr, varies: Flags, terms: Flags | None = None) -> Su
 def _surveyed(graph: Graph, scopes: str) -> Survey:
     used = [True] * len(graph.outputs)
     jumps = {
-        line: "" if doubt is doubts.MANY_FIXED else doubt.cure
-        for doubt, line in find_sites(graph, used, survey=True)
-        if not (doubt.only_in_replays or doubt.is_guess)
+        source_line: "" if problem is problems.MANY_FIXED else problem.cure
+        for problem, source_line in find_sites(graph, used, survey=True)
+        if not (problem.only_in_replays or problem.is_guess)
     }
     shapes = [node.outputs[0].aval.shape for node in graph.everything() if _is_draw(node)]
     # Code that is far smaller than the random draws works on averages, as a solver for an implied
@@ -82,22 +82,30 @@ def _surveyed(graph: Graph, scopes: str) -> Survey:
         for node, entries in _live_nodes(graph, used)
         if entries >= fewest or _has_axis_in(node, draws)
     ]
-    jumps = dict.fromkeys((node.origin.line for node in by_path if is_jump(node)), "") | jumps
-    kinks = dict.fromkeys(node.origin.line for node in by_path if _has_kink(node))
+    jumps = (
+        dict.fromkeys((node.origin.source_line for node in by_path if is_jump(node)), "") | jumps
+    )
+    kinks = dict.fromkeys(node.origin.source_line for node in by_path if _has_kink(node))
     payoffs, packages = _payoffs(graph), {node.origin.package for node in graph.everything()}
     messages = [message(f) for one in payoffs for f in find_sites(one, [True] * len(one.outputs))]
     return Survey(
         jumps=tuple(jumps.items()),
-        kinks=tuple(line for line in kinks if line not in jumps),
+        kinks=tuple(source_line for source_line in kinks if source_line not in jumps),
         uses_expectation=bool(payoffs),
-        doubts=tuple(messages),
+        problems=tuple(messages),
         causes_of_nan=tuple(dict.fromkeys(message(f) for one in payoffs for f in _suspects(one))),
         uses_operators="_operators" in packages,
         uses_sobol="_sobol" in packages,
-        stops=tuple(node.origin.line for node in graph.everything() if authors.is_users_stop(node)),
-        products=tuple(node.origin.line for node in graph.everything() if _may_use_tf32(node)),
-        roots=tuple(root.origin.line for root, _ in fed_back_roots(graph)),
-        loops=tuple(node.origin.line for node in graph.everything() if _carries_change(node)),
+        stops=tuple(
+            node.origin.source_line for node in graph.everything() if authors.is_users_stop(node)
+        ),
+        products=tuple(
+            node.origin.source_line for node in graph.everything() if _may_use_tf32(node)
+        ),
+        square_roots=tuple(root.origin.source_line for root, _ in fed_back_square_roots(graph)),
+        loops=tuple(
+            node.origin.source_line for node in graph.everything() if _carries_change(node)
+        ),
         has_own_windows=OWN_WINDOWS in scopes,
         has_law=WITH_LAW in scopes,
         draws=draws,
@@ -121,11 +129,13 @@ def _scopes(jaxpr: jaxprs.Jaxpr) -> str:
     return " ".join(set(map(jaxprs.scopes, jaxprs.with_inner(jaxprs.opened(jaxpr)[0].eqns))))
 
 
-def _suspects(payoff: Graph) -> Iterator[Finding]:
+def _suspects(payoff: Graph) -> Iterator[LocatedProblem]:
     """The sites that make the gradient NaN if paths cross them."""
     for site in payoff.sites:
         if site.is_nan_test or site.is_unbounded:
-            yield Finding(doubts.NAN_REPLACED if site.is_nan_test else doubts.UNBOUNDED, site.line)
+            yield LocatedProblem(
+                problems.NAN_REPLACED if site.is_nan_test else problems.UNBOUNDED, site.source_line
+            )
 
 
 def _carries_change(node: Node) -> bool:
@@ -185,14 +195,14 @@ def is_jump(node: Node) -> bool:
 def _has_kink(node: Node) -> bool:
     origin, traits = node.origin, operations.combined(node.inputs)
     function = origin.called.lstrip("_")
-    is_smooth = origin.vouched_for or origin.in_sampler or function in verdicts.SMOOTH_FUNCTIONS
-    if is_smooth and function not in verdicts.KINKED_FUNCTIONS:
+    is_smooth = origin.vouched_for or origin.in_sampler or function in primitives.SMOOTH_FUNCTIONS
+    if is_smooth and function not in primitives.KINKED_FUNCTIONS:
         return False
     if not (traits.varies and traits.noisy) or any(map(jaxprs.is_complex, node.inputs)):
         return False
     if node.name in COMPARISONS:  # Its branches meet, or it would count as a jump.
         return node.name not in EQUALITIES
-    return node.name in verdicts.KINKED
+    return node.name in primitives.KINKED
 
 
 def _payoffs(graph: Graph) -> list[Graph]:

@@ -33,17 +33,16 @@ def expectation(
 ) -> Callable[[Any, Any], Any]:
     """Turn a payoff in plain `jax.numpy` into its mean over paths, with right derivatives.
 
-    The gradient finds the comparisons and rankings that depend on the parameters, measures their
-    true jumps, and adds those to the pathwise derivative. The payoff need not be linear in
-    anything. It may use `indicator`, `where`, the payoffs in `finance`, and diffrax's solvers. If a
-    path makes many comparisons, a few of its jumps are sampled, so the time is linear in
-    its length.
+    Give it the law of the noise if you can. Each path is then moved onto the boundaries of the
+    payoff's comparisons, where their true jumps are measured. That is the most precise way, and it
+    also reaches rare events. The law of what the payoff draws from a key is read from its code, and
+    that of other noise is given as `law`. For a pricer that simulates all its paths at once,
+    `differentiable` does the same.
 
-    If the law of the noise is known, each path is moved onto the boundaries. That is the most
-    precise way, and it also reaches rare events. The law of what the payoff draws from a key is
-    read from its code, and that of other noise is given as `law`. Without one, the jumps are read
-    from the paths that lie near a boundary. `explain` shows how each comparison is measured. With
-    or without a law, `jax.jacfwd` works as `jax.grad` does.
+    Without a law, the jumps are read from the paths that happen to lie near a boundary. `explain`
+    shows how each comparison is measured. Either way the payoff need not be linear in anything, the
+    time is linear in its length, and `jax.jacfwd` works as `jax.grad` does. It may use `indicator`,
+    `where`, the payoffs in `finance`, and diffrax's solvers.
 
     Second derivatives hold the jumps and the kinks. They are differences of the gradient, and cost
     five or more gradients for each parameter. A third derivative raises.
@@ -67,9 +66,9 @@ def expectation(
     Example:
         >>> def payoff(spot, z):
         ...     return jnp.where(spot * jnp.exp(0.2 * z) > 1, 1.0, 0.0)
-        >>> z = jax.random.normal(jax.random.key(0), (100_000,))
-        >>> print(f"{jax.grad(sj.expectation(payoff))(1.0, z):.1f}")
-        2.0
+        >>> z = jax.random.normal(jax.random.key(0), (10_000,))
+        >>> print(f"{jax.grad(sj.expectation(payoff, law='normal'))(1.0, z):.3f}")
+        1.995
     """
     check_payoff(payoff, law)
     if estimator is not None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from stochad_jax._expectation.program.graph.nested import CustomCall, Scan
 from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import Decision
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 
 # A report's backward passes for one output take about as long as this many forward passes.
 FORWARD_PASSES = 8
@@ -21,7 +21,7 @@ class _Work:
     """Counts of the entries that have a derivative."""
 
     total: int = 0
-    own: int = 0  # Those that depend on the terms of a trade.
+    own: int = 0  # The entries that depend on the terms of a trade.
     largest: int = 0  # In one array.
     widest_mean: int = 0  # In the outputs of one call of `expectation`.
     is_reverse_only: bool = False
@@ -69,7 +69,7 @@ def _needs_reverse(node: Node) -> bool:
     """An operator sees the size of its jump only in reverse mode."""
     is_operator = node.origin.package == "_operators"
     return any(v.traits.varies for v in node.inputs) and (
-        is_operator or verdicts.is_reverse_only(node)
+        is_operator or primitives.is_reverse_only(node)
     )
 
 

@@ -48,7 +48,7 @@ def estimate(method: str, rule: Rule, x: Array, adjoint: Array | None) -> Array:
     if rule.axes.axis_name is None:
         run = _with_lean_vmap(run, skips_zeros)
     paths = (1 if axis is None else x.shape[axis]) * (rule.axes.named_size or 1)
-    factor = rule.settings.traced_factor(paths) if rule.settings.uses_ladder else None
+    factor = rule.settings.traced_factor(paths) if rule.settings.tries_widths else None
     return rule.axes.with_name_bound(run, *lax.stop_gradient((x, adjoint)), purpose, factor)
 
 
@@ -61,7 +61,7 @@ def _inspected(rule: Rule, x: Array, axis: int | None) -> Array:
             return x
         return lax.collapse(lax.all_gather(x, rule.axes.axis_name, axis=x.ndim - 1), x.ndim - 1)
 
-    if rule.settings.uses_ladder and x.size:
+    if rule.settings.tries_widths and x.size:
         paths_last = x[..., None] if axis is None else jnp.moveaxis(x, axis, -1)
         triggers = rule.axes.with_name_bound(with_all_paths, lax.stop_gradient(paths_last))
         send(Topic("triggers", triggers.shape[-1]), triggers)

@@ -23,7 +23,7 @@ class Topic(NamedTuple):
 
     kind: Literal["triggers", "moments"]
     paths: int
-    line: str = ""  # The user's, where it is known.
+    source_line: str = ""  # The user's, where it is known.
 
 
 Reader = Callable[[Topic, Hashable, Any], None]

@@ -13,7 +13,7 @@ from stochad_jax._estimators.adaptive import Adaptive
 from stochad_jax._estimators.adaptive.narrowing import for_batches, for_small_batches
 from stochad_jax._estimators.protocol import Estimator
 
-RUNG_AXIS = "stochad_jax rungs"
+WIDTH_AXIS = "stochad_jax widths"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,35 +25,37 @@ class Settings:
     one_path: bool = False  # Set by `expectation`, which measures the jumps itself.
     # `greeks` and `check` set the other fields.
     batches: int = 1  # See `Sample.batches`.
-    # `greeks` tries several widths of window, which are the *rungs* of this ladder. Each is a
-    # factor on the windows of a single batch. If there are several rungs, a vmap named `RUNG_AXIS`
-    # runs over them.
-    ladder: tuple[float, ...] = ()
+    # `greeks` tries several widths of window, each of which is given here as a factor
+    # on the windows of a single batch. If there are several widths, a vmap named `WIDTH_AXIS` runs
+    # over them.
+    width_factors: tuple[float, ...] = ()
 
     @property
-    def uses_ladder(self) -> bool:
-        return bool(self.ladder) and self.estimator == Adaptive()
+    def tries_widths(self) -> bool:
+        return bool(self.width_factors) and self.estimator == Adaptive()
 
     @property
-    def maps_over_rungs(self) -> bool:
-        return self.uses_ladder and len(self.ladder) > 1
+    def maps_over_widths(self) -> bool:
+        return self.tries_widths and len(self.width_factors) > 1
 
-    def without_ladder(self) -> "Settings":
-        return dataclasses.replace(self, ladder=())
+    def with_one_width(self) -> "Settings":
+        return dataclasses.replace(self, width_factors=())
 
-    def rungs(self, paths: int) -> tuple[float, ...]:
+    def factors(self, paths: int) -> tuple[float, ...]:
         """The factors that are wanted on the windows of a sample of this size."""
-        if not self.uses_ladder:
+        if not self.tries_widths:
             return (for_batches(self.batches),)
-        return tuple(rung * for_small_batches(paths, self.batches) for rung in self.ladder)
+        return tuple(
+            factor * for_small_batches(paths, self.batches) for factor in self.width_factors
+        )
 
-    def this_rung(self) -> Array | int:
-        """The index of the rung that is being computed."""
-        return lax.axis_index(RUNG_AXIS) if self.maps_over_rungs else 0
+    def this_width(self) -> Array | int:
+        """The index of the width that is being computed."""
+        return lax.axis_index(WIDTH_AXIS) if self.maps_over_widths else 0
 
     def traced_factor(self, paths: int) -> Array:
-        """The factor on the windows, for the rung that is being computed."""
-        return jnp.array(self.rungs(paths), jnp.float32)[self.this_rung()]
+        """The factor on the windows, for the width that is being computed."""
+        return jnp.array(self.factors(paths), jnp.float32)[self.this_width()]
 
 
 # JAX makes this context part of its cache keys, so a change of settings retraces jitted code.

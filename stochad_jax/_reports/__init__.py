@@ -1,1 +1,1 @@
-"""Reports built on the operators: `greeks`, `check` and `diagnose`."""
+"""The reports: `greeks`, `check`, `explain` and `diagnose`."""

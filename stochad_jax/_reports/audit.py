@@ -39,7 +39,7 @@ ROUNDING_ULPS = 4
 # The slopes on the two sides of a parameter differ if they are this many standard errors apart.
 KINK_EVIDENCE = 2.0
 # A figure's resolution lies this many standard errors beyond the limit of the test that it passed.
-MARGIN = 2.0
+HEADROOM = 2.0
 # A figure is *noisy* if it scatters this many times as much as the screen's short bump.
 NOISIER = 1.2
 # The audit ends once it has found this many parameters, or pairs of them, that disagree.
@@ -58,7 +58,7 @@ class Disagreement(NamedTuple):
     error: float  # The standard error of the gap between the two.
 
 
-class Findings(NamedTuple):
+class AuditResult(NamedTuple):
     """What the bumps have shown."""
 
     disagreements: list[Disagreement]
@@ -72,7 +72,7 @@ class Findings(NamedTuple):
 @np.errstate(all="ignore")
 def hold_against_bumps(
     prices: Revaluer, by_order: Sequence[Estimates], epsilon: float, has_law: bool, kinds: int
-) -> Findings:
+) -> AuditResult:
     """Test the gradients, and any Hessians. `epsilon` is the relative rounding of a parameter.
 
     The report has this many `kinds` of trade, which share its chance of a false alarm.
@@ -80,13 +80,13 @@ def hold_against_bumps(
     auditor, count = _Auditor(prices, by_order, epsilon, has_law, kinds), len(prices.at)
     groups = [tuple(range(k, count, MOST_GROUPS)) for k in range(min(count, MOST_GROUPS))]
     for order in range(1, len(by_order)):
-        if auditor.findings.disagreements:  # The Hessian of a wrong gradient has no more to tell.
+        if auditor.result.disagreements:  # The Hessian of a wrong gradient has no more to tell.
             break
         probes = list(itertools.combinations_with_replacement(groups, order))
         screened = max(round(SCREENED_SHARE * auditor.batches / len(probes)), FEWEST_SCREENED)
         for probe in probes:
             auditor.test(probe, screened, np.ones(auditor.outputs, bool))
-    return auditor.findings
+    return auditor.result
 
 
 class _Auditor:
@@ -113,7 +113,7 @@ class _Auditor:
         moved = np.nan_to_num(slopes * np.abs(prices.at), posinf=0).sum(axis=-1)
         self._rounding = ROUNDING_ULPS * epsilon * (np.abs(values).mean(axis=0) + moved)
         unknown = [np.full(one.mean.shape, np.inf) for one in by_order[1:]]
-        self.findings = Findings([], unknown, {}, self._rounding)
+        self.result = AuditResult([], unknown, {}, self._rounding)
         self._bias = [one.bias for one in by_order]
         self._sizes = prices.sizes
         self._scales = values.std(axis=0)[:, None] / gradients.std(axis=0)
@@ -125,7 +125,7 @@ class _Auditor:
 
     def test(self, probe: Probe, screened: int, outputs: np.ndarray) -> None:
         """Test the figures of a probe for the flagged outputs, starting on `screened` batches."""
-        if len({one.parameters for one in self.findings.disagreements}) >= MOST_FOUND:
+        if len({one.parameters for one in self.result.disagreements}) >= MOST_FOUND:
             return
         entries: Any = np.ix_(*probe)
         members = sorted({tuple(sorted(member)) for member in itertools.product(*probe)})
@@ -156,7 +156,7 @@ class _Auditor:
             if not len(near):
                 changes = near = self._changes(moves, [1], range(count), suspects)[0]
                 if (is_noisy := suspects & _scatters_more(expected, near, bias)).any():
-                    self.findings.noisy[probe] = is_noisy
+                    self.result.noisy[probe] = is_noisy
             else:
                 # The gap may be the bump's own bias, which a longer bump shows and so removes.
                 (old,) = self._changes(moves, [BUMP_RATIO], range(len(far), len(near)), suspects)
@@ -168,7 +168,8 @@ class _Auditor:
             error = np.sqrt(error**2 + bias**2 + self._rounding**2 + _by_few_flips(near, expected))
             agrees = suspects & (np.abs(gap) <= self._screen_limit * error + tolerated)
             seen = tolerated + error * max(
-                self._screen_limit + MARGIN, (self._limit + MARGIN) * (count / self.batches) ** 0.5
+                self._screen_limit + HEADROOM,
+                (self._limit + HEADROOM) * (count / self.batches) ** 0.5,
             )
             for output in np.flatnonzero(agrees).tolist():
                 self._resolve(output, entries, seen[output] / np.abs(weights))
@@ -205,14 +206,14 @@ class _Auditor:
             allowed = self._limit * error + TOLERANCE * abs(row.gradient)
             if not np.isfinite(allowed):
                 continue
-            self._resolve(output, parameters, allowed + MARGIN * error)
+            self._resolve(output, parameters, allowed + HEADROOM * error)
             # The longest bump is never the one chosen, even if it gives the very same difference.
             step = 1 + int(np.nanargmin(np.abs(own.mean(axis=0)[1:] - row.difference)))
             if abs(row.gradient - row.difference) > allowed + _kink(
                 (right - left)[:, output], step
             ):
                 found = Disagreement(output, parameters, row.gradient, row.difference, error)
-                self.findings.disagreements.append(found)
+                self.result.disagreements.append(found)
 
     def _unseen_noise(self, index: tuple, gaps: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """By bump, the error of a difference that the scatter of its `gaps` does not show.
@@ -228,7 +229,7 @@ class _Auditor:
         return np.sqrt(np.fmax(expected**2 - scatter**2, 0) + rounding**2)
 
     def _resolve(self, output: int, entries: tuple, least_error: np.ndarray) -> None:
-        table = self.findings.resolution[len(entries) - 1][output]
+        table = self.result.resolution[len(entries) - 1][output]
         table[entries] = table.T[entries] = least_error
 
 

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from stochad_jax._expectation.program.sharing import for_each
-from stochad_jax._operators.options import RUNG_AXIS, changed_settings, in_book
+from stochad_jax._operators.options import WIDTH_AXIS, changed_settings, in_book
 from stochad_jax._reports.book import CHUNK, in_chunks
-from stochad_jax._reports.inputs import Inputs, Pricer
+from stochad_jax._reports.inputs import BoundPrice, Inputs
 from stochad_jax._reports.placeholders import NoNumber
 from stochad_jax._reports.programs import jitted_for
 from stochad_jax._reports.tracing import Facts, Flat, traced
@@ -24,12 +24,12 @@ Progress = Callable[[range], Iterable[int]]
 Measure = Callable[[Flat, Array, Facts], tuple[Array, ...]]
 
 
-class _Job(NamedTuple):
+class _BatchJob(NamedTuple):
     """All that is compiled in."""
 
     measure: Measure
-    pricer: Pricer
-    ladder: tuple[float, ...]
+    pricer: BoundPrice
+    width_factors: tuple[float, ...]
     team: tuple
     key_kind: Any
 
@@ -39,16 +39,16 @@ def run_batches(
     inputs: Inputs,
     key: Array,
     batches: int,
-    ladder: tuple[float, ...] = (),
+    width_factors: tuple[float, ...] = (),
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
 ) -> tuple[tuple[np.ndarray, ...], Facts]:
-    """`measure` on each batch, as float64 arrays with (batch, rung) as new first axes.
+    """`measure` on each batch, as float64 arrays with (batch, width) as new first axes.
 
-    The rungs are those of the `ladder`, which is as in `Settings`. With none there is one rung.
-    Batch k uses the k-th of `jax.random.split(key, batches)` wherever it runs. Each device holds
-    one *task* at a time, which is a batch, and in a book also a chunk of trades. The third axis of
-    the arrays then has the results of one trade after those of another.
+    The `width_factors` are as in `Settings`. With none there is one width. Batch k uses the k-th of
+    `jax.random.split(key, batches)` wherever it runs. Each device holds one *task* at a time, which
+    is a batch, and in a book also a chunk of trades. The third axis of the arrays then has the
+    results of one trade after those of another.
     """
     if progress is not None and not callable(progress):
         raise TypeError("progress wraps the loop over batches. Pass progress=tqdm.auto.tqdm.")
@@ -56,7 +56,7 @@ def run_batches(
     if not team:
         raise ValueError("devices is empty. Leave it out to use every device.")
     key_data, key_kind = batch_keys(key, batches)
-    job = _Job(measure, inputs.pricer, ladder, team, key_kind)
+    job = _BatchJob(measure, inputs.pricer, width_factors, team, key_kind)
 
     book, results = inputs.book, list[list[np.ndarray]]()
     chunks = in_chunks(np.arange(len(book.labels))) if book else [np.arange(1)]
@@ -86,10 +86,10 @@ def _stacked(*by_device: np.ndarray) -> np.ndarray:
 
 
 def _by_batch(by_task: Sequence[np.ndarray], batches: int) -> np.ndarray:
-    """Join arrays by (trade, rung, output, ...), with the outputs of the trades in a row."""
-    rungs, _, *others = by_task[0].shape[1:]
+    """Join arrays by (trade, width, output, ...), with the outputs of the trades in a row."""
+    widths, _, *others = by_task[0].shape[1:]
     by_trade = np.concatenate(by_task).reshape(batches, -1, *by_task[0].shape[1:])
-    return by_trade.swapaxes(1, 2).reshape(batches, rungs, -1, *others)
+    return by_trade.swapaxes(1, 2).reshape(batches, widths, -1, *others)
 
 
 def _name_the_input_to_blame(error: Exception, inputs: Inputs, key: Array) -> None:
@@ -128,7 +128,7 @@ def key_from(data: Array, kind: Any) -> Array:
 
 
 def _round(
-    job: _Job, arrays: list[Array], keys: Array, chunks: Any
+    job: _BatchJob, arrays: list[Array], keys: Array, chunks: Any
 ) -> tuple[tuple[Array, ...], Facts]:
     """One task on each device. Every process receives all the results."""
 
@@ -136,7 +136,7 @@ def _round(
         key, chunk = key_from(keys[0], job.key_kind), jax.tree.map(lambda x: x[0], chunks)
 
         def of_trade(terms: list[Array]) -> Any:
-            return _on_all_rungs(job, arrays + terms, key)
+            return _at_all_widths(job, arrays + terms, key)
 
         found = for_each(of_trade, CHUNK, *chunk) if chunk else of_trade([])
         return jax.tree.map(lambda array: array[None], found)
@@ -153,29 +153,35 @@ def _round(
     )(arrays, keys, chunks)
 
 
-def _on_all_rungs(job: _Job, arrays: list[Array], key: Array) -> tuple[tuple[Array, ...], Facts]:
-    """`job.measure` for each rung of the ladder.
+def _at_all_widths(
+    job: _BatchJob, arrays: list[Array], key: Array
+) -> tuple[tuple[Array, ...], Facts]:
+    """`job.measure` for each width of window.
 
-    The rungs run under a vmap, so that whatever does not depend on the windows is computed and
+    The widths run under a vmap, so that whatever does not depend on the windows is computed and
     compiled only once.
     """
 
-    def measured(ladder: tuple[float, ...]) -> tuple[tuple[Array, ...], Facts]:
-        with changed_settings(ladder=ladder):
+    def measured(width_factors: tuple[float, ...]) -> tuple[tuple[Array, ...], Facts]:
+        with changed_settings(width_factors=width_factors):
             price, at, facts = traced(job.pricer, arrays, key)
             with in_book(len(facts.outputs.names()) > 1):
                 return job.measure(price, at, facts), facts
 
-    if len(job.ladder) > 1:
+    if len(job.width_factors) > 1:
         # JAX raises these for a backward rule that it cannot map, such as one with a callback. The
-        # rungs then run one by one. If the price itself has raised them, it does so again there.
+        # widths then run one by one. If the price itself has raised them, it does so again there.
         with contextlib.suppress(NotImplementedError, ValueError):
             mapped = jax.vmap(
-                lambda: measured(job.ladder), axis_name=RUNG_AXIS, axis_size=len(job.ladder)
+                lambda: measured(job.width_factors),
+                axis_name=WIDTH_AXIS,
+                axis_size=len(job.width_factors),
             )
             return mapped()
-    found, facts = zip(*([measured((rung,)) for rung in job.ladder] or [measured(())]), strict=True)
-    return jax.tree.map(lambda *by_rung: jnp.stack(by_rung), *found), facts[0]
+    found, facts = zip(
+        *([measured((factor,)) for factor in job.width_factors] or [measured(())]), strict=True
+    )
+    return jax.tree.map(lambda *by_width: jnp.stack(by_width), *found), facts[0]
 
 
 def mean_and_error(by_batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stochad_jax._reports.audit import Findings, Probe
+from stochad_jax._reports.audit import AuditResult, Probe
 from stochad_jax._reports.batches import mean_and_error
 from stochad_jax._reports.differences import BUMP_RATIO, BUMPS, LIMIT
 from stochad_jax._reports.revaluing import Revaluer
@@ -22,7 +22,9 @@ FEWEST_CHANGED = 0.9
 
 
 @np.errstate(all="ignore")
-def with_bumps(prices: Revaluer, by_order: Sequence[Estimates], found: Findings) -> list[Estimates]:
+def with_bumps(
+    prices: Revaluer, by_order: Sequence[Estimates], found: AuditResult
+) -> list[Estimates]:
     """The figures, with bumps in place of those that they beat among the audit's noisy ones."""
     results = [Estimates._make(map(np.copy, own)) for own in by_order]
     waiting = list(found.noisy.items())

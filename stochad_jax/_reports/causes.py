@@ -23,7 +23,7 @@ _BEYOND_COMPARISONS = (
 
 def likely_cause(found: Survey, order: int, tool: str) -> str:
     """Why derivatives of this order may differ from bumps, in the words of the tool named."""
-    places = listed([line for line, _ in found.jumps])
+    places = listed([source_line for source_line, _ in found.jumps])
     if places and found.uses_expectation:
         return (
             "The likely cause is a comparison or rounding outside the payoff, whose jump jax.grad "
@@ -41,8 +41,8 @@ def likely_cause(found: Survey, order: int, tool: str) -> str:
             f"The likely cause is a plain kink, whose second derivative JAX takes for 0: "
             f"{listed(found.kinks)}. {trouble.KINK_CURE}"
         )
-    if found.doubts:
-        return f"The likely cause is that {found.doubts[0]}"
+    if found.problems:
+        return f"The likely cause is that {found.problems[0]}"
     unknown = f"{tool} does not know the cause, since it finds no missed comparison."
     if found.uses_operators and not found.uses_expectation:
         return f"{unknown} {_NOT_LINEAR if order == 1 else _SECOND_ORDER} {_BEYOND_COMPARISONS}"

@@ -126,7 +126,7 @@ def _judged(
 ) -> tuple[dict[int, list[CheckRow]], list[str]]:
     """The rows of one kind of trade by order, and the notes on them."""
     batches = len(found[0])
-    bumps, differences, *by_order = (by_rung[:, 0] for by_rung in found)
+    bumps, differences, *by_order = (by_width[:, 0] for by_width in found)
     with inspector(inputs, facts, key, batches, None) as inspect:
         if complaint := false_law(inspect, facts, batches):
             by_order[1:] = [np.full_like(x, np.nan) for x in by_order[1:]]
@@ -169,7 +169,7 @@ def _first_order(price: Flat, at: Array, _: Facts) -> tuple[Array, ...]:
 
 
 def _second_order(price: Flat, at: Array, facts: Facts) -> tuple[Array, ...]:
-    """The same, with the gradients' differences after the price's, and the Hessians at the end."""
+    """`_first_order`, with the gradients' differences after the price's, and the Hessians last."""
     differences = central_differences(
         lambda at: jnp.column_stack(derivatives.in_reverse(price, at)), at
     )

@@ -34,7 +34,7 @@ def in_reverse(price: Flat, at: Array, _: Facts | None = None) -> tuple[Array, .
 
 
 def second_order(price: Flat, at: Array, _: Facts) -> tuple[Array, ...]:
-    """The same, and the Hessians by (output, parameter, parameter)."""
+    """The values, the gradients, and the Hessians by (output, parameter, parameter)."""
 
     def of_one(output: Array) -> tuple[Array, ...]:
         def gradient(at: Array) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ class Explanation(Tabular):
         ]
         return Table(
             "How the jumps are measured" if rows else "The payoff makes no comparison of floats.",
-            ("line", "comparisons", "merged", "feedback", "method", "advice"),
+            ("source line", "comparisons", "merged", "feedback", "method", "advice"),
             rows,
             [*self.notes, *(f"{mark} {text}" for text, mark in marks.items())],
         )

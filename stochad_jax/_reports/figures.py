@@ -16,31 +16,31 @@ class Figures(NamedTuple):
     """The values, gradients and perhaps Hessians, each by (output, parameters)."""
 
     by_order: Sequence[Estimates]
-    by_rung: Sequence[np.ndarray]  # What they were chosen from, with (batch, rung) in front.
+    by_width: Sequence[np.ndarray]  # What they were chosen from, with (batch, width) in front.
     uses_sobol: bool
     has_law: bool
 
     @classmethod
-    def chosen(cls, by_rung: Sequence[np.ndarray], uses_sobol: bool, has_law: bool) -> "Figures":
-        by_order = [widths.choose(x, k, uses_sobol, has_law) for k, x in enumerate(by_rung)]
-        return cls(by_order, by_rung, uses_sobol, has_law)
+    def chosen(cls, by_width: Sequence[np.ndarray], uses_sobol: bool, has_law: bool) -> "Figures":
+        by_order = [widths.choose(x, k, uses_sobol, has_law) for k, x in enumerate(by_width)]
+        return cls(by_order, by_width, uses_sobol, has_law)
 
     @classmethod
     def joined(cls, kinds: Sequence[Inputs], parts: Sequence["Figures"]) -> "Figures":
-        """Those of a whole book, from those of each kind of trade."""
-        by_order, by_rung, uses_sobol, has_law = zip(*parts, strict=True)
+        """The figures of a whole book, from those of each kind of trade."""
+        by_order, by_width, uses_sobol, has_law = zip(*parts, strict=True)
         estimates = []
         for of_kinds in zip(*by_order, strict=True):
             fields = zip(zip(*of_kinds, strict=True), (0, 0, 1, 0), strict=True)
             estimates.append(Estimates._make(in_order(kinds, *field) for field in fields))
-        rungs = [in_order(kinds, of_kinds, 2) for of_kinds in zip(*by_rung, strict=True)]
-        return cls(estimates, rungs, any(uses_sobol), any(has_law))
+        joined = [in_order(kinds, of_kinds, 2) for of_kinds in zip(*by_width, strict=True)]
+        return cls(estimates, joined, any(uses_sobol), any(has_law))
 
     def replaced(self, by_order: Sequence[Estimates]) -> "Figures":
-        """With these figures, of which those from bumps are the same on all rungs."""
-        pairs = zip(by_order, self.by_rung, strict=True)
-        by_rung = [np.where(own.is_bumped, own.by_batch[:, None], old) for own, old in pairs]
-        return self._replace(by_order=by_order, by_rung=by_rung)
+        """With these figures, of which those from bumps are the same on all widths."""
+        pairs = zip(by_order, self.by_width, strict=True)
+        by_width = [np.where(own.is_bumped, own.by_batch[:, None], old) for own, old in pairs]
+        return self._replace(by_order=by_order, by_width=by_width)
 
     @np.errstate(invalid="ignore")
     def summed(self, groups: Sequence[Sequence[int]]) -> "Figures":
@@ -54,8 +54,8 @@ class Figures(NamedTuple):
             by_trade = np.stack(np.split(array, sum(map(len, groups)), axis))
             return np.concatenate([by_trade[list(group)].sum(axis=0) for group in groups], axis)
 
-        by_rung = [total(array, 2) for array in self.by_rung]
-        as_one, sums = self.chosen(by_rung, self.uses_sobol, self.has_law), []
+        by_width = [total(array, 2) for array in self.by_width]
+        as_one, sums = self.chosen(by_width, self.uses_sobol, self.has_law), []
         for own, single in zip(self.by_order, as_one.by_order, strict=True):
             mean, noise = mean_and_error(by_batch := total(own.by_batch, 1))
             gap, by_chance = mean_and_error(by_batch - single.by_batch)

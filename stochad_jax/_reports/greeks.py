@@ -92,10 +92,18 @@ def greeks(
         2.0 True
     """
     check_count("batches", batches, 2)
-    inputs, ladder = inputs_for(price, params, args, trades, key), widths.ladder(batches)
+    inputs, width_factors = (
+        inputs_for(price, params, args, trades, key),
+        widths.width_factors(batches),
+    )
     inputs.pricer = dataclasses.replace(inputs.pricer, mended_order=1 + bool(second_order))
     run = functools.partial(
-        run_batches, key=key, batches=batches, ladder=ladder, devices=devices, progress=progress
+        run_batches,
+        key=key,
+        batches=batches,
+        width_factors=width_factors,
+        devices=devices,
+        progress=progress,
     )
     kinds = by_kind(inputs, key)
     measured = [_measured(run, kind, second_order) for kind in kinds]
@@ -122,7 +130,7 @@ def greeks(
 
 
 def _measured(run: Callable, inputs: Inputs, second_order: bool) -> tuple[Sequence, Facts]:
-    """The figures of one kind of trade by order, each by (batch, rung, output, ...)."""
+    """The figures of one kind of trade by order, each by (batch, width, output, ...)."""
     if second_order:
         return run(derivatives.second_order, inputs)
     # Forward mode may fail where reverse mode does not. It also meets the outputs that the price

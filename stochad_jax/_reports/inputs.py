@@ -54,11 +54,11 @@ class Fixed:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pricer:
+class BoundPrice:
     """A price as a function of arrays alone. It is a key to the compiled programs."""
 
     price: Fixed
-    structure: Any  # That of (params, args).
+    structure: Any  # The pytree structure of (params, args).
     fixed: tuple[Fixed | None, ...]  # By leaf. None stands for the next of the arrays.
     varies: tuple[bool, ...]  # By array, whether it is differentiated.
     terms: Terms | None  # In a book, the last arrays are those of one trade.
@@ -146,16 +146,16 @@ class Inputs:
         self.book = None if trades is None else Book(trades)
         terms, columns = (self.book.terms, self.book.columns) if self.book else (None, [])
         varies += (False,) * len(columns)
-        self.pricer = Pricer(Fixed.of(price), structure, tuple(fixed), varies, terms)
+        self.pricer = BoundPrice(Fixed.of(price), structure, tuple(fixed), varies, terms)
         self.arrays = list(arrays.values())  # Without those of a trade.
 
     @property
     def labels(self) -> tuple[str, ...] | None:
-        """Those of the trades, if there is a book."""
+        """The labels of the trades, if there is a book."""
         return self.book.labels if self.book else None
 
     def only(self, positions: Sequence[int], read: Iterable[int]) -> "Inputs":
-        """The same with a part of the book, as in `Book.only`."""
+        """These inputs with a part of the book, as in `Book.only`."""
         assert self.book
         part = copy.copy(self)
         part.book = self.book.only(positions, read)

@@ -14,7 +14,7 @@ from stochad_jax._operators.inspection import Reader, inspecting, read_while
 from stochad_jax._reports import derivatives
 from stochad_jax._reports.book import CHUNK
 from stochad_jax._reports.inputs import Inputs
-from stochad_jax._reports.revaluing import Job, on_one_device
+from stochad_jax._reports.revaluing import RerunJob, on_one_device
 from stochad_jax._reports.tracing import Facts
 
 
@@ -51,7 +51,7 @@ def inspector(
         yield Inspector(show, lost_at_edges)
 
 
-def _at_edges(job: Job, arrays: list[Array], key_data: Array, chunk: Any) -> Array:
+def _at_edges(job: RerunJob, arrays: list[Array], key_data: Array, chunk: Any) -> Array:
     def of_trade(terms: list[Array]) -> Array:
         price, at = job.price(arrays + terms, key_data)
 
@@ -64,7 +64,7 @@ def _at_edges(job: Job, arrays: list[Array], key_data: Array, chunk: Any) -> Arr
     return for_each(of_trade, CHUNK, *chunk) if chunk else of_trade([])
 
 
-def _send_all(job: Job, arrays: list[Array], key_data: Array, chunk: Any) -> None:
+def _send_all(job: RerunJob, arrays: list[Array], key_data: Array, chunk: Any) -> None:
     def of_trade(terms: list[Array]) -> tuple:
         price, at = job.price(arrays + terms, key_data)
         with inspecting(True):

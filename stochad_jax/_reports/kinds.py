@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint
-from stochad_jax._reports.inputs import Inputs, Pricer
+from stochad_jax._reports.inputs import BoundPrice, Inputs
 from stochad_jax._reports.placeholders import TextWanted, type_name
 from stochad_jax._reports.programs import jitted_for
 from stochad_jax._reports.table import listed
@@ -87,7 +87,9 @@ def _next_used(inputs: Inputs, key: Array) -> int | None:
     return next(iter(found), None)
 
 
-def _used(job: tuple[Pricer, tuple[int, ...]], arrays: list[Array], key: Array) -> dict[int, None]:
+def _used(
+    job: tuple[BoundPrice, tuple[int, ...]], arrays: list[Array], key: Array
+) -> dict[int, None]:
     """The first column that is used, as the key of a dict, so that jit remembers it."""
     pricer, with_blanks = job
 

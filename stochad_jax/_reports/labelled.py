@@ -170,7 +170,7 @@ def _parted(leaf: Any) -> Any:
 
 
 def _price(inputs: Inputs, key: Any) -> np.ndarray | None:
-    """That of the first trade, or None if it does not run."""
+    """The price of the first trade, or None if it does not run."""
     first = inputs.only([0], inputs.book.texts) if inputs.book else inputs
     try:
         found = jax.jit(functools.partial(first.pricer))(first.with_trade(), key)

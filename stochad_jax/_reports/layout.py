@@ -54,7 +54,7 @@ class Outputs:
     """The numbers that a report is about: those that the price returns, for each trade in turn."""
 
     layout: Layout
-    labels: tuple[str, ...] | None  # Those of the trades, if there is a book.
+    labels: tuple[str, ...] | None  # The trades' labels, if there is a book.
 
     def names(self) -> list[str]:
         own = self.layout.names()

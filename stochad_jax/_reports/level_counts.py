@@ -25,7 +25,7 @@ class Counts(NamedTuple):
     beyond: np.ndarray  # The distinct values on the side that has fewer.
     is_at_end: np.ndarray  # It seems to lie at the end of a range.
     is_near: np.ndarray  # Some path is nearer to it than to the last of the nearest paths.
-    lines: list[str]  # By level.
+    source_lines: list[str]  # By level.
 
 
 def count_paths(inspect: Inspector, trades: np.ndarray, inspected: int) -> list[Counts]:
@@ -37,18 +37,18 @@ def count_paths(inspect: Inspector, trades: np.ndarray, inspected: int) -> list[
     def read(batch: int, topic: Topic, place: Hashable, triggers: np.ndarray) -> None:
         if topic.kind == "triggers":
             rows = triggers.reshape(-1, topic.paths)
-            by_place[place, topic.line][batch] += map(_look_at, rows)
+            by_place[place, topic.source_line][batch] += map(_look_at, rows)
 
     for batch in range(inspected):
         inspect.show(batch, trades, functools.partial(read, batch))
-    found, lines = [np.zeros((inspected, len(trades), 0, 3))], list[str]()
-    for (_, line), by_batch in by_place.items():
+    found, source_lines = [np.zeros((inspected, len(trades), 0, 3))], list[str]()
+    for (_, source_line), by_batch in by_place.items():
         # The trades take turns. A level under a condition may be left out in some of them.
         if len({len(rows) for rows in by_batch}) == 1 and not len(by_batch[0]) % len(trades):
             found.append(np.reshape(by_batch, (inspected, len(trades), -1, 3)))
-            lines += [line] * found[-1].shape[2]
+            source_lines += [source_line] * found[-1].shape[2]
     by_trade = np.concatenate(found, axis=2).transpose(1, 3, 0, 2)
-    return [Counts(beyond, at_end > 0, near > 0, lines) for beyond, at_end, near in by_trade]
+    return [Counts(beyond, at_end > 0, near > 0, source_lines) for beyond, at_end, near in by_trade]
 
 
 def _look_at(triggers: np.ndarray) -> np.ndarray:

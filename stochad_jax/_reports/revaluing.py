@@ -14,7 +14,7 @@ from stochad_jax._operators.options import changed_settings
 from stochad_jax._reports.batches import batch_keys, key_from
 from stochad_jax._reports.book import CHUNK, Book, in_chunks
 from stochad_jax._reports.differences import BUMPS
-from stochad_jax._reports.inputs import Inputs, Pricer
+from stochad_jax._reports.inputs import BoundPrice, Inputs
 from stochad_jax._reports.programs import jitted_for
 from stochad_jax._reports.tracing import Facts, Flat, flattened, traced
 
@@ -22,20 +22,20 @@ from stochad_jax._reports.tracing import Facts, Flat, flattened, traced
 MOST_POINTS = 4 * len(BUMPS)
 
 
-class Job(NamedTuple):
+class RerunJob(NamedTuple):
     """All that is compiled in."""
 
-    pricer: Pricer
+    pricer: BoundPrice
     facts: Facts | None  # None if their jaxpr cannot be used.
     key_kind: Any
     batches: int
 
     def price(self, arrays: list[Array], key_data: Array) -> tuple[Flat, Array]:
-        """As in `flattened`."""
+        """The price on one key as a flat function, and the vector at which it is wanted."""
         key, jaxpr = key_from(key_data, self.key_kind), self.facts and self.facts.jaxpr()
         if jaxpr is not None:
             return flattened(jaxpr, self.pricer.varies, arrays, key)
-        with changed_settings(batches=self.batches, ladder=(1.0,)):
+        with changed_settings(batches=self.batches, width_factors=(1.0,)):
             return traced(self.pricer, arrays, key)[:2]
 
 
@@ -97,7 +97,7 @@ class Revaluer:
         return prices.reshape(2, len(moves), len(batches), -1)
 
     def _at(self, points: np.ndarray, batches: range, trades: np.ndarray) -> np.ndarray | None:
-        """By (point, batch, trade, output)."""
+        """The prices by (point, batch, trade, output)."""
         chunk = self._book.chunk(trades) if self._book else None
         filled = np.resize(points, (MOST_POINTS, len(self.at))), np.asarray(len(points), np.int32)
 
@@ -121,11 +121,11 @@ def on_one_device(
     batches: int,
     devices: Sequence[Any] | None,
 ) -> Iterator[tuple[Callable, np.ndarray]]:
-    """A compiled function that has been given its `Job` and the arrays, and the batches' keys."""
+    """A compiled function that has been given its job and the arrays, and the batches' keys."""
     team = tuple(jax.devices() if devices is None else devices)
     keys, key_kind = batch_keys(key, batches)
     # A jaxpr that was traced for several devices cannot run on one.
-    job = Job(inputs.pricer, facts if len(team) == 1 else None, key_kind, batches)
+    job = RerunJob(inputs.pricer, facts if len(team) == 1 else None, key_kind, batches)
     device = next((d for d in team if d.process_index == jax.process_index()), None)
     with (
         jitted_for(inputs.pricer, function) as run,
@@ -145,7 +145,9 @@ def revaluer(
         yield Revaluer(run, inputs.parameters, keys, inputs.book)
 
 
-def _at_points(job: Job, arrays: list[Array], points: Any, key_data: Array, chunk: Any) -> Array:
+def _at_points(
+    job: RerunJob, arrays: list[Array], points: Any, key_data: Array, chunk: Any
+) -> Array:
     """The price by (point, output), or for a chunk of a book by (point, trade, output).
 
     The points come with their number. They share all work that no parameter changes.

@@ -58,8 +58,9 @@ def _has_outlier(by_batch: np.ndarray) -> np.ndarray:
 
 
 def _cause(found: Survey) -> str:
-    if found.roots:
-        return f"The likely cause is the root at {found.roots[0]}, whose slope has no bound near 0."
+    if found.square_roots:
+        root = found.square_roots[0]
+        return f"The likely cause is the root at {root}, whose slope has no bound near 0."
     pole = "a division by, or a root of, a value that comes near 0"
     if found.loops:
         return (

@@ -24,7 +24,7 @@ THIN_PATHS = 4.0
 INSPECTED = 4
 # A path in a tail counts for this many in the middle of a sample, since the density is steep there.
 TAIL_WEIGHT = 2.0
-# The windows matter to a figure if its change between the rungs is this share of its scatter. They
+# The windows matter to a figure if its change between the widths is this share of its scatter. They
 # have missed a batch if the change is less than this share of the figure.
 MATTERS, UNTOUCHED = 0.08, 1e-6
 # Missing more than this share of the batches is a sign of a thin level.
@@ -47,7 +47,7 @@ _CURES = (
 def warn_of_thin_levels(
     inspect: Inspector, gradients: np.ndarray, inputs: Inputs, facts: Facts
 ) -> list[str]:
-    """Returns short notes for the table. The gradients are by (batch, rung, output, parameter)."""
+    """Returns short notes for the table. The gradients are by (batch, width, output, parameter)."""
     survey, batches = facts.survey, len(gradients)
     has_windows = survey.uses_expectation or survey.uses_operators
     if facts.has_effects or not has_windows or not np.isfinite(gradients).any():
@@ -66,17 +66,17 @@ def warn_of_thin_levels(
                 # Of several, one that no path comes near is the least likely to be the cause.
                 beyond = levels.beyond.mean(axis=0)
                 worst = min(places, key=lambda k: (not levels.is_near[:, k].any(), beyond[k]))
-                thin[trade] = beyond[worst], levels.lines[worst]
+                thin[trade] = beyond[worst], levels.source_lines[worst]
     if not thin:
         return []
-    beyond, line = next(iter(thin.values()))
-    level = f"the level at {line}" if line else "the level of an indicator"
+    beyond, source_line = next(iter(thin.values()))
+    level = f"the level at {source_line}" if source_line else "the level of an indicator"
     where = f" for the trades {listed([inputs.labels[k] for k in thin])}" if inputs.labels else ""
     problem = f"too few paths lie near {level}{where}"
     count = f" About {beyond:.2g} of each batch lie beyond it." if beyond < THIN_PATHS else ""
     message = f"greeks may be wrong by more than its errors, because {problem}.{count} {_CURES}"
-    if line:
-        warn_at(line, message)
+    if source_line:
+        warn_at(source_line, message)
     else:
         warn(message)
     return [f"Warning: {problem}, so the errors may be too small."]
@@ -92,7 +92,9 @@ def _without_harmless_ends(
     inspect: Inspector, chunk: np.ndarray, found: list[Counts], gradients: np.ndarray
 ) -> list[Counts]:
     """A level at the end of a range may have no jump. Only `expectation` can try that."""
-    tried = [k for k, levels in enumerate(found) if _at_ends(levels).any() and all(levels.lines)]
+    tried = [
+        k for k, levels in enumerate(found) if _at_ends(levels).any() and all(levels.source_lines)
+    ]
     if not tried:
         return found
     by_batch = [inspect.lost_at_edges(batch, chunk[tried]) for batch in range(len(gradients))]
@@ -101,27 +103,27 @@ def _without_harmless_ends(
     is_harmless = np.all(np.abs(lost) <= np.maximum(errors, LOST_EVIDENCE * noise), axis=1)
     found = list(found)
     for k in itertools.compress(tried, is_harmless):
-        is_kept, lines = ~_at_ends(found[k]), found[k].lines
+        is_kept, source_lines = ~_at_ends(found[k]), found[k].source_lines
         kept = (table[:, is_kept] for table in found[k][:3])
-        found[k] = Counts._make([*kept, list(itertools.compress(lines, is_kept))])
+        found[k] = Counts._make([*kept, list(itertools.compress(source_lines, is_kept))])
     return found
 
 
 def _needs_more_batches(levels: Counts) -> bool:
     """A few tails among many crowded levels, as the first dates of an accrual, do not."""
     is_doubtful = levels.beyond < PLENTY
-    is_sparse = len(levels.lines) <= MOST_FOLLOWED or is_doubtful.mean() > 0.5
+    is_sparse = len(levels.source_lines) <= MOST_FOLLOWED or is_doubtful.mean() > 0.5
     return bool(np.any(is_doubtful & (levels.is_at_end | is_sparse)))
 
 
 def _needs_all_batches(levels: Counts) -> bool:
     is_tail = levels.is_near.any(axis=0) & (levels.beyond.mean(axis=0) < THIN_PATHS)
-    return 1 < len(levels.lines) <= MOST_FOLLOWED and bool(is_tail.any())
+    return 1 < len(levels.source_lines) <= MOST_FOLLOWED and bool(is_tail.any())
 
 
 @np.errstate(invalid="ignore")
 def _are_thin(levels: Counts, gradients: np.ndarray) -> np.ndarray:
-    """Whether each level can spoil a trade's gradients, which are by (batch, rung, figure)."""
+    """Whether each level can spoil a trade's gradients, which are by (batch, width, figure)."""
     beyond = levels.beyond.mean(axis=0)
     are_few = beyond < THIN_PATHS
     # The jump at the end of a range counts in full, however few paths lie beyond it.
@@ -136,7 +138,7 @@ def _are_thin(levels: Counts, gradients: np.ndarray) -> np.ndarray:
         return are_few | ~are_few.any()
     lost = TAIL_WEIGHT * np.sum(beyond * np.exp(-beyond))
     # An indicator that no path has crossed extends the density to its level.
-    is_guessed = not beyond.any() and not any(levels.lines)
+    is_guessed = not beyond.any() and not any(levels.source_lines)
     if matters.any() and (is_guessed or lost > np.sqrt(beyond.sum() / len(gradients))):
         return are_few
     if len(levels.beyond) < len(gradients):

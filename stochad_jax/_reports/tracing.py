@@ -16,7 +16,7 @@ from stochad_jax._expectation.pricers.transform import differentiable
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.subsets import merged, split
 from stochad_jax._expectation.survey import Survey, survey
-from stochad_jax._reports.inputs import Pricer
+from stochad_jax._reports.inputs import BoundPrice
 from stochad_jax._reports.layout import Layout
 from stochad_jax._reports.programs import kept_with
 from stochad_jax._sample.axes import FEWEST_IMPLICIT_PATHS
@@ -38,7 +38,7 @@ class Facts:
     refusal: str  # Why the price could not be taken apart, if that was tried.
 
 
-def traced(pricer: Pricer, arrays: list[Array], key: Array) -> tuple[Flat, Array, Facts]:
+def traced(pricer: BoundPrice, arrays: list[Array], key: Array) -> tuple[Flat, Array, Facts]:
     """The price on this key as a flat function, and the vector at which it is wanted."""
 
     def as_floats(arrays: list[Array], key: Array) -> Any:
@@ -74,7 +74,7 @@ def _taken_apart(
 def flattened(
     jaxpr: jaxprs.Jaxpr, varies: Sequence[bool], arrays: list[Array], key: Array
 ) -> tuple[Flat, Array]:
-    """The same, for a price that has been traced already."""
+    """A traced price as a flat function, and the vector at which it is wanted."""
     moving, data = split(arrays, varies)
     at, unravel = ravel_pytree(moving)
 

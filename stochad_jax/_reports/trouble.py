@@ -48,32 +48,37 @@ def warn_of_misses(found: Survey, second_order: bool, refusal: str) -> list[str]
     `refusal` says why the price could not be taken apart, with a cure.
     """
     kinks = found.kinks if second_order else ()
-    for line, cure in found.jumps:
-        problem = f"greeks misses the jump at {line}, which moves with the parameters."
+    for source_line, cure in found.jumps:
+        problem = f"greeks misses the jump at {source_line}, which moves with the parameters."
         warn_at(
-            line,
+            source_line,
             " ".join(
                 filter(None, [problem, cure * (cure not in refusal), refusal, _UNLESS_HARMLESS])
             ),
         )
-    for line in kinks:
-        problem = f"greeks misses the kink at {line} in its second derivatives."
-        warn_at(line, f"{problem} {refusal} {_KINK_OPERATORS} {_UNLESS_HARMLESS}")
+    for source_line in kinks:
+        problem = f"greeks misses the kink at {source_line} in its second derivatives."
+        warn_at(source_line, f"{problem} {refusal} {_KINK_OPERATORS} {_UNLESS_HARMLESS}")
     if found.failure:
         warn(
             f"greeks could not read this price ({found.failure}), and so cannot tell whether it "
             "misses a jump. Run sj.check."
         )
-    notes = [f"Warning: these figures miss the jump at {line}." for line, _ in found.jumps[:1]]
-    return notes + [f"Warning: these figures miss the kink at {line}." for line in kinks[:1]]
+    notes = [
+        f"Warning: these figures miss the jump at {source_line}."
+        for source_line, _ in found.jumps[:1]
+    ]
+    return notes + [
+        f"Warning: these figures miss the kink at {source_line}." for source_line in kinks[:1]
+    ]
 
 
 def notes_on_precision(found: Survey) -> list[str]:
     """A note if a GPU would round the price's products, which no error bar and no bump shows."""
     return [
-        f"On a GPU, the matrix product at {line} would use TF32, which keeps three digits. "
+        f"On a GPU, the matrix product at {source_line} would use TF32, which keeps three digits. "
         'Pass precision="highest" there.'
-        for line in found.products[:1]
+        for source_line in found.products[:1]
     ]
 
 
@@ -105,7 +110,7 @@ def warn_of_numbers(
 
 
 def warn_of_constants(by_order: Sequence[np.ndarray], uses_sobol: bool, has_law: bool) -> list[str]:
-    """The same for results that are not random."""
+    """Warn of results that are not random. Returns short notes for the table."""
     # Sobol points may well put the same number of paths beyond a strike in every batch. And
     # with a law, an event that no path reaches still has derivatives.
     is_constant = [bool(np.all(part == part[0])) for part in by_order]

@@ -8,7 +8,7 @@ from jax import Array
 
 from stochad_jax._expectation.survey import Survey
 from stochad_jax._reports import causes
-from stochad_jax._reports.audit import Disagreement, Findings, hold_against_bumps
+from stochad_jax._reports.audit import AuditResult, Disagreement, hold_against_bumps
 from stochad_jax._reports.bumped import with_bumps
 from stochad_jax._reports.figures import Figures
 from stochad_jax._reports.inputs import Inputs
@@ -38,14 +38,14 @@ class Audit(NamedTuple):
 
     verdict: Literal["passed", "failed", "differs on purpose", "incomplete", "could not run", "off"]
     notes: Sequence[str] = ()
-    resolution: Sequence[np.ndarray] = ()  # As in `Findings`.
+    resolution: Sequence[np.ndarray] = ()  # As in `AuditResult`.
     typical: float = np.inf  # The median resolution of the gradients, as a share of their size.
 
     @classmethod
     def joined(
         cls, kinds: Sequence[Inputs], audits: Sequence["Audit"], by_order: Sequence[Estimates]
     ) -> "Audit":
-        """That of a whole report, from those of each kind of trade."""
+        """The audit of a whole report, from those of each kind of trade."""
         verdicts = {audit.verdict for audit in audits}
         verdict: Any = next((one for one in _WORST_FIRST if one in verdicts), "incomplete")
         notes = list(dict.fromkeys(note for audit in audits for note in audit.notes))
@@ -89,15 +89,15 @@ def run_audit(
         return Audit("could not run", [note]), None
     by_order, has_law = found.by_order, facts.survey.has_law
     with revaluer(inputs, facts, key, len(by_order[0].by_batch), devices) as prices:
-        findings = hold_against_bumps(prices, by_order, inputs.epsilon, has_law, kinds)
-        audit = _in_words(findings, inputs, facts, prices.failure)
+        result = hold_against_bumps(prices, by_order, inputs.epsilon, has_law, kinds)
+        audit = _in_words(result, inputs, facts, prices.failure)
         if audit.verdict not in ("passed", "incomplete") or _purpose(facts.survey):
             return audit, None
-        return audit, found.replaced(with_bumps(prices, by_order, findings))
+        return audit, found.replaced(with_bumps(prices, by_order, result))
 
 
-def _in_words(findings: Findings, inputs: Inputs, facts: Facts, failure: str) -> Audit:
-    disagreements, resolution = findings[:2]
+def _in_words(result: AuditResult, inputs: Inputs, facts: Facts, failure: str) -> Audit:
+    disagreements, resolution = result[:2]
     names = {index: name for name, index in figures(inputs.names, len(resolution))}
     if disagreements:
         gaps = _gaps(disagreements, Outputs(facts.outputs, inputs.labels).names(), names)

@@ -10,7 +10,7 @@ from jax import random
 from scipy import stats
 
 import stochad_jax as sj
-from stochad_jax._expectation.windows import census
+from stochad_jax._expectation.windows import site_statistics
 from tests.support import NORMAL_DENSITY, assert_unbiased, normals, over_seeds, standard_errors
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -37,7 +37,7 @@ def test_a_level_beside_an_obstacle_or_a_pole(name):
 
 @pytest.mark.slow
 def test_units_that_ignore_the_clearance_are_wrong(monkeypatch):
-    monkeypatch.setattr(census, "clearances", lambda triggers, sites, size, *_: size)
+    monkeypatch.setattr(site_statistics, "largest_units", lambda triggers, sites, size, *_: size)
     case = EDGES["defaults of 100 names"]
     found = slopes(case, sj.expectation(lambda h, u: case.payoff(h, u) + 0.0), 4)
     assert standard_errors(found, case.exact) > 8

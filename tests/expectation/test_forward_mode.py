@@ -15,7 +15,7 @@ from stochad_jax._expectation.derivatives.either_mode import DIRECTION_AXIS
 from stochad_jax._expectation.derivatives.gradient import graph_of
 from stochad_jax._expectation.program.entries import one_entry
 from stochad_jax._expectation.program.graph.nodes import Origin, Run
-from stochad_jax._expectation.program.reading.reader import Place
+from stochad_jax._expectation.program.reading.reader import Context
 from tests.support import assert_unbiased, normals, over_seeds, standard_errors
 
 KEY, LEVELS = jax.random.key(0), np.float32([-0.5, 0.2, 1.0])
@@ -44,7 +44,7 @@ def test_the_graph_of_one_entry_gives_that_entry(name):
     params, z = jnp.array([0.1, 1.0]), normals(50, 4)
     jaxpr = jax.make_jaxpr(payoff)(params, z[0])
     asked = [True] * len(jaxpr.out_avals)
-    graph = one_entry(graph_of(jaxpr, 1, [True, False], asked, Place(Origin())))
+    graph = one_entry(graph_of(jaxpr, 1, [True, False], asked, Context(Origin())))
 
     def both(z):
         whole = jnp.concatenate([1.0 * jnp.ravel(x) for x in jax.tree.leaves(payoff(params, z))])

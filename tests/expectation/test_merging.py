@@ -31,7 +31,7 @@ def rewritten(payoff, at, z):
     merge_barriers(graph)
     assert find_sites(graph, [True]) == []
     stages = in_stages(graph, 1, lambda node: False)
-    found = jax.jit(jax.vmap(lambda z: stages.run([at], [z], Run("record"))[0][0][0]))(z)
+    found = jax.jit(jax.vmap(lambda z: stages.run([at], [z], Run("differentiate"))[0][0][0]))(z)
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
     return sum(site.moves for site in stages.decisions.sites)
 

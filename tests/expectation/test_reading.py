@@ -259,7 +259,7 @@ WALK = """
 import gc, importlib
 import jax
 from jax.extend.core import Primitive
-from stochad_jax._expectation.program.reading.verdicts import has_verdict
+from stochad_jax._expectation.program.reading.primitives import is_listed
 
 for name in "ad_checkpoint custom_batching debug export ffi image nn numpy random scipy.linalg \
     scipy.signal scipy.special scipy.stats extend.core.primitives experimental.checkify".split():
@@ -271,7 +271,7 @@ def below(kind):
 
 names = {thing.name for thing in gc.get_objects() if isinstance(thing, Primitive)}
 names |= {kind.__name__ for kind in below(getattr(hijax, "HiPrim", None) or hijax.VJPHiPrimitive)}
-print(len(names), *sorted(name for name in names if not has_verdict(name)))
+print(len(names), *sorted(name for name in names if not is_listed(name)))
 """
 
 

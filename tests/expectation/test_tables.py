@@ -59,7 +59,7 @@ def test_a_look_up_keeps_one_site_unless_its_knots_are_known_to_differ(payoff, s
     found = []
 
     def count(jacobian, inputs, *_):
-        gradient = jacobian.forms.usual
+        gradient = jacobian.variants.usual
         found.append(len(gradient.stages.decisions.sites))
         return [x if varies else None for x, varies in zip(inputs, gradient.varies, strict=True)]
 

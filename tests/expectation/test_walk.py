@@ -15,10 +15,10 @@ import stochad_jax as sj
 from benchmarks import busy_payoffs
 from stochad_jax._expectation import accounts
 from stochad_jax._expectation.derivatives import fingerprints
-from stochad_jax._expectation.program.graph.tags import mixed, tags_for
+from stochad_jax._expectation.program.graph.checksums import checksum_weights, mixed
 from stochad_jax._expectation.staircase import chance, walk
 from stochad_jax._expectation.transform import Known
-from stochad_jax._expectation.windows import kernels, owners, sampled, shifts, units
+from stochad_jax._expectation.windows import attribution, kernels, sampled, shifts, units
 from stochad_jax._expectation.windows.sites import FEW_SITES, ShiftedSite
 from tests.support import (
     NORMAL_DENSITY,
@@ -192,9 +192,9 @@ def test_a_step_keeps_its_own_speed_although_many_other_sites_flip_beside_it(cro
         return standard_errors(found[:, 0], NORMAL_DENSITY)
 
     assert gaps() < 4
-    if crowd is accrual:  # A walk fails if it ends at a whole notch, and keeps crowded steps.
-        monkeypatch.setattr(owners, "_is_crowded", lambda *_: False)
-        monkeypatch.setattr(sampled, "MOST_CROWDING", np.inf)
+    if crowd is accrual:  # A walk fails if it ends at a whole grid point, and keeps crowded steps.
+        monkeypatch.setattr(attribution, "_has_second_flip", lambda *_: False)
+        monkeypatch.setattr(sampled, "MOST_DOUBLE_FLIPS", np.inf)
         monkeypatch.setattr(fingerprints, "_kept", collections.OrderedDict())
         assert gaps() > 4
 
@@ -223,10 +223,10 @@ def test_a_jump_is_found_although_it_also_flips_a_comparison_in_a_loop():
     assert_unbiased(gradients(payoff, 3), NORMAL_DENSITY)
 
 
-def test_nested_tags_tell_all_outcomes_apart():
+def test_nested_checksums_tell_all_outcomes_apart():
     outcomes = (np.arange(2**12)[None] >> np.arange(12)[:, None]) & 1
-    tags = list(jnp.asarray(outcomes * tags_for(()), jnp.int32))
-    nested = mixed([*tags[:3], mixed(tags[3:9]), *tags[9:]])
+    checksums = list(jnp.asarray(outcomes * checksum_weights(()), jnp.int32))
+    nested = mixed([*checksums[:3], mixed(checksums[3:9]), *checksums[9:]])
     assert len(np.unique(nested)) == 2**12
 
 
@@ -267,10 +267,10 @@ def test_the_program_has_loops_of_fixed_length_and_does_not_grow_with_the_steps(
 @pytest.mark.parametrize("seed", range(3))
 def test_a_walk_finds_each_step_in_proportion_to_its_height(seed):
     draw = np.random.default_rng(seed)
-    notches, heights = draw.choice(400, 6, replace=False) - 199, draw.normal(size=6)
+    grid_points, heights = draw.choice(400, 6, replace=False) - 199, draw.normal(size=6)
 
-    def replay(notch, pinned):
-        passed = notch[:, None] >= notches[None]
+    def replay(grid_point, pinned):
+        passed = grid_point[:, None] >= grid_points[None]
         return passed @ jnp.asarray(heights, jnp.float32), passed.sum(axis=1, dtype=jnp.int32)
 
     uniform = chance.uniforms(jnp.zeros(50_000), seed)
@@ -279,19 +279,19 @@ def test_a_walk_finds_each_step_in_proportion_to_its_height(seed):
         uniform
     )
     reached = np.floor(steps.high)
-    found = np.where(reached[:, None] == notches, np.array(steps.size)[:, None], 0)
+    found = np.where(reached[:, None] == grid_points, np.array(steps.size)[:, None], 0)
     assert np.all(standard_errors(found, heights) < 4)
-    assert np.isin(reached, notches).all()
+    assert np.isin(reached, grid_points).all()
 
 
 @pytest.mark.parametrize(("reach", "spared"), [(200, 3), (100, 1)])
 def test_a_walk_makes_no_replay_that_the_last_one_opened_with_and_finds_the_same(reach, spared):
     draw, replays = np.random.default_rng(0), []
-    notches, heights = draw.integers(-200, 200, (500, 6)), draw.integers(1, 9, (500, 6))
+    grid_points, heights = draw.integers(-200, 200, (500, 6)), draw.integers(1, 9, (500, 6))
 
-    def replay(notch, pinned):
+    def replay(grid_point, pinned):
         jax.debug.callback(lambda: replays.append(1))
-        passed = notch[:, None] >= notches
+        passed = grid_point[:, None] >= grid_points
         return jnp.sum(passed * heights, axis=1), passed.sum(axis=1, dtype=jnp.int32)
 
     @jax.jit
@@ -333,8 +333,8 @@ def test_different_comparisons_never_share_an_offset(seed):
 
 
 @pytest.mark.parametrize("has_feedback", [False, True])
-def test_sites_with_one_boundary_flip_at_different_notches(has_feedback):
-    reach = kernels.top_rung(kernels.PATHS, has_feedback) * kernels.MARGIN
+def test_sites_with_one_boundary_flip_at_different_grid_points(has_feedback):
+    reach = kernels.widest_window(kernels.PATHS, has_feedback) * kernels.SAFETY
     flips_at = jnp.linspace(-reach, reach, 1001)[None]
     tried = shifts.Shift.at(jnp.arange(-shifts.WIDEST, shifts.WIDEST), jnp.ones(()))
 
@@ -342,31 +342,33 @@ def test_sites_with_one_boundary_flip_at_different_notches(has_feedback):
         offsets = jnp.asarray(offsets)[:, None]
         if has_feedback:
             added = tried.size[None] + offsets * tried.spacing[None]
-            notches = np.array([np.searchsorted(row, flips_at[0]) for row in added])
+            grid_points = np.array([np.searchsorted(row, flips_at[0]) for row in added])
         else:
-            notches = np.floor(shifts.notch_with_offset(flips_at, offsets))
-        return np.abs(np.diff(notches, axis=0)).min()
+            grid_points = np.floor(shifts.grid_point_with_offset(flips_at, offsets))
+        return np.abs(np.diff(grid_points, axis=0)).min()
 
     assert least_gap(units.offsets([ShiftedSite("")] * units.OFFSETS)) >= 1
     assert least_gap(np.arange(units.OFFSETS) - units.OFFSETS // 2) == 0
 
 
-def test_notches_and_shifts_undo_each_other():
-    notches = np.arange(-shifts.WIDEST, shifts.WIDEST + 1, dtype=np.float32)
-    assert_allclose(shifts.notch_at(shifts.shift_at(notches)), notches, atol=1e-3)
+def test_grid_points_and_shifts_undo_each_other():
+    grid_points = np.arange(-shifts.WIDEST, shifts.WIDEST + 1, dtype=np.float32)
+    assert_allclose(shifts.grid_point_at(shifts.shift_at(grid_points)), grid_points, atol=1e-3)
 
 
 @pytest.mark.parametrize("width", [0.02, 0.03])
 def test_offsets_of_both_signs_hardly_change_the_steps_in_a_narrow_window(width):
-    ends, grid = shifts.notch_at(jnp.array([-width, width])), jnp.linspace(-0.2, 0.2, 2001)
+    ends, grid = shifts.grid_point_at(jnp.array([-width, width])), jnp.linspace(-0.2, 0.2, 2001)
 
-    def excess(notch_of):
+    def excess(grid_point_of):
         """The share by which a window holds too many steps, in the mean over both signs."""
-        held = [np.diff(np.interp(ends, notch_of(grid, offset), grid)) for offset in (-10.0, 10.0)]
+        held = [
+            np.diff(np.interp(ends, grid_point_of(grid, offset), grid)) for offset in (-10.0, 10.0)
+        ]
         return abs(np.mean(held) / (2 * width) - 1)
 
-    by_subtraction = excess(lambda shift, offset: shifts.notch_at(shift) - offset)
-    assert excess(shifts.notch_with_offset) < by_subtraction / 3
+    by_subtraction = excess(lambda shift, offset: shifts.grid_point_at(shift) - offset)
+    assert excess(shifts.grid_point_with_offset) < by_subtraction / 3
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from scipy import integrate, stats
 import stochad_jax as sj
 from stochad_jax._expectation import accounts
 from stochad_jax._expectation.derivatives import fingerprints
-from stochad_jax._expectation.line import packing, tracks
+from stochad_jax._expectation.line import linearising, packing
 from stochad_jax._expectation.line.payoff import narrowing
 from stochad_jax._expectation.line.payoff.stages import Shared
 from stochad_jax._expectation.transform import Known
@@ -89,7 +89,7 @@ def roots_by_date(payoff, z, direction):
     """Where the line has each member that moves meet its level, and whether the payoff is flat."""
     line = accounts._gradient(payoff, AT, z, Known(("normal",), True), [True, False])[0].line
     (served,), shared = line.payoff.served, Shared([AT], line.payoff.hold([AT]))
-    one_path = partial(tracks.with_slopes, line.payoff, shared, tracks.SLOPES)
+    one_path = partial(linearising.with_slopes, line.payoff, shared, linearising.SLOPES)
     (*_, margins), (*_, slopes) = jax.jit(one_path)(z[0], direction, [None])
     assert served.sites == slice(0, 1)
     return np.sort((-margins / slopes)[slopes != 0]), line.payoff.is_flat and line.is_sure
@@ -131,7 +131,10 @@ def test_both_ends_count_where_the_assets_of_a_barrier_move_against_each_other(c
     def chance(spots):
         if correlation == -1:  # One walk has to stay in a band. SciPy's own sum is 1% off here.
             low, high = np.log(80 / np.array(spots, float)) * [10, -10]
-            stays = lambda x: stats.norm.pdf(x) * np.ptp(stats.norm.cdf([low - x, high - x]))  # noqa: E731
+
+            def stays(x):
+                return stats.norm.pdf(x) * np.ptp(stats.norm.cdf([low - x, high - x]))
+
             return integrate.quad(stays, low, high)[0]
         covariance = np.kron(np.minimum.outer(TIMES[:2], TIMES[:2]), factor.T @ factor)
         return chance_of_box(covariance, np.tile(np.log(80 / spots) / 0.1, 2), np.full(4, 50))

@@ -88,7 +88,7 @@ def test_a_barriers_errors_are_below_those_of_a_bump_on_the_same_paths():
 
 
 def test_the_widths_narrow_for_a_figure_that_shows_bias_and_not_for_one_that_does_not():
-    # Runs of 32 batches, by rung. Noise grows as the windows narrow, and part of it is shared.
+    # Runs of 32 batches, by width. Noise grows as the windows narrow, and part of it is shared.
     steps = np.random.default_rng(0).standard_normal((32, 4, 2000))
     noise = 32**0.5 * np.cumsum(steps * np.array([1, 0.6, 1.3, 2.4])[:, None], axis=1)
 

@@ -3,8 +3,8 @@
 The outer edge of each cell is one of the candidates for the half-width of the window.
 """
 
+from stochad_jax._estimators.adaptive.fine_histogram import BINS_PER_OCTAVE
 from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES
-from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE
 
 CELLS_PER_OCTAVE = 4
 BINS_PER_CELL = BINS_PER_OCTAVE // CELLS_PER_OCTAVE

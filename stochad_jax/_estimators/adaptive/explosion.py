@@ -35,7 +35,7 @@ _OF_CORE = np.maximum(1 - np.abs(_WINDOWS - _WINDOWS[:, None] - CORE_CELLS), 0)
 def retreat(sides: Array, half_width: Array) -> Array:
     """The factor that takes a window back to its core, up to three times over.
 
-    `sides` holds the sums of `Record.sums` by (kind, side, candidate window).
+    `sides` holds the sums of `FineHistogram.sums` by (kind, side, candidate window).
     """
     paths, _, size, square = sides[:, 0] + sides[:, 1]
     core_paths, core_size, core = combine(jnp.stack([paths, size, square]), _OF_CORE)

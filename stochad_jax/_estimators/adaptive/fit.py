@@ -10,13 +10,13 @@ from jax import Array
 
 from stochad_jax._estimators.adaptive import narrowing
 from stochad_jax._estimators.adaptive.adjoint_window import limit_window
-from stochad_jax._estimators.adaptive.clearance import clearance, plain_row
 from stochad_jax._estimators.adaptive.density_window import DensityChoice, choose_density
+from stochad_jax._estimators.adaptive.fine_histogram import fine
 from stochad_jax._estimators.adaptive.histogram import OUTER_EDGES, Histogram, histogram
-from stochad_jax._estimators.adaptive.local_density import fit_ladder
+from stochad_jax._estimators.adaptive.local_density import fit_windows
+from stochad_jax._estimators.adaptive.obstacles import plain_kernel_if_needed, plain_row
 from stochad_jax._estimators.adaptive.outline import SHORTEST, Outline, outline
 from stochad_jax._estimators.adaptive.projection import density_on_one_side, gram_matrix
-from stochad_jax._estimators.adaptive.record import record
 from stochad_jax._estimators.small_systems import solve
 from stochad_jax._lean import like, once
 from stochad_jax._sample.sample import Sample
@@ -71,10 +71,10 @@ def fit_sample(
     sample: Sample, adjoint: Array | None, width: float | None, purpose: Purpose | Array
 ) -> Fit:
     """Fit the density, choose the projection's window, and combine the two."""
-    recorded = record(sample, adjoint if width is None else None)
+    fine_histogram = fine(sample, adjoint if width is None else None)
     # Each jnp.where is a jitted function, which the compiler would copy for every indicator.
     with jax.disable_jit():
-        binned = histogram(recorded, sample.size)
+        binned = histogram(fine_histogram, sample.size)
         kept, left_out = _sides(binned, purpose)
         one_sided = kept[0] != kept[1]
         counts = once(kept[:, None] * binned.counts)
@@ -84,7 +84,7 @@ def fit_sample(
         # image.
         mirrored = once(jnp.where(one_sided, counts[:1] + counts[1:], counts))
         shape = outline(binned._replace(counts=mirrored))
-        choice = choose_density(fit_ladder(mirrored, shape), narrowing.factor_of(sample))
+        choice = choose_density(fit_windows(mirrored, shape), narrowing.factor_of(sample))
         half_width, steady = _half_width(sample, binned, shape, choice, width, purpose, one_sided)
 
         terms = np.arange(PARABOLA if binned.adjoint is None else QUARTIC)
@@ -105,7 +105,9 @@ def fit_sample(
     row = solve(matrix, target) / binned.unit
     if width is None:
         with jax.disable_jit():
-            clear = clearance(recorded, binned, shape.spread, choice.smooth_over, steady)
+            clear = plain_kernel_if_needed(
+                fine_histogram, binned, shape.spread, choice.smooth_over, steady
+            )
             plain = jnp.minimum(clear.half_width * narrowing.factor_of(sample), half_width)
             half_width = jnp.where(clear.is_short, plain, half_width)
             plain = plain_row(terms, plain * binned.unit, purpose == Purpose.slope.value)

@@ -11,11 +11,11 @@ from jax import Array
 
 from stochad_jax._estimators.adaptive import narrowing
 from stochad_jax._estimators.adaptive.density_window import choose_density
+from stochad_jax._estimators.adaptive.fine_histogram import fine
 from stochad_jax._estimators.adaptive.fit import at_least_resolved
 from stochad_jax._estimators.adaptive.histogram import histogram
-from stochad_jax._estimators.adaptive.local_density import fit_ladder
+from stochad_jax._estimators.adaptive.local_density import fit_windows
 from stochad_jax._estimators.adaptive.outline import outline
-from stochad_jax._estimators.adaptive.record import record
 from stochad_jax._sample.sample import Sample
 
 # The window reaches this many spreads, which biases an exponential density by about 0.3%, and at
@@ -25,11 +25,11 @@ GAP_WIDTH, GAP_REACH = 0.25, 3.0
 
 def gap_weights(sample: Sample) -> Array:
     """W, such that mean(G·W) estimates E[G·δ(X)] where G and the density are smooth in |X|."""
-    recorded = record(sample, None)
+    fine_histogram = fine(sample, None)
     with jax.disable_jit():  # As in `fit_sample`.
-        binned = histogram(recorded, sample.size)
+        binned = histogram(fine_histogram, sample.size)
         shape = outline(binned)
-        smooth_over = choose_density(fit_ladder(binned.counts, shape), 1).smooth_over
+        smooth_over = choose_density(fit_windows(binned.counts, shape), 1).smooth_over
         reach = jnp.minimum(GAP_WIDTH * shape.spread, GAP_REACH * smooth_over)
         reach = at_least_resolved(reach * narrowing.for_sample(sample), binned, shape) * binned.unit
     u = jnp.abs(sample.x) / reach

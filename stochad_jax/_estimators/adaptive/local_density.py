@@ -1,4 +1,4 @@
-"""The density at 0, fitted as a log-quadratic under a ladder of Gaussian windows.
+"""The density at 0, fitted as a log-quadratic under a series of Gaussian windows.
 
 If log φ is quadratic, φ times a Gaussian window is a normal curve, so the window's mass, mean and
 variance give the fit in closed form (Hjort and Jones' local likelihood). The fit is made in
@@ -20,8 +20,9 @@ from stochad_jax._estimators.adaptive.histogram import CENTRES, OUTER_EDGES
 from stochad_jax._estimators.adaptive.outline import DECILE_RANGE, SHORTEST, Outline
 from stochad_jax._lean import like, once
 
-# The ladder starts at two spreads, and falls by √2 a rung to three thousandths of a spread.
-TOP_RUNG, RUNGS = 2.0, 20
+# The widest window is two spreads. Each is √2 narrower than the last, down to three thousandths of
+# a spread.
+WIDEST_WINDOW, WINDOWS = 2.0, 20
 # A window with fewer paths than about this is drawn towards a plain kernel estimate, which stays
 # right on average, by adding a few evenly spread paths to its mean and variance.
 FEW_PATHS, PRIOR_PATHS = 10.0, 4.0
@@ -31,8 +32,8 @@ CURVATURE_NOISE = 0.53
 _FAR = 1e12  # The T of a bin beyond a pole.
 
 
-class Ladder(NamedTuple):
-    """Fits by (coordinate, rung), from the widest window to the narrowest."""
+class WindowFits(NamedTuple):
+    """Fits by (coordinate, window), from the widest window to the narrowest."""
 
     width: Array  # The deviation of the Gaussian window.
     density: Array  # Paths per unit length at 0.
@@ -41,7 +42,7 @@ class Ladder(NamedTuple):
     curvature: Array  # The evidence against that simpler fit, in squared standard errors.
 
 
-def fit_ladder(counts: Array, outline: Outline) -> Ladder:
+def fit_windows(counts: Array, outline: Outline) -> WindowFits:
     """Fit the density of `Histogram.counts` in each coordinate, under each window."""
     least = 1e-3 / outline.spread  # As good as no transform, and keeps a + b from 0.
     poles = jnp.stack([outline.skew * like(counts, np.array([1, -1])), 1 / outline.edges])
@@ -52,8 +53,8 @@ def fit_ladder(counts: Array, outline: Outline) -> Ladder:
     t = once(jnp.where((to_upper > 0) & (jnp.abs(t) < _FAR), t, _FAR))
     low, high, t = jnp.split(t, [1, 2], axis=1)
 
-    top = jnp.where(low < _FAR, (high - low) * (TOP_RUNG / DECILE_RANGE), 0)
-    steps = like(counts, 2 ** (-np.arange(RUNGS)[None] / 2))
+    top = jnp.where(low < _FAR, (high - low) * (WIDEST_WINDOW / DECILE_RANGE), 0)
+    steps = like(counts, 2 ** (-np.arange(WINDOWS)[None] / 2))
     width = jnp.minimum(top, OUTER_EDGES[-1].item() / 8) * steps
     width = jnp.maximum(width, jnp.maximum(SHORTEST, outline.resolution))
     per_width = 1 / width
@@ -70,4 +71,4 @@ def fit_ladder(counts: Array, outline: Outline) -> Ladder:
     density = flat * jnp.exp(fall / variance) * lax.rsqrt(variance)
     slope = density * (mean / variance * per_width + (b - a))  # T″(0) = b − a.
     curvature = (variance - 1) ** 2 * mass * (1 / CURVATURE_NOISE)
-    return Ladder(*once(jnp.stack([width, density, slope, flat * jnp.exp(fall), curvature])))
+    return WindowFits(*once(jnp.stack([width, density, slope, flat * jnp.exp(fall), curvature])))

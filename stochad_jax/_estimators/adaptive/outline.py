@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stochad_jax._estimators.adaptive.fine_histogram import BINS_PER_OCTAVE
 from stochad_jax._estimators.adaptive.histogram import BINS, OUTER_EDGES, Histogram
-from stochad_jax._estimators.adaptive.record import BINS_PER_OCTAVE
 from stochad_jax._lean import combine, like, once, together
 
 # The distance between a normal's 10% and 90% quantiles, in deviations.

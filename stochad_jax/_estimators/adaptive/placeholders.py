@@ -1,7 +1,8 @@
-"""Telling the paths that are still *live* from those that a payoff has given a placeholder.
+"""Telling the unfinished paths from those that a payoff has given a placeholder.
 
 A placeholder stands in for the trigger of a path that has finished, and says nothing about the
-scale of the live ones. Arrays here have the octaves of a `Record` along their last axis.
+scale of the unfinished ones. Arrays here have the octaves of a `FineHistogram` along their last
+axis.
 """
 
 import jax.numpy as jnp
@@ -10,13 +11,13 @@ from jax import Array
 # An octave holds a fixed placeholder if two of its paths share a bin with at least this chance, and
 # it has at least this many paths. Where the density is smooth, that chance is about 1/32.
 FIXED_CHANCE, FIXED_PATHS = 0.25, 16
-# Placeholders that differ from path to path show by the gap before them. The live paths end where
-# this many further octaves add less than this share, if there are at least this many of them. A
-# flat density would add three times as many.
+# Placeholders that differ from path to path show by the gap before them. The unfinished paths end
+# where this many further octaves add less than this share, if there are at least this many of them.
+# A flat density would add three times as many.
 GAP_OCTAVES, GAP_SHARE, GAP_PATHS = 2, 1 / 8, 8
-# Two live paths share a bin with less than this chance. The rounding errors of a point mass, which
-# also have a gap after them, take only a few distinct values.
-LIVE_CHANCE = 0.05
+# Two unfinished paths share a bin with less than this chance. The rounding errors of a point mass,
+# which also have a gap after them, take only a few distinct values.
+UNFINISHED_CHANCE = 0.05
 
 
 def without_fixed(held: Array, squares: Array) -> Array:
@@ -34,5 +35,5 @@ def beyond_a_gap(within: Array, squares: Array) -> Array:
     """
     later = jnp.concatenate([within[GAP_OCTAVES:], within[-GAP_OCTAVES:]])
     is_end = (within >= GAP_PATHS) & (later < (1 + GAP_SHARE) * within)
-    are_live = squares - within < LIVE_CHANCE * within * within
-    return jnp.where(is_end & are_live, within[-1] - within, 0)
+    are_unfinished = squares - within < UNFINISHED_CHANCE * within * within
+    return jnp.where(is_end & are_unfinished, within[-1] - within, 0)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._estimators.adaptive.fine_histogram import OCTAVES, FineHistogram
 from stochad_jax._estimators.adaptive.placeholders import beyond_a_gap, without_fixed
-from stochad_jax._estimators.adaptive.record import OCTAVES, Record
 from stochad_jax._lean import combine, together
 from stochad_jax._sample.point_masses import is_point_mass
 
@@ -44,12 +44,12 @@ class Octaves(NamedTuple):
     at_zero: Array
     within: Array  # The paths within each octave's outer edge, without the mass and without 0.
     mass: Array  # The paths in the mass, on each side.
-    live: Array  # The paths that have no placeholder, or all of them if there are none such.
+    unfinished: Array  # The paths that have no placeholder, or all of them if there are none such.
 
 
-def count_octaves(record: Record) -> Octaves:
+def count_octaves(fine: FineHistogram) -> Octaves:
     """Count the paths outwards from 0, and set aside a mass that lies within rounding of it."""
-    counts = record.sums[..., 0]
+    counts = fine.sums[..., 0]
     held, squares, occupied, alone = together(
         counts, counts * counts, jnp.minimum(counts, 1), jnp.where(counts == 1, counts, 0)
     )
@@ -67,5 +67,5 @@ def count_octaves(record: Record) -> Octaves:
         by=lax.max,
     )
     most = paths[0, -1] - jnp.maximum(finished, mass[0] + mass[1])
-    live = jnp.where(not_fixed[0, -1] > 0, jnp.minimum(not_fixed[0, -1], most), most)
-    return Octaves(held[0, 0], jnp.maximum(within - mass[:, None], 0), mass, live)
+    unfinished = jnp.where(not_fixed[0, -1] > 0, jnp.minimum(not_fixed[0, -1], most), most)
+    return Octaves(held[0, 0], jnp.maximum(within - mass[:, None], 0), mass, unfinished)

@@ -50,7 +50,7 @@ class Attached:
 def tangents_of(
     function: Callable[[list[Any]], Any], inputs: list[Any], directions: Sequence[Any]
 ) -> Any:
-    """Those of a function's results. The inputs whose directions are zeros get no tangent."""
+    """The tangents of a function's results. Inputs whose directions are zeros get none."""
     moves = list(map(is_moved, directions))
     moving, tangents = split(inputs, moves)[0], split(directions, moves)[0]
     return jax.jvp(lambda moving: function(merged(moving, inputs)), (moving,), (tangents,))[1]

@@ -11,12 +11,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from stochad_jax._expectation.derivatives.differences import hessian_times
-from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.jacobian import Jacobian
-from stochad_jax._expectation.program.events.finder import Finding
+from stochad_jax._expectation.derivatives.variants import Variants
+from stochad_jax._expectation.program.events.finder import LocatedProblem
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph.nodes import Flags
-from stochad_jax._expectation.program.reading import authors, doubts
+from stochad_jax._expectation.program.reading import authors, problems
 from stochad_jax._expectation.subsets import split
 from stochad_jax._operators.durable import durable, without_derivative
 
@@ -28,30 +28,32 @@ def differentiable_gradient(
     first = jacobian_in(varies)
 
     @jax.custom_jvp
-    def attach(inputs: list[Array], shares: list[Array], found: list[Any]) -> list[Any]:
+    def attach(inputs: list[Array], output_weights: list[Array], found: list[Any]) -> list[Any]:
         return found
 
     def rule(primals: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
-        (inputs, shares), found = jax.tree.map(_twice_at_most, primals[:2]), primals[2]
+        (inputs, output_weights), found = jax.tree.map(_twice_at_most, primals[:2]), primals[2]
         moves = [is_moved(tangent) for tangent in tangents[0]]
         changes = []
         if any(moves):
-            both = jacobian_in([a or b for a, b in zip(varies, moves, strict=True)]).forms
-            changes.append(split(_with_inputs(both, inputs, shares, tangents[0]), varies)[0])
+            both = jacobian_in([a or b for a, b in zip(varies, moves, strict=True)]).variants
+            changes.append(
+                split(_with_inputs(both, inputs, output_weights, tangents[0]), varies)[0]
+            )
         if any(map(is_moved, tangents[1])):
-            changes.append(_with_shares(first, inputs, shares, tangents[1]))
+            changes.append(_with_output_weights(first, inputs, output_weights, tangents[1]))
         return found, jax.tree.map(lambda x, *parts: sum(parts, jnp.zeros_like(x)), found, *changes)
 
-    def gradient(inputs: list[Array], shares: list[Array]) -> list[Any]:
-        found = first.gradient(*lax.stop_gradient((inputs, shares)))
-        return durable(attach)(inputs, shares, found)
+    def gradient(inputs: list[Array], output_weights: list[Array]) -> list[Any]:
+        found = first.gradient(*lax.stop_gradient((inputs, output_weights)))
+        return durable(attach)(inputs, output_weights, found)
 
     attach.defjvp(rule, symbolic_zeros=True)
     return gradient
 
 
 def _with_inputs(
-    gradient: Forms, inputs: list[Array], shares: list[Array], tangents: list[Any]
+    gradient: Variants, inputs: list[Array], output_weights: list[Array], tangents: list[Any]
 ) -> list[Any]:
     """How the gradient changes with the inputs."""
     # JAX can only transpose the call below if all its inputs depend on the tangents. So the inputs
@@ -68,7 +70,7 @@ def _with_inputs(
             "expectation has no second derivative in a complex number. Pass its two parts instead."
         )
     stopped = [
-        Finding(doubts.STOPPED, node.origin.line)
+        LocatedProblem(problems.STOPPED, node.origin.source_line)
         for graph in gradient.usual.stages
         for node in graph.everything()
         if authors.is_users_stop(node)
@@ -76,13 +78,13 @@ def _with_inputs(
     report(list(dict.fromkeys(stopped)))
 
     def change(direction: list[Any]) -> list[Any]:
-        by_rung = _one_direction_at_a_time(gradient, inputs, shares, direction)
-        return jax.tree.map(lambda x: x[settings.this_rung()], by_rung)
+        by_width = _one_direction_at_a_time(gradient, inputs, output_weights, direction)
+        return jax.tree.map(lambda x: x[settings.this_width()], by_width)
 
     # `greeks` needs forward mode only. It skips the call below, which would repeat the search for a
-    # step on each rung.
+    # step on each width.
     settings = gradient.usual.rule.settings
-    if settings.maps_over_rungs:
+    if settings.maps_over_widths:
         return change(direction)
     # Differences are not linear in form, so JAX cannot transpose them for reverse mode. This call
     # declares them to be a symmetric linear map. It never applies the first function.
@@ -90,22 +92,24 @@ def _with_inputs(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _one_direction_at_a_time(gradient: Forms, *arguments: list[Any]) -> list[Any]:
+def _one_direction_at_a_time(gradient: Variants, *arguments: list[Any]) -> list[Any]:
     """Under a vmap each direction takes its own steps, and memory stays that of one."""
 
     @jax.custom_batching.sequential_vmap
-    def along(inputs: list[Array], shares: list[Array], direction: list[Any]) -> list[Any]:
+    def along(inputs: list[Array], output_weights: list[Array], direction: list[Any]) -> list[Any]:
         with jax.numpy_dtype_promotion("standard"):
-            return gradient.apply(inputs, lambda one: hessian_times(one, inputs, shares, direction))
+            return gradient.apply(
+                inputs, lambda one: hessian_times(one, inputs, output_weights, direction)
+            )
 
     return along(*arguments)
 
 
-def _with_shares(
-    jacobian: Jacobian, inputs: list[Array], shares: list[Array], tangents: list[Any]
+def _with_output_weights(
+    jacobian: Jacobian, inputs: list[Array], output_weights: list[Array], tangents: list[Any]
 ) -> list[Any]:
-    """How the gradient changes with the shares, as when the mean is discounted afterwards."""
-    pairs = zip(tangents, shares, strict=True)
+    """How the gradient changes with the output weights, such as a later discount factor."""
+    pairs = zip(tangents, output_weights, strict=True)
     flat, unravel = ravel_pytree([t if is_moved(t) else jnp.zeros_like(x) for t, x in pairs])
 
     def row(k: Array) -> list[Any]:

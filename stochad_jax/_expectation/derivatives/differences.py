@@ -38,46 +38,48 @@ MOST_EXTRA = 2
 
 
 class _Search(NamedTuple):
-    """The gradients so far, each by (point, rung) along its first axes."""
+    """The gradients so far, each by (point, width) along its first axes."""
 
     evaluations: Array
     gradients: list[Any]
     probes: Array  # By (point, group, figure), the figures on which the step is judged.
     passes: Array  # How many steps have been small enough.
-    estimates: list[Any]  # By rung, from the latest step that it wanted.
+    estimates: list[Any]  # By width, from the latest step that it wanted.
 
 
 def hessian_times(
-    gradient: Gradient, inputs: list[Array], shares: list[Array], direction: list[Any]
+    gradient: Gradient, inputs: list[Array], output_weights: list[Array], direction: list[Any]
 ) -> list[Any]:
     """The change in `gradient.of_sum` along a direction, which is None for fixed inputs.
 
-    It has a new first axis for `Settings.rungs`. It is NaN if no step is small enough.
+    It has a new first axis for `Settings.factors`. It is NaN if no step is small enough.
     """
     sizes = [widened(jnp.max(jnp.abs(v), initial=0)) for v in jax.tree.leaves(direction)]
-    length = jnp.where(any_counts(shares), jnp.stack(sizes).max(), 0)
+    length = jnp.where(any_counts(output_weights), jnp.stack(sizes).max(), 0)
     unit = jax.tree.map(lambda v: v / jnp.where(length > 0, length, 1).astype(v.dtype), direction)
     paths = len(inputs[-1])
-    largest = first_step(gradient, inputs, shares, unit) * for_paths(paths)
+    largest = first_step(gradient, inputs, output_weights, unit) * for_paths(paths)
     epsilon = max(float(jnp.finfo(v.dtype).eps) for v in jax.tree.leaves(unit))
     smallest = SMALLEST_ULPS * epsilon * size_along(inputs, unit)
     largest = jnp.maximum(largest, 2 * smallest)
     # An average of batches has less noise and the same bias, so its step narrows as its windows do.
-    rungs = np.array(gradient.rule.settings.rungs(paths), np.float32)
-    wanted = 1 + np.minimum(np.ceil(-np.log2(rungs)), MOST_EXTRA).astype(np.int32)
+    factors = np.array(gradient.rule.settings.factors(paths), np.float32)
+    wanted = 1 + np.minimum(np.ceil(-np.log2(factors)), MOST_EXTRA).astype(np.int32)
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def evaluate(step: Array) -> tuple[list[Any], Array]:
-        def at_rung(factor: Array) -> tuple[list[Any], Array]:
+        def at_width(factor: Array) -> tuple[list[Any], Array]:
             at = moved(inputs, unit, step)
-            found = gradient.of_sum(at, shares, factor, groups=min(GROUPS, paths), anchor=inputs)
+            found = gradient.of_sum(
+                at, output_weights, factor, groups=min(GROUPS, paths), anchor=inputs
+            )
             shared = jax.tree.map(lambda x: x.sum(axis=0), found[: gradient.shared])
             return shared + found[gradient.shared :], _probes(gradient, found, unit, paths)
 
-        if len(rungs) > 1:
-            found, probes = jax.vmap(at_rung)(jnp.asarray(rungs))
+        if len(factors) > 1:
+            found, probes = jax.vmap(at_width)(jnp.asarray(factors))
             return found, probes[0]
-        found, probes = at_rung(jnp.asarray(rungs[0]))
+        found, probes = at_width(jnp.asarray(factors[0]))
         return jax.tree.map(lambda x: x[None], found), probes
 
     def outer_step(evaluations: Array) -> Array:

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
 from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._operators.options import RUNG_AXIS
+from stochad_jax._operators.options import WIDTH_AXIS
 
 # A vmap of this name runs over the directions of a forward pass that the trades of a book share.
 DIRECTION_AXIS = "stochad_jax directions"
@@ -64,13 +64,14 @@ def _differentiated(
 def _mapped(
     vmap: Any, arrays: Sequence[Any], axes: Sequence[Any], rules: LinearMap, count: int
 ) -> tuple:
-    if vmap.name == RUNG_AXIS:  # The rules ask for their rung, which only that vmap knows.
+    if vmap.name == WIDTH_AXIS:  # The rules ask for their width, which only that vmap knows.
         run = functools.partial(_forwards, rules=rules, count=count)
         found = jax.vmap(run, tuple(axes), axis_name=vmap.name, axis_size=vmap.size)(*arrays)
         return found, [0] * len(found)
     if all(axis is None for axis in axes):
         return rules(arrays[:count], arrays[count:]), [None] * len(rules.outputs)
-    mesh_axis = vmap.explicit_mesh_axis  # That along which the mapped axis is sharded, if any.
+    # The mesh's axis along which the mapped axis is sharded, if any.
+    mesh_axis = vmap.explicit_mesh_axis
     tangents = [
         batching.bdim_at_front(x, axis, vmap.size, mesh_axis)
         for x, axis in zip(arrays[count:], axes[count:], strict=True)

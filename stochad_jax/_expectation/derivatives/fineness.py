@@ -35,7 +35,7 @@ PILOT_VALUES, PILOT_PATHS = 2**12, 128
 LARGEST_CHANGE, CHANGED_PATHS = 0.05, 50
 
 
-class Candidates(NamedTuple):
+class Roundings(NamedTuple):
     """The roundings that may be fine, and a graph in which each is a `Rounding`."""
 
     ticks: Ticks
@@ -45,7 +45,7 @@ class Candidates(NamedTuple):
         """Whether to leave them out, for an average over this many samples like this one."""
 
         def one_path(noise: list[Array]) -> tuple[list[Any], list[Any], list[Array]]:
-            rounded, arguments = self.graph.run([*shared, *noise], Run("record"))
+            rounded, arguments = self.graph.run([*shared, *noise], Run("differentiate"))
             return rounded, self.graph.run([*shared, *noise], Run("replay"))[0], arguments
 
         rounded, unrounded, arguments = jax.vmap(one_path, out_axes=-1)(noise)
@@ -53,7 +53,7 @@ class Candidates(NamedTuple):
         return functools.reduce(jnp.logical_and, tests)
 
 
-def find_candidates(read: Callable[[Ticks], Graph]) -> Candidates | None:
+def find_roundings(read: Callable[[Ticks], Graph]) -> Roundings | None:
     """The roundings of magnified values, or if there are none, all roundings.
 
     So a count such as floor(S / 10) does not keep a rounding to cents from being left out.
@@ -66,7 +66,7 @@ def find_candidates(read: Callable[[Ticks], Graph]) -> Candidates | None:
             node.is_used = node.outputs[0].aval.size > 0
         if roundings:
             is_safe = all(node.is_used for node in roundings) and not reads_single_ticks(graph)
-            return Candidates(ticks, graph) if is_safe else None
+            return Roundings(ticks, graph) if is_safe else None
     return None
 
 
@@ -77,8 +77,8 @@ def _span_many_ticks(arguments: list[Array], batches: int) -> Array:
     pilot = max(PILOT_VALUES // sum(entries), PILOT_PATHS)
     pairs, close = _pairs(jnp.concatenate([x.reshape(-1, paths)[:, :pilot] for x in arguments]))
     allowed = pairs * (SAME_TICK / FEWEST_TICKS)
-    owners = np.repeat(np.arange(len(entries)), entries)
-    each_is_known = jnp.all(jax.ops.segment_sum(allowed, owners, len(entries)) >= 1)
+    rounding_of_row = np.repeat(np.arange(len(entries)), entries)
+    each_is_known = jnp.all(jax.ops.segment_sum(allowed, rounding_of_row, len(entries)) >= 1)
     each_is_fine = jnp.all(close <= allowed + 1)
     wanted = max(TICKS_PER_ROOT * math.sqrt(paths * batches), FEWEST_TICKS)
     return each_is_known & each_is_fine & (close.sum() + 1 <= pairs.sum() * (SAME_TICK / wanted))

@@ -16,7 +16,7 @@ import numpy as np
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags, Origin
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 from stochad_jax._expectation.subsets import merged, split
 
 # This many programs are kept, and the one that has gone unused longest is dropped first.
@@ -65,7 +65,7 @@ class Fingerprint:
         return remembered(whole, make) if self.is_known and rules.is_known else make()
 
     def of_rules(self, varies: Flags) -> "Fingerprint":
-        """That of the derivative, if custom rules make it more than the jaxpr shows."""
+        """The derivative's fingerprint, if custom rules make it more than the jaxpr shows."""
         if not self._has_rules:
             return self
 
@@ -96,7 +96,7 @@ class Fingerprint:
         for equation in jaxpr.eqns:
             origin = authors.origin_of(equation, outer) if self._with_lines else outer
             name, params = jaxprs.operation(equation)
-            if name in verdicts.CUSTOM_CALLS:  # Its rule is a new function each time.
+            if name in primitives.CUSTOM_CALLS:  # Its rule is a new function each time.
                 self._has_rules, params = True, {"body": jaxprs.body(equation)}
             inputs = tuple(map(of_variable, equation.invars))
             # The context holds those of JAX's settings that change what an equation computes.

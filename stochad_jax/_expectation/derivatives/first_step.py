@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.derivatives.gradient import Gradient
 from stochad_jax._expectation.program.graph.nodes import Run
-from stochad_jax._expectation.program.paths import worth
+from stochad_jax._expectation.program.paths import payment
 from stochad_jax._expectation.windows.shifts import Flips
 from stochad_jax._operators.delta import widened
 
@@ -26,11 +26,14 @@ PAYOFF_REACH = 8.0
 LEAST_SCATTER = 1e-4
 # What moves this many times as far forwards as backwards has jumped, as it does when a test of
 # today's spot flips. Its speed is then judged backwards.
-LOPSIDED = 3.0
+JUMP_RATIO = 3.0
 
 
 def first_step(
-    gradient: Gradient, inputs: list[Array], shares: list[Array], direction: list[Array | None]
+    gradient: Gradient,
+    inputs: list[Array],
+    output_weights: list[Array],
+    direction: list[Array | None],
 ) -> Array:
     """The step along a direction whose largest entry is 1. It is None for fixed inputs."""
     count, stages = gradient.shared, gradient.stages
@@ -39,24 +42,26 @@ def first_step(
         for arrays in (inputs, direction)
     )
 
-    def recorded(noise: list[Array]) -> list[Flips]:
+    def real_outcomes(noise: list[Array]) -> list[Flips]:
         """Flips that keep every outcome as it is."""
-        reports = stages.run(inputs[:count], noise, Run("record"))[0][1]
+        reports = stages.run(inputs[:count], noise, Run("differentiate"))[0][1]
         return [
             Flips(-(x > 0).astype(jnp.int8), *[jnp.zeros_like(x, jnp.int8)] * 2) for x in reports
         ]
 
-    outcomes = jax.vmap(recorded)(inputs[count:])
+    outcomes = jax.vmap(real_outcomes)(inputs[count:])
 
     def watched(step: Array) -> Array:
-        """By path, the worth and the triggers after a step, with the outcomes kept."""
+        """By path, the payment and the triggers after a step, with the outcomes kept."""
         at = moved(inputs, direction, step)
 
         def one_path(noise: list[Array], outcomes: list[Flips]) -> Array:
             outputs, reports = stages.run(
-                at[:count], noise, Run("record", outcomes, [np.int8(0)] * 2)
+                at[:count], noise, Run("differentiate", outcomes, [np.int8(0)] * 2)
             )[0]
-            return jnp.concatenate([worth(shares, outputs)[None], *map(jnp.ravel, reports)])
+            return jnp.concatenate(
+                [payment(output_weights, outputs)[None], *map(jnp.ravel, reports)]
+            )
 
         return jax.vmap(one_path)(at[count:], outcomes)
 
@@ -66,7 +71,7 @@ def first_step(
         scatter = _finite_mean(jnp.abs(here - _finite_mean(here)[None]))
         is_random = scatter > LEAST_SCATTER * _finite_mean(jnp.abs(here))
         ahead, back = (_finite_mean(jnp.abs(x - here)) for x in (there, behind))
-        moves = jnp.where((ahead > LOPSIDED * back) & (back > 0), back, ahead)
+        moves = jnp.where((ahead > JUMP_RATIO * back) & (back > 0), back, ahead)
         rates = jnp.nan_to_num(jnp.where(is_random, moves / scatter, 0))
         # Average the triggers' rates with the rates themselves as weights, so that triggers which
         # do not move are ignored.

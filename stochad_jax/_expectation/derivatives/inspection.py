@@ -17,12 +17,14 @@ from stochad_jax._expectation.windows.sites import is_level
 from stochad_jax._operators.inspection import Topic, inspecting, send
 
 
-def inspected(gradient: Gradient, inputs: list[Array], shares: list[Array]) -> list[Any]:
+def inspected(gradient: Gradient, inputs: list[Array], output_weights: list[Array]) -> list[Any]:
     """What stands in for the gradient while `inspecting` is set."""
     moving = split(inputs, gradient.varies)[0]
     if inspecting.value == "edges":
         with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-            return jumps_at_edges(gradient.stages, gradient.shared, inputs, gradient.varies, shares)
+            return jumps_at_edges(
+                gradient.stages, gradient.shared, inputs, gradient.varies, output_weights
+            )
     if inspecting.value == "nothing":
         return jax.tree.map(jnp.zeros_like, moving)
     _send_evidence(gradient, inputs)
@@ -34,7 +36,7 @@ def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
     inputs = lax.stop_gradient(inputs)
     shared, noise = inputs[: gradient.shared], inputs[gradient.shared :]
     topic, groups = functools.partial(Topic, paths=len(noise[0])), gradient.stages.decisions.groups
-    is_sent = [gradient.rule.settings.uses_ladder and is_level(kinds[0]) for kinds, _ in groups]
+    is_sent = [gradient.rule.settings.tries_widths and is_level(kinds[0]) for kinds, _ in groups]
     if gradient.line:
         send(topic("moments"), false_laws.evidence_of(gradient.laws, noise))
         is_sent = [a and bool(b) for a, b in zip(is_sent, gradient.out_of_reach, strict=True)]
@@ -48,7 +50,7 @@ def _send_evidence(gradient: Gradient, inputs: list[Array]) -> None:
         by_group = over_paths(watch, shared, noise)[1]
     by_line: dict[str, list[Array]] = {}
     for (kinds, _), triggers, flag in zip(groups, by_group, is_sent, strict=True):
-        by_line.setdefault(kinds[0].line, []).extend([triggers] * flag)
+        by_line.setdefault(kinds[0].source_line, []).extend([triggers] * flag)
     for line, triggers in by_line.items():
         if triggers:
-            send(topic("triggers", line=line), by_site(triggers))
+            send(topic("triggers", source_line=line), by_site(triggers))

@@ -14,10 +14,10 @@ from stochad_jax._expectation.derivatives.attached import Attached
 from stochad_jax._expectation.derivatives.curvature import differentiable_gradient, is_moved
 from stochad_jax._expectation.derivatives.either_mode import LinearMap
 from stochad_jax._expectation.derivatives.fingerprints import Fingerprint
-from stochad_jax._expectation.derivatives.forms import Forms
 from stochad_jax._expectation.derivatives.gradient import Noise
 from stochad_jax._expectation.derivatives.inspection import inspected
 from stochad_jax._expectation.derivatives.jacobian import Jacobian, along
+from stochad_jax._expectation.derivatives.variants import Variants
 from stochad_jax._expectation.program.events.messages import report
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Flags
@@ -93,34 +93,37 @@ class Mean(Attached):
     ) -> list[Array]:
         (*inputs, is_nan), is_asked = at, [is_moved(cotangent) for cotangent in cotangents]
         jacobian_in = functools.partial(self._jacobian, self._shape(inputs), types, is_asked)
-        shares = [x / len(inputs[-1]) for x in itertools.compress(cotangents, is_asked)]
+        output_weights = [x / len(inputs[-1]) for x in itertools.compress(cotangents, is_asked)]
         if inspecting.value:
-            found = inspected(jacobian_in(varies).forms.usual, inputs, shares)
+            found = inspected(jacobian_in(varies).variants.usual, inputs, output_weights)
             return list(itertools.compress(found, varies))
-        found = differentiable_gradient(jacobian_in, varies)(inputs, shares)
+        found = differentiable_gradient(jacobian_in, varies)(inputs, output_weights)
         factor = jnp.where(jnp.any(is_nan & np.array(is_asked)), jnp.nan, 1)
         return [x * factor.astype(x.dtype) for x in itertools.compress(found, varies)]
 
     def _shape(self, inputs: list[Array]) -> tuple[int, ...]:
-        """That of the largest leaf of the noise. A rule that held the leaf would leak a tracer."""
+        """The shape of the noise's largest leaf. A rule that held the leaf would leak a tracer."""
         return max(inputs[self.shared :], key=jnp.size).shape
 
     def _jacobian(
         self, shape: tuple[int, ...], types: list[Any], asked: Flags, varies: Flags
     ) -> Jacobian:
-        """How to differentiate these outputs in these inputs. It raises or warns of its doubts."""
+        """How to differentiate these outputs in these inputs.
+
+        It raises or warns of its problems.
+        """
         choice = (tuple(varies), tuple(asked))
         if choice not in self._gradients:
             calls = self._continuous_calls
 
             def make() -> Jacobian:
-                forms = Forms(self.rule, self.jaxpr, self.shared, *choice, calls, self._noise)
-                return Jacobian(forms, list(itertools.compress(types, asked)))
+                variants = Variants(self.rule, self.jaxpr, self.shared, *choice, calls, self._noise)
+                return Jacobian(variants, list(itertools.compress(types, asked)))
 
             key = self.rule, self.shared, choice, calls, self._noise
             found = self._fingerprint.remembered(varies, key, make)
-            report(found.forms.usual.findings)
-            if found.forms.usual.can_jump:
+            report(found.variants.usual.located_problems)
+            if found.variants.usual.can_jump:
                 self._check_paths(shape)
             self._gradients[choice] = found
         return self._gradients[choice]

@@ -18,7 +18,7 @@ from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 from stochad_jax._expectation.program.slices import Loop
 
 SHARED_KEY = (
@@ -36,7 +36,7 @@ class _Uses(NamedTuple):
 
 
 class Keys:
-    """Those of some `draws`, beside all other keys that the `wanted` values of a jaxpr need.
+    """The keys of some `draws`, beside all others that the `wanted` values of a jaxpr need.
 
     `known` holds the numbers of those inputs that are the same on every call, and otherwise None.
     """
@@ -80,8 +80,9 @@ class Keys:
         counts = [draw for draw in self._draws if samplers.called(draw) == "count_normal"]
         if is_tangled and counts:
             raise NotImplementedError(
-                f"The Poisson rate at {authors.line_of(counts[0])} cannot be differentiated, "
-                "because a key is both drawn from and split. Use each key only once."
+                f"The Poisson rate at {authors.source_line_of(counts[0])} cannot be "
+                "differentiated, because a key is both drawn from and split. Use each key only "
+                "once."
             )
 
     def are_apart(self, inputs: Sequence[Any]) -> Array:
@@ -143,7 +144,7 @@ def _run(equation: Equation, values: slices.Values, uses: _Uses) -> None:
         uses.drawn.append(_data(inputs[0]))
     elif name == "scan" and has_keys:
         found = _run_loop(Loop(equation), inputs, uses)
-    elif name in verdicts.CALLS and has_keys and not samplers.is_draw(equation):
+    elif name in primitives.CALLS and has_keys and not samplers.is_draw(equation):
         found = _run_body(jaxprs.body(equation), inputs, uses)
     elif samplers.holds_draw(equation):
         pairs = zip(equation.invars, inputs, strict=True)

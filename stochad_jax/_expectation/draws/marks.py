@@ -10,7 +10,7 @@ from typing import Any
 from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 from stochad_jax._expectation.program.slices import Loop
 
 # A sum is *long* if it has at least the first number of terms, and also more terms than results or
@@ -51,7 +51,7 @@ def is_long_sum(equation: Equation) -> bool:
 
 
 class Marks:
-    """Those of a jaxpr's values, from those of its inputs."""
+    """The marks of a jaxpr's values, from those of its inputs."""
 
     def __init__(self, closed: Jaxpr, given: Sequence[Mark]) -> None:
         jaxpr = jaxprs.opened(closed)[0]
@@ -71,7 +71,7 @@ class Marks:
         return functools.reduce(operator.or_, self.each(atoms), Mark.NONE)
 
     def inside(self, equation: Equation) -> list[Mark]:
-        """Those of the inputs of a body. For a scan they hold on every turn."""
+        """The marks of a body's inputs. For a scan they hold on every turn."""
         given = self.each(equation.invars[equation.primitive.name == "cond" :])
         return self._in_loops.get(id(equation), given)
 
@@ -81,7 +81,7 @@ class Marks:
             return self._of_loop(equation)
         if samplers.is_draw(equation):
             mark |= Mark.SAMPLE
-        elif name in verdicts.CALLS:
+        elif name in primitives.CALLS:
             return Marks(jaxprs.body(equation), self.inside(equation)).outputs
         elif name == "cond":
             branches = (

@@ -66,7 +66,7 @@ class Draws:
         self._held = [one.outvars[0] for one in fixed if samplers.called(one) == "held"]
         own = [one for one in fixed if Mark.OWN in marks[one.invars[0]]]
         self.keys = Keys(jaxpr, inner.outvars, [x for x in own if samplers.law_of(x)], known)
-        self.notes = [SHARED_KEY.format(authors.line_of(one)) for one in self.keys.clashing]
+        self.notes = [SHARED_KEY.format(authors.source_line_of(one)) for one in self.keys.clashing]
 
         clashing = {one.outvars[0] for one in self.keys.clashing}
         by_result = {one.outvars[0]: samplers.law_of(one) for one in own}

@@ -9,7 +9,7 @@ from stochad_jax._expectation.draws.marks import Mark, Marks
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 from stochad_jax._expectation.program.reading.knots import KnownNumbers, Source
 from stochad_jax._expectation.program.slices import Loop
 
@@ -45,7 +45,7 @@ Test = Callable[[Equation], Any]
 
 
 class Rewriter:
-    """It applies a rule in the scans that hold something of interest, and inlines such calls."""
+    """A pass over a jaxpr that applies a rule in chosen scans, and inlines chosen calls."""
 
     def __init__(
         self, rule: Rule, is_of_interest: Test, is_kept: Any = None, inlines: bool = True
@@ -94,7 +94,7 @@ class Rewriter:
                 inputs, range(loop.carried), loop.outputs[loop.carried :], {}
             )
             return [*finals, *stacked]
-        if self._inlines and name in verdicts.CALLS and not _stays_whole(equation):
+        if self._inlines and name in primitives.CALLS and not _stays_whole(equation):
             is_jax = authors.is_written_by_jax(jaxprs.body(equation))
             return self._run(scope.inner(equation), inputs, placed if is_jax else None)
         return jaxprs.bind(placed, inputs)

@@ -40,7 +40,7 @@ def called(equation: Equation) -> str:
 
 
 def law_of(equation: Equation) -> str | None:
-    """That of a draw of at least 32 bits, whose only input holds its keys."""
+    """The law of a draw of at least 32 bits, whose only input holds its keys."""
     law = "normal" if is_sobol(equation) else _LAWS.get(called(equation))
     is_draw = law and len(equation.invars) == len(equation.outvars) == 1
     is_draw = is_draw and is_key(equation.invars[0]) and jaxprs.is_float(equation.outvars[0])

@@ -49,7 +49,7 @@ class Confined(Node):
         return "confined"
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        if self.is_watched and run.purpose == "record" and run.setting is None:
+        if self.is_watched and run.purpose == "differentiate" and run.setting is None:
             return [inputs[0]], []
         (x, *exponent), (low, high) = inputs, _usable_ends(self.equation.primitive.name)
         is_below, is_above = x < round(low), x > (round(high) if high < jnp.inf else high)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochad_jax._expectation.guards.nodes import Confined, Pin, PinnedArgument
-from stochad_jax._expectation.program.events.terms import (
+from stochad_jax._expectation.program.events.expressions import (
     Boundary,
     boundaries,
     is_elementwise,
@@ -18,7 +18,7 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import Comparison
 from stochad_jax._expectation.program.graph.splitting import values_after_sites
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 from stochad_jax._expectation.program.reading.domains import DOMAINS, is_users_nan_test
 
 # A value is followed onwards to at most this many others.
@@ -93,8 +93,13 @@ def _divisor(node: Node, producers: dict[Value, Node]) -> Value | None:
 def _has_pole_on_boundary(at: _Guarded, node: Node) -> bool:
     if not (divisor := _divisor(node, at.producers)):
         return False
-    terms = Boundary(at.guard.outputs[0], at.value, at.level, at.producers).terms(divisor)
-    return any(isinstance(term, float) and abs(term) <= LARGEST_GUARD for term in terms)
+    expressions = Boundary(at.guard.outputs[0], at.value, at.level, at.producers).expressions(
+        divisor
+    )
+    return any(
+        isinstance(expression, float) and abs(expression) <= LARGEST_GUARD
+        for expression in expressions
+    )
 
 
 def _inputs_of_sites(graph: Graph) -> list[Value]:
@@ -107,7 +112,7 @@ def _inputs_of_other_jumps(graph: Graph) -> list[Value]:
     def may_jump(node: Node) -> bool:
         if isinstance(node, Pin | PinnedArgument) or (node.groups and not node.graphs):
             return False
-        return node.name not in verdicts.CONTINUOUS or not all(map(jaxprs.is_float, node.outputs))
+        return node.name not in primitives.CONTINUOUS or not all(map(jaxprs.is_float, node.outputs))
 
     inputs = (value for node in filter(may_jump, graph.nodes) for value in node.inputs)
     return list(filter(jaxprs.is_float, inputs))
@@ -178,10 +183,13 @@ def _on_the_boundary(
 ) -> Iterator[tuple[Value, Value]]:
     """Random values, each with what it is equal to on the boundary. Earlier values come first."""
     pairs = [
-        (value, Value(value.aval.update(shape=()), constant=np.asarray(term, value.aval.dtype)))
+        (
+            value,
+            Value(value.aval.update(shape=()), constant=np.asarray(expression, value.aval.dtype)),
+        )
         for boundary in boundaries(guard, producers)
-        for value, term in reversed(boundary.given.items())
-        if isinstance(term, float) and np.isfinite(term)
+        for value, expression in reversed(boundary.given.items())
+        if isinstance(expression, float) and np.isfinite(expression)
     ]
     for a, b in (operands_of(guard, producers), guard.inputs):
         pairs += [(a, b), (b, a)]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.payoff.stages import Payoff
+from stochad_jax._expectation.line.payoff.stages import LinePayoff
 from stochad_jax._expectation.line.pilot import Pilot, dot
 from stochad_jax._lean import unit
 
@@ -47,7 +47,7 @@ class Aim(NamedTuple):
     """In the first two fields, row 0 is for the shared line, and row m + 1 for that of member m."""
 
     directions: Array  # The margin of a member rises along its own line.
-    chances: Array  # That of giving a path each line.
+    chances: Array  # With which a path is given each line.
     senses: Array  # By served group, 1 if its triggers rise along the shared line, or else −1.
     is_accepted: Array  # By served group, whether the lines cross its boundaries well enough.
     # The rest are by member.
@@ -56,18 +56,18 @@ class Aim(NamedTuple):
     pulls: Array  # The shared line is about the gradient of the margins times these.
 
 
-def has_fixed_jumps(payoff: Payoff) -> bool:
+def has_fixed_jumps(payoff: LinePayoff) -> bool:
     """Whether a member has about the same jump on every path, so that its own line is best."""
     is_loose = payoff.interplay <= max(2, LOOSE_SHARE * payoff.sites)
     return is_loose and (not payoff.has_barrier or payoff.sites > FEW_BARRIERS)
 
 
-def may_share(payoff: Payoff) -> bool:
+def may_share(payoff: LinePayoff) -> bool:
     """Whether there is a shared line at all."""
     return not has_fixed_jumps(payoff) and int(payoff.members.is_free.sum()) > 1
 
 
-def aim(payoff: Payoff, pilot: Pilot) -> Aim:
+def aim(payoff: LinePayoff, pilot: Pilot) -> Aim:
     members, needs, normals = payoff.members, pilot.needs, pilot.mean_normals
     in_group = jax.nn.one_hot(members.group, len(payoff.served), axis=0, dtype=needs.dtype)
     lengths = jnp.sum(pilot.weights * pilot.lengths, axis=0)
@@ -101,8 +101,8 @@ def aim(payoff: Payoff, pilot: Pilot) -> Aim:
     share = jnp.where(jnp.any(is_shared & pilot.is_used), _clipped(share), 1) * is_own.any()
     chances = jnp.append(1 - share, share * (EVEN_SHARE * even + (1 - EVEN_SHARE) * by_need))
 
-    is_accepted = jnp.asarray([members.is_proved[one.members].all() for one in payoff.served])
-    if not members.is_proved.all():
+    is_accepted = jnp.asarray([members.has_one_root[one.members].all() for one in payoff.served])
+    if not members.has_one_root.all():
         used = jnp.where(is_shared[:, None], senses[members.group][:, None] * line[None], own)
         costs = dot("gm,m->g", in_group, needs * _costs(payoff, pilot, used))
         is_accepted |= costs < MOST_COST * totals
@@ -124,13 +124,13 @@ def _are_steep_enough(cosines: Array, pilot: Pilot) -> Array:
     return (cosines > LEAST_COSINE) & ((slants < most) | (pilot.needs < NEGLIGIBLE))
 
 
-def _costs(payoff: Payoff, pilot: Pilot, directions: Array) -> Array:
-    """By member, that of its direction."""
+def _costs(payoff: LinePayoff, pilot: Pilot, directions: Array) -> Array:
+    """By member, the cost of its direction."""
     cosines = dot("tme,me->tm", pilot.normals, directions)
     if payoff.is_turned:  # Each path then has lines of its own.
         cosines = jnp.maximum(cosines, pilot.own_cosines)
     costs = jnp.sum(pilot.weights / jnp.maximum(cosines, LEAST_COSINE), axis=0)
-    return jnp.where(payoff.members.is_proved, 1, costs)
+    return jnp.where(payoff.members.has_one_root, 1, costs)
 
 
 def _clear_of_feedback(directions: Array, has_feedback: np.ndarray) -> Array:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.line.forecast import Forecast
+from stochad_jax._expectation.line.linearising import Linearised, resolution
 from stochad_jax._expectation.line.pilot import FARTHEST
-from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Track, resolution
+from stochad_jax._expectation.line.sample import LineSample
 from stochad_jax._expectation.program.paths import picked
 from stochad_jax._lean import together
 
@@ -32,7 +32,7 @@ LEEWAY = 2.0
 
 
 class Corrected(NamedTuple):
-    track: Track  # From close to the root.
+    linearised: Linearised  # From close to the root.
     member: Array  # By path, the one whose root it is, or −1 if there is none.
     unsettled: Array  # The share of the roots, by importance, that the search could not pin down.
 
@@ -41,7 +41,7 @@ class _Search(NamedTuple):
     """By path, apart from the number of steps."""
 
     steps: Array
-    track: Track
+    linearised: Linearised
     member: Array
     slope: Array
     next_place: Array
@@ -51,7 +51,7 @@ class _Search(NamedTuple):
 
 
 def correct(
-    sample: Sample, start: Forecast, site: Array | None, member: Array, sense: Array
+    sample: LineSample, start: Forecast, site: Array | None, member: Array, sense: Array
 ) -> Corrected:
     """Find the root of each path's `site`, of which `member` is forecast to be the cause.
 
@@ -59,8 +59,8 @@ def correct(
     """
     is_exact = site is None or sample.payoff.may_be_singular or sample.payoff.layout.size <= FEW
     tolerance = max(0 if is_exact else TOLERANCE / len(member) ** 0.5, EXACT_TOLERANCE)
-    margin, slope = start.track.of_member(member)
-    is_live, tiny = (member >= 0) & ~jnp.isinf(margin), resolution(sense)
+    margin, slope = start.linearised.of_member(member)
+    has_root, tiny = (member >= 0) & ~jnp.isinf(margin), resolution(sense)
 
     def step_from(place: Array, margin: Array, slope: Array) -> Array:
         longest = LONGEST_STEP + jnp.abs(place)
@@ -68,11 +68,11 @@ def correct(
         return jnp.clip(jnp.where(sense * slope > 0, -margin / slope, blind), -longest, longest)
 
     def stepped(search: _Search) -> _Search:
-        before, place = search.track.place, search.next_place
-        track, found = sample.track(place), member
+        before, place = search.linearised.place, search.next_place
+        linearised, found = sample.linearised(place), member
         if site is not None and sample.payoff.has_barrier:
-            found = picked(sample.roots(track).member, site)
-        margin, slope = track.of_member(found)
+            found = picked(sample.roots(linearised).member, site)
+        margin, slope = linearised.of_member(found)
         step, is_valid = step_from(place, margin, slope), jnp.isfinite(margin) & (found >= 0)
 
         # Beyond the end of a domain, the root lies back where the search came from.
@@ -93,17 +93,17 @@ def correct(
         error = jnp.where(jnp.abs(step) < tiny * jnp.where(plateau == 0, 1 / 8, 2), 0, error)
         error = jnp.where(is_valid & ~is_beside, jnp.minimum(error, 1), 1)
         is_gone = is_valid & (jnp.abs(place) >= FARTHEST) & (step * place > 0)
-        error = jnp.where(is_gone | ~is_live, 0, error)
+        error = jnp.where(is_gone | ~has_root, 0, error)
         error = jnp.where(search.error < tolerance / 4, search.error, error)
         next_place = jnp.where(error < tolerance / 4, place, jnp.where(is_inside, wanted, middle))
-        return _Search(search.steps + 1, track, found, slope, next_place, low, high, error)
+        return _Search(search.steps + 1, linearised, found, slope, next_place, low, high, error)
 
     def mean_error(search: _Search) -> Array:
         """Each root counts by its density, among those of the shared line or of the own ones."""
         is_own = sample.lines.member >= 0
         expected = jnp.where(is_own, jnp.abs(sample.lines.start) + LEEWAY, 0)
-        nearer = jnp.minimum(search.next_place**2, search.track.place**2)
-        sizes = jnp.where(is_live, jnp.exp(-jnp.maximum(nearer - expected**2, 0) / 2), 0)
+        nearer = jnp.minimum(search.next_place**2, search.linearised.place**2)
+        sizes = jnp.where(has_root, jnp.exp(-jnp.maximum(nearer - expected**2, 0) / 2), 0)
         own, errors = jnp.where(is_own, sizes, 0), sizes * search.error
         sums = together(
             own, sizes - own, errors * is_own, errors * ~is_own, is_own.astype(own.dtype)
@@ -119,14 +119,16 @@ def correct(
     def one_step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
         return (search := stepped(state[0])), mean_error(search)
 
-    first = start.track.place + step_from(start.track.place, margin, slope)
+    first = start.linearised.place + step_from(start.linearised.place, margin, slope)
     first = jnp.clip(
         jnp.where(jnp.isnan(margin), sample.paths.own_places, first), -FARTHEST, FARTHEST
     )
     far, ones = jnp.full_like(first, FARTHEST + 1), jnp.ones_like(first)
-    search = _Search(jnp.int32(0), start.track, member, slope, first, -far, far, ones)
+    search = _Search(jnp.int32(0), start.linearised, member, slope, first, -far, far, ones)
     search, error = lax.while_loop(goes_on, one_step, (search, ones[0]))
-    is_found = is_live & (search.error < 1)
+    is_found = has_root & (search.error < 1)
     return Corrected(
-        search.track, jnp.where(is_found, search.member, -1), jnp.where(error > tolerance, error, 0)
+        search.linearised,
+        jnp.where(is_found, search.member, -1),
+        jnp.where(error > tolerance, error, 0),
     )

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.line.aim import may_share
-from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Ends, Roots, Track, ends_of
+from stochad_jax._expectation.line.linearising import Ends, Linearised, Roots, ends_of
+from stochad_jax._expectation.line.sample import LineSample
 
 # A margin has a *plateau* at its level, as behind a cap, if it stands still within the first share
 # of its usual size on more paths than the second number.
@@ -20,31 +20,31 @@ PLATEAU_SHARE, PLATEAU_PATHS = 1e-5, 2
 
 
 class Forecast(NamedTuple):
-    track: Track  # From the start of each line.
-    ends: Ends | None  # Only if the tracks are exact.
+    linearised: Linearised  # From the start of each line.
+    ends: Ends | None  # Only if the linearisations are exact.
     roots: Roots  # By (site, path), or with one row if all lines are own ones.
     # These two are from the paths' own places, unless the forecast needs no test.
     is_positive: Array | None = None  # The side of each site, or of the own member.
     plateaus: Array | None = None  # By member, the sign of its margin on any plateau, or else 0.
 
 
-def forecast(sample: Sample) -> Forecast:
+def forecast(sample: LineSample) -> Forecast:
     payoff = sample.payoff
 
     def look(place: Array) -> tuple[Forecast, Any]:
-        track = sample.track(place)
-        ends = ends_of(payoff, sample.shared, track) if payoff.is_flat else None
+        linearised = sample.linearised(place)
+        ends = ends_of(payoff, sample.shared, linearised) if payoff.is_flat else None
         if may_share(payoff):
-            roots = sample.roots(track, ends)
+            roots = sample.roots(linearised, ends)
             is_positive = (roots.place < place[None]) == (sample.senses > 0)[payoff.site_groups]
         else:
             member = sample.lines.member[None]
             member = jnp.where(sample.allows(member), member, -1)
-            roots, is_positive = root_of(track, member, 1), track.of_member(member)[0] > 0
+            roots, is_positive = root_of(linearised, member, 1), linearised.of_member(member)[0] > 0
             roots = roots if payoff.is_flat else roots._replace(member=member)
-        return Forecast(track, ends, roots), (is_positive, _plateaus(track))
+        return Forecast(linearised, ends, roots), (is_positive, _plateaus(linearised))
 
-    if payoff.is_flat or (payoff.members.is_proved.all() and not may_share(payoff)):
+    if payoff.is_flat or (payoff.members.has_one_root.all() and not may_share(payoff)):
         return look(sample.lines.start)[0]
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, sample.lines.start)[0])
     places = jnp.stack([sample.paths.own_places, sample.lines.start])
@@ -52,16 +52,16 @@ def forecast(sample: Sample) -> Forecast:
     return found._replace(is_positive=seen[0][0], plateaus=seen[1][0])
 
 
-def root_of(track: Track, member: Array, sense: Any) -> Roots:
-    """Those of some members, by (row, path). Each counts only if its margin rises in this sense."""
-    margin, slope = track.of_member(member)
+def root_of(linearised: Linearised, member: Array, sense: Any) -> Roots:
+    """The roots of some members, by (row, path). A root counts if its margin has this sense."""
+    margin, slope = linearised.of_member(member)
     return Roots(
-        track.place[None] - margin / slope, jnp.where(sense * slope > 0, member, -1), slope
+        linearised.place[None] - margin / slope, jnp.where(sense * slope > 0, member, -1), slope
     )
 
 
-def _plateaus(track: Track) -> Array:
-    margins, slopes = track.state[-1], track.slopes[-1]
+def _plateaus(linearised: Linearised) -> Array:
+    margins, slopes = linearised.state[-1], linearised.slopes[-1]
     sizes = jnp.abs(margins)
     usual = jnp.mean(jnp.where(jnp.isfinite(sizes), sizes, 0), axis=1, keepdims=True)
     is_on = (slopes == 0) & (sizes <= PLATEAU_SHARE * usual)
@@ -69,5 +69,5 @@ def _plateaus(track: Track) -> Array:
         jnp.where(is_on, jnp.where(margins > 0, 1, -1), 0).astype(sizes.dtype), axis=1
     )
     return jnp.where(jnp.abs(balance) > PLATEAU_PATHS, jnp.sign(balance), 0).astype(
-        track.place.dtype
+        linearised.place.dtype
     )

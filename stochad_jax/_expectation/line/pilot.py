@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
+from stochad_jax._expectation.line.payoff.stages import LinePayoff, Shared
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.staircase.chance import uniforms
 from stochad_jax._lean import unit
@@ -33,7 +33,7 @@ class Pilot(NamedTuple):
     is_sure: bool  # The margins are affine and alike on all paths, so that one trial tells all.
     # By (trial, member):
     normals: Array  # Unit vectors along a last axis, or 0.
-    lengths: Array  # Those of the gradients.
+    lengths: Array  # The lengths of the gradients.
     weights: Array  # For each member they add up to 1, or to 0 if no normal was seen.
     own_cosines: Array  # With the normal that the same path has where all its normals are 0.
     # By member:
@@ -54,13 +54,13 @@ class _Look(NamedTuple):
 
 
 def normal_of(
-    payoff: Payoff, shared: Shared, pulls: Any, z: Any, others: list[Any], member: Any
+    payoff: LinePayoff, shared: Shared, pulls: Any, z: Any, others: list[Any], member: Any
 ) -> tuple[Array, Array, Array]:
     """For one path, a member's margin, its normal, and the length of its gradient.
 
     With a `member` of −1, that is the gradient of all margins times their `pulls`.
     """
-    state = functools.partial(payoff.state, shared, Run("record", is_true_slope=True))
+    state = functools.partial(payoff.state, shared, Run("differentiate", is_true_slope=True))
     margins, pull_back = jax.vjp(lambda z: state(z, others)[-1], z)
     weights = jnp.where(member < 0, pulls, np.arange(len(margins), dtype=np.int32) == member)
     (gradient,) = pull_back(weights.astype(margins.dtype))
@@ -70,7 +70,7 @@ def normal_of(
     return margins[member].astype(z.dtype), *unit(gradient)
 
 
-def run_pilot(payoff: Payoff, shared: Shared, noise: list[Any], salt: Array) -> Pilot:
+def run_pilot(payoff: LinePayoff, shared: Shared, noise: list[Any], seed: Array) -> Pilot:
     """The real paths, by the leaves of their `noise`, only lend those that have no law."""
     count, size, dtype = len(payoff.members.group), payoff.layout.size, payoff.layout.dtype
     paths, is_sure = len(noise[0]), payoff.is_flat and not payoff.reads_other_noise
@@ -89,7 +89,7 @@ def run_pilot(payoff: Payoff, shared: Shared, noise: list[Any], salt: Array) -> 
     if payoff.is_flat:
         looks = [look(jnp.zeros(size, dtype))] * 3
     else:  # Logistic draws are cheap, and their heavy tails visit the rarer parts of a boundary.
-        chances = uniforms(jnp.zeros(trials * count * size, dtype), salt + 1).reshape(-1, size)
+        chances = uniforms(jnp.zeros(trials * count * size, dtype), seed + 1).reshape(-1, size)
         looks = _towards_boundaries(look, 0.6 * jnp.log(chances / (1 - chances)), payoff.is_turned)
     at_origin, first, last = jax.tree.map(lambda x: x.reshape(trials, count, *x.shape[1:]), looks)
 

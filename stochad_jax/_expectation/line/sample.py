@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line import tracks
-from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
-from stochad_jax._expectation.line.tracks import SLOPES, Ends, Roots, Track, with_slopes
+from stochad_jax._expectation.line import linearising
+from stochad_jax._expectation.line.linearising import SLOPES, Ends, Linearised, Roots, with_slopes
+from stochad_jax._expectation.line.payoff.stages import LinePayoff, Shared
 from stochad_jax._expectation.program.graph.nodes import Run
-from stochad_jax._expectation.program.paths import picked, worth
+from stochad_jax._expectation.program.paths import payment, picked
 from stochad_jax._expectation.program.staging import on_paths
 
 
@@ -41,14 +41,14 @@ class Lines(NamedTuple):
     is_shared: Array  # By (member, path), or with one column for all paths.
 
 
-def flat_track(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> Track:
-    """The tracks of a flat payoff, which are exact."""
+def flat_linearised(payoff: LinePayoff, shared: Shared, run: Run, paths: Paths) -> Linearised:
+    """The linearisations of a flat payoff, which are exact."""
     state = on_paths(functools.partial(payoff.state, shared, run), paths.normals, paths.others)
     slopes = jax.tree.map(paths.by_path, slopes_at_origin(payoff, shared, run, paths))
-    return Track(paths.own_places, state, slopes)
+    return Linearised(paths.own_places, state, slopes)
 
 
-def slopes_at_origin(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> list[Any]:
+def slopes_at_origin(payoff: LinePayoff, shared: Shared, run: Run, paths: Paths) -> list[Any]:
     """By block, the slopes of the state where all normals are 0."""
     origin = np.zeros(len(paths.normals), paths.normals.dtype)
     length = paths.normals.shape[1] // paths.directions.shape[1]
@@ -57,12 +57,12 @@ def slopes_at_origin(payoff: Payoff, shared: Shared, run: Run, paths: Paths) -> 
     return on_paths(lambda *x: one_path(*x)[1], paths.directions, firsts)
 
 
-class Sample(NamedTuple):
+class LineSample(NamedTuple):
     """All that the steps after the draw need. Nothing in it has a derivative."""
 
-    payoff: Payoff
+    payoff: LinePayoff
     shared: Shared
-    shares: list[Array]
+    output_weights: list[Array]
     paths: Paths
     lines: Lines
 
@@ -81,27 +81,30 @@ class Sample(NamedTuple):
         is_accepted = self.lines.is_accepted[self.payoff.members.group][member] & (member >= 0)
         return jnp.where(own >= 0, (member == own) & ~is_shared, is_shared) & is_accepted
 
-    def roots(self, track: Track, ends: Ends | None = None) -> Roots:
-        """Those that the lines measure, by (site, path). The `ends` of exact tracks save time."""
+    def roots(self, linearised: Linearised, ends: Ends | None = None) -> Roots:
+        """The roots that the lines measure, by (site, path).
+
+        The `ends` of exact linearisations save time.
+        """
         payoff, senses = self.payoff, self.senses
         if ends is None or not payoff.has_barrier:
             is_allowed = self.allows(np.arange(len(payoff.members.group), dtype=np.int32)[:, None])
-            return tracks.first_roots(payoff, self.shared, track, senses, is_allowed)
-        member, sense = tracks.owners(payoff, ends, senses), senses[payoff.site_groups]
-        slope = tracks.of_sites(payoff, track.slopes[-1], member).astype(sense.dtype)
+            return linearising.first_roots(payoff, self.shared, linearised, senses, is_allowed)
+        member, sense = linearising.end_members(payoff, ends, senses), senses[payoff.site_groups]
+        slope = linearising.of_sites(payoff, linearised.slopes[-1], member).astype(sense.dtype)
         member = jnp.where(self.allows(member) & (sense * slope > 0), member, -1)
         return Roots(jnp.where(sense > 0, ends.lower, ends.upper), member, slope)
 
-    def track(self, place: Array) -> Track:
-        """Simulate at these places. A flat payoff has the same tracks everywhere."""
+    def linearised(self, place: Array) -> Linearised:
+        """Simulate at these places. A flat payoff has the same linearisations everywhere."""
         payoff, paths = self.payoff, self.paths
         if payoff.is_flat:
-            return flat_track(payoff, self.shared, SLOPES, paths)
+            return flat_linearised(payoff, self.shared, SLOPES, paths)
         one_path = functools.partial(with_slopes, payoff, self.shared, SLOPES)
         directions = paths.by_path(paths.directions)
-        return Track(place, *on_paths(one_path, paths.at(place), directions, paths.others))
+        return Linearised(place, *on_paths(one_path, paths.at(place), directions, paths.others))
 
-    def worth(self, handed: list[Any], is_positive: Array, is_own: Any = None) -> Array:
-        """That of one path with these outcomes."""
+    def payment(self, handed: list[Any], is_positive: Array, is_own: Any = None) -> Array:
+        """The payment of one path with these outcomes."""
         outputs = self.payoff.decide(self.shared, Run("replay"), handed, is_positive, is_own)[0]
-        return worth(self.shares, outputs).astype(self.paths.normals.dtype)
+        return payment(self.output_weights, outputs).astype(self.paths.normals.dtype)

@@ -13,9 +13,9 @@ from jax import Array, lax
 from stochad_jax._expectation.line.aim import may_share
 from stochad_jax._expectation.line.choose import is_exhaustive
 from stochad_jax._expectation.line.jumps import Crossings
-from stochad_jax._expectation.line.payoff.stages import Payoff
-from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Ends, Roots, Track, resolution
+from stochad_jax._expectation.line.linearising import Ends, Linearised, Roots, resolution
+from stochad_jax._expectation.line.payoff.stages import LinePayoff
+from stochad_jax._expectation.line.sample import LineSample
 from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.program.staging import reduced, repeatedly
 
@@ -26,7 +26,7 @@ from stochad_jax._expectation.program.staging import reduced, repeatedly
 MOST_IF_FLAT, MOST_IF_CURVED = 48, 256
 
 
-def needs_evening(payoff: Payoff) -> bool:
+def needs_evening(payoff: LinePayoff) -> bool:
     """Whether tied sites are measured on different paths, and may swap their jumps."""
     if may_share(payoff):
         return not is_exhaustive(payoff)
@@ -35,7 +35,11 @@ def needs_evening(payoff: Payoff) -> bool:
 
 
 def evened_out(
-    sample: Sample, track: Track, ends: Ends, by_site: Roots | None, *found: Array | Crossings
+    sample: LineSample,
+    linearised: Linearised,
+    ends: Ends,
+    by_site: Roots | None,
+    *found: Array | Crossings,
 ) -> Crossings:
     """One more crossing for each that was `found`, given with its margin's slope and its density.
 
@@ -43,14 +47,14 @@ def evened_out(
     """
     step, count = resolution(ends.lower), len(ends.lower)
     numbers = np.arange(count, dtype=np.int32)[:, None]
-    members, slopes = by_site[1:] if by_site else (_met_by_own_lines(sample), track.slopes[-1])
-    rows, fixed = (*ends[:2], members, numbers), (track.without_margins(), Ends(*ends[:2]))
+    members, slopes = by_site[1:] if by_site else (_met_by_own_lines(sample), linearised.slopes[-1])
+    rows, fixed = (*ends[:2], members, numbers), (linearised.without_margins(), Ends(*ends[:2]))
 
-    def worth(own: tuple[Track, Ends, Array], offset: Array) -> Array:
-        return sample.worth(own[0].handed_at(own[2]), own[1].outcomes_at(own[2] + offset))
+    def payment(own: tuple[Linearised, Ends, Array], offset: Array) -> Array:
+        return sample.payment(own[0].handed_at(own[2]), own[1].outcomes_at(own[2] + offset))
 
-    def one_move(move: tuple) -> Crossings:
-        (member, place, weight), slope, density = move
+    def one_crossing(crossing: tuple) -> Crossings:
+        (member, place, weight), slope, density = crossing
 
         def flips(row: tuple) -> Array:
             before, after = (Ends(row[0], row[1]).outcomes_at(place + x) for x in (-step, step))
@@ -62,17 +66,19 @@ def evened_out(
 
         def handed_back() -> Crossings:
             first = reduced(jnp.minimum, rows, lambda row: jnp.where(flips(row), row[3], count - 1))
-            before, after = repeatedly(worth, (*fixed, place), np.array([-step, step], place.dtype))
+            before, after = repeatedly(
+                payment, (*fixed, place), np.array([-step, step], place.dtype)
+            )
             change = (density * (after - before) / tied - weight * slope) / picked(slopes, first)
             change = jnp.where(is_tied & jnp.isfinite(change), change, 0).astype(weight.dtype)
             return Crossings(picked(members, first) if by_site else first, place, change)
 
         return lax.cond(is_tied.any(), handed_back, lambda: Crossings(member, place, 0 * weight))
 
-    return lax.map(one_move, found)
+    return lax.map(one_crossing, found)
 
 
-def _met_by_own_lines(sample: Sample) -> Array:
+def _met_by_own_lines(sample: LineSample) -> Array:
     """A column of the members, with −1 for those whose own lines do not measure a shared boundary.
 
     The line of a member with feedback keeps clear of all other boundaries.

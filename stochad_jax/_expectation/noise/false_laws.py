@@ -54,19 +54,19 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(
-    laws: Laws, noise: Sequence[Array], z: Array | None = None, axes: Array | None = None
+    laws: Laws, noise: Sequence[Array], z: Array | None = None, basis: Array | None = None
 ) -> Evidence:
-    """That of the leaves with a law, which `z` may hold as normals by (entry, path).
+    """The evidence of the leaves with a law, which `z` may hold as normals by (entry, path).
 
-    With many entries, all pairs of the orthonormal columns of `axes` are tested. By default there
+    With many entries, all pairs of the orthonormal columns of `basis` are tested. By default there
     is one, which counts all entries alike.
     """
     z = side_by_side(in_normals(laws, noise)).T if z is None else z
     (size, paths), drawn = z.shape, list(itertools.compress(noise, laws))
     parts = jnp.split(z, np.cumsum([leaf.size // paths for leaf in drawn])[:-1])
     normals = [x.reshape(*leaf.shape[1:], paths) for x, leaf in zip(parts, drawn, strict=True)]
-    axes = jnp.full((size, 1), size**-0.5, z.dtype) if axes is None else axes
-    t = z if size <= MOST_PAIRED else jnp.dot(axes.T, z, precision="highest")
+    basis = jnp.full((size, 1), size**-0.5, z.dtype) if basis is None else basis
+    t = z if size <= MOST_PAIRED else jnp.dot(basis.T, z, precision="highest")
     same = np.eye(len(t), dtype=z.dtype)
     products = _mean_products(t, t) - same
     squares = jnp.diagonal(products)

@@ -103,7 +103,7 @@ def take_normals(graph: Graph, laws: Laws) -> None:
             graph.nodes.insert(0, FromNormal(like.equation, Origin(), [normals], [draws], law=name))
 
 
-class Layout:
+class NormalsLayout:
     """Where each leaf with a law lies in a path's vector of normals."""
 
     def __init__(self, laws: Laws, leaves: Sequence[Value]) -> None:

@@ -9,7 +9,7 @@ from stochad_jax._expectation.program.graph.nested import CustomCall, Scan, Whil
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Site, Value
 from stochad_jax._expectation.program.graph.sites import Comparison, Decision, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import values_after, values_after_sites
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 from stochad_jax._expectation.program.reading.ticks import ROUNDINGS
 
 # Why a site is left to the windows, with any cure.
@@ -21,7 +21,7 @@ UNREAD = "The noise reaches a loop of unknown length, or code that cannot be rea
 REASONS = NO_LAW, UNREAD
 
 # Each entry of the result is one entry of some input, or a constant.
-_CHOICES = verdicts.STICKING | {"concatenate", "dynamic_update_slice", "pad", "scatter", "stack"}
+_CHOICES = primitives.STICKING | {"concatenate", "dynamic_update_slice", "pad", "scatter", "stack"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,8 +84,13 @@ def add_bystanders(graph: Graph, laws: Laws) -> None:
     flipped, reached = values_after_sites(graph), after_law(graph, laws)
     for node in _through_scans(graph):
         is_fixed = not any(value.traits.varies or value in flipped for value in node.inputs)
-        if type(node) is Comparison and is_fixed and node.outputs[0] in reached and not node.doubt:
-            node.site = Bystander(node.origin.line) if node.outputs[0].aval.size else None
+        if (
+            type(node) is Comparison
+            and is_fixed
+            and node.outputs[0] in reached
+            and not node.problem
+        ):
+            node.site = Bystander(node.origin.source_line) if node.outputs[0].aval.size else None
 
 
 def _through_scans(graph: Graph) -> Iterator[Node]:
@@ -111,7 +116,7 @@ def _exposed(graph: Graph, laws: Laws, moved: set[Value]) -> set[Value]:
     lawless = after_other_noise(graph, laws)
 
     def makes_a_number(node: Node) -> bool:
-        """It draws floats from a key."""
+        """Whether a node draws floats from a key."""
         return node.name == "bitcast_convert_type" and node.inputs[0] in lawless
 
     def switches_off(node: Node) -> bool:
@@ -132,11 +137,11 @@ def _exposed(graph: Graph, laws: Laws, moved: set[Value]) -> set[Value]:
 
 
 def _is_unread(node: Node) -> bool:
-    is_unread = isinstance(node, While) or node.name in verdicts.OPAQUE
+    is_unread = isinstance(node, While) or node.name in primitives.OPAQUE
     # A call with its own rule is differentiated as it was written, with any print or assertion.
     return is_unread or (isinstance(node, CustomCall) and _calls_the_host(node.equation))
 
 
 def _calls_the_host(equation: jaxprs.Equation) -> bool:
     equations = jaxprs.with_inner([equation])
-    return any(one.effects or one.primitive.name in verdicts.CALLBACKS for one in equations)
+    return any(one.effects or one.primitive.name in primitives.CALLBACKS for one in equations)

@@ -16,7 +16,7 @@ from stochad_jax._expectation.subsets import merged, split
 def of_pricer(
     choices: Choices, params: Any, *args: Any
 ) -> tuple[list[accounts.Account], list[str]]:
-    """As `accounts.of_payoff`, for the gradient in the floats of the pricer's first argument."""
+    """The accounts and warnings for the gradient in the floats of a pricer's first argument."""
     function, arrays = arguments.of_arrays(lambda params, _: params, params)
     accounts.check_floats(params, arrays)
     rows, notes, pricers = list[accounts.Account](), list[str](), []

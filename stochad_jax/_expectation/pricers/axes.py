@@ -8,7 +8,7 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation
 from stochad_jax._expectation.program.graph.nodes import Origin
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 
 # One path may own this many blocks of an axis, as a pair of antithetic paths owns two.
 MOST_BLOCKS = 8
@@ -38,13 +38,14 @@ class LostError(Exception):
 
     def __init__(self, why: Why, cut: int = 0) -> None:
         self.why, self.cut = why, cut
-        self.name, self.line = "", Origin().line  # Those of the operation.
+        # Of the operation that lost the paths.
+        self.name, self.source_line = "", Origin().source_line
 
 
 Sources = list[Along | None]  # By input.
 
 _ENTRY_BY_ENTRY = {
-    *(*verdicts.ELEMENTWISE, *verdicts.LOGIC, *COMPARISONS, "convert_element_type", "stored"),
+    *(*primitives.ELEMENTWISE, *primitives.LOGIC, *COMPARISONS, "convert_element_type", "stored"),
     *("atan2", "ceil", "floor", "is_finite", "reduce_precision", "rem", "round", "sign", "name"),
     *("stop_gradient", "shift_left", "shift_right_arithmetic", "shift_right_logical", "clz"),
     *(
@@ -109,7 +110,7 @@ def _aligned(equation: Equation, result: int, along: Along) -> Sources:
 
 
 def with_keys(equation: Equation, result: int, along: Along) -> Sources:
-    """That of a sampler. It is followed only if each path has its own key."""
+    """The rule for a sampler. It is followed only if each path has its own key."""
     _require(along.axis < len(_shape(equation)), "unknown")
     found = _aligned(equation, result, along)
     _require(found[0], "unknown")

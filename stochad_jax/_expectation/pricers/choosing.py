@@ -41,10 +41,12 @@ class Sums(NamedTuple):
 
     cuts: dict[Any, Cut]
     errors: dict[Any, LostError]
-    plans: dict[Any, list[Any]]  # For the body of a loop over batches, or for each branch.
+    decompositions: dict[Any, list[Any]]  # For the body of a loop over batches, or for each branch.
 
 
-def chosen(program: Program, takes_short: bool, plans_inside: Callable[[Equation], list]) -> Sums:
+def chosen(
+    program: Program, takes_short: bool, decompositions_inside: Callable[[Equation], list]
+) -> Sums:
     """Go back from the outputs, and cut at each sum whose paths can be followed.
 
     With `takes_short`, an axis may hold the paths even if the noise has a longer one.
@@ -62,7 +64,7 @@ def chosen(program: Program, takes_short: bool, plans_inside: Callable[[Equation
             except LostError as error:
                 sums.errors[result] = error.with_traceback(None)
         elif is_moved and runs_batches(equation, program.marks):
-            sums.plans[result] = plans_inside(equation)
+            sums.decompositions[result] = decompositions_inside(equation)
         wanted.update(cut.inputs if cut else slices.variables(equation.invars))
     return sums
 

@@ -15,12 +15,12 @@ from stochad_jax._expectation.draws.marks import is_long_sum
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 from stochad_jax._expectation.program.slices import Loop
 
 # By operation, those of its inputs that are numbers. The others are indices or flags.
 _NUMBERS = {
-    **dict.fromkeys(verdicts.REARRANGEMENTS | {"abs", "cumsum", "neg", "reduce_sum"}, slice(1)),
+    **dict.fromkeys(primitives.REARRANGEMENTS | {"abs", "cumsum", "neg", "reduce_sum"}, slice(1)),
     **dict.fromkeys(("add", "concatenate", "max", "min", "mul", "stack", "sub"), slice(None)),
     "dynamic_update_slice": slice(2),
     "select_n": slice(1, None),
@@ -93,7 +93,7 @@ def _results(equation: Equation, given: Pairs) -> Pairs:
         return lax.switch(
             inputs[0], [functools.partial(branch, x) for x in equation.params["branches"]]
         )
-    if name in verdicts.CALLS and is_fed:
+    if name in primitives.CALLS and is_fed:
         return _run(jaxprs.body(equation), given)
     if name == "convert_element_type" and jaxprs.is_float(equation.outvars[0]):
         return [(*jaxprs.bind(equation, [given[0][1]]), None)]

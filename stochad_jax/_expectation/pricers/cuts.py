@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import Mark, Marks, is_sum, summed
 from stochad_jax._expectation.pricers.axes import Along, LostError
-from stochad_jax._expectation.pricers.labels import Label, Step, joined_at, located, step_back
+from stochad_jax._expectation.pricers.labels import (
+    Label,
+    LabelledEquation,
+    joined_at,
+    located,
+    step_back,
+)
 from stochad_jax._expectation.pricers.mirrors import ALIKE, Mirrors
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
@@ -62,16 +68,17 @@ class Program:
 
 
 class Cut:
-    """It raises `LostError` if the paths cannot be followed. It then adds to the `hints`.
+    """The noise, the common values and the payoff of one path that lie behind some sums.
 
-    A hint is the number of blocks into which an axis of paths might be parted.
+    It raises `LostError` if the paths cannot be followed, and then adds to the `hints`. A hint is
+    the number of blocks into which an axis of paths might be parted.
     """
 
     def __init__(self, program: Program, totals: Sequence[Total], hints: set[int]) -> None:
         self.program, self.totals, self._hints = program, list(totals), hints
         self.paths = math.prod(seed.paths for seed in totals[0].seeds)
         self.common: Label = (None,) * len(totals[0].seeds)
-        self.steps: list[Step] = []
+        self.steps: list[LabelledEquation] = []
         self.leaves: list[tuple[Any, Label]] = []  # The noise.
         self.shared: list[Any] = []  # The common values that the payoff does not compute itself.
         self._wanted: dict[Any, dict[Label, None]] = collections.defaultdict(dict)
@@ -162,7 +169,7 @@ class Cut:
     def _has_own_result(self, equation: Equation) -> bool:
         return any(any(label) for v in equation.outvars for label in self._wanted.get(v, ()))
 
-    def _step(self, equation: Equation, results: list[Label | None]) -> Step:
+    def _step(self, equation: Equation, results: list[Label | None]) -> LabelledEquation:
         usual = functools.partial(step_back, equation, self.program.marks)
         step = self._mirrors.step(equation, results, usual)
         seeds = self._tails.get(equation.outvars[0], ()) if equation.outvars else ()

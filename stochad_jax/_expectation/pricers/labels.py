@@ -15,7 +15,7 @@ from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.program.graph.nodes import Origin
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 from stochad_jax._expectation.program.reading.rewrites import REWRITES
 from stochad_jax._expectation.program.slices import Loop
 
@@ -23,7 +23,7 @@ Label = tuple[Along | None, ...]
 Labels = Sequence[Label | None]  # With None for a value that is not needed.
 
 
-class Step(NamedTuple):
+class LabelledEquation(NamedTuple):
     """An equation, with the labels of its inputs and results, and the routes through its bodies."""
 
     equation: Equation
@@ -38,12 +38,12 @@ class Route(NamedTuple):
     jaxpr: Jaxpr
     inputs: Labels
     results: Labels
-    steps: list[Step]
+    steps: list[LabelledEquation]
 
 
 def route(jaxpr: Jaxpr, given: Sequence[Mark], results: Labels) -> Route:
-    """It raises `LostError` unless the paths can be followed to the inputs."""
-    inner, marks, steps = jaxprs.opened(jaxpr)[0], Marks(jaxpr, given), list[Step]()
+    """The route from a jaxpr's inputs to these results, or `LostError` if the paths are lost."""
+    inner, marks, steps = jaxprs.opened(jaxpr)[0], Marks(jaxpr, given), list[LabelledEquation]()
     labels: dict[Any, Label] = {}
 
     def want(atoms: Sequence[Any], wanted: Labels) -> None:
@@ -65,7 +65,7 @@ def route(jaxpr: Jaxpr, given: Sequence[Mark], results: Labels) -> Route:
     return Route(jaxpr, [labels.get(v) for v in inner.invars], results, steps[::-1])
 
 
-def joined_at(steps: Sequence[Step]) -> LostError:
+def joined_at(steps: Sequence[LabelledEquation]) -> LostError:
     """The error for a value that is needed both path by path and as a whole."""
     error = LostError("joined")
     wholes = (x.equation for x in reversed(steps) if not any(map(any, filter(None, x.results))))
@@ -74,8 +74,8 @@ def joined_at(steps: Sequence[Step]) -> LostError:
 
 def located(error: LostError, equation: Equation) -> LostError:
     """The error, with the innermost line of the user's that is known."""
-    if error.line == Origin().line:
-        error.line = authors.line_of(equation)
+    if error.source_line == Origin().source_line:
+        error.source_line = authors.source_line_of(equation)
         error.name = (
             samplers.called(equation).lstrip("_") or error.name or jaxprs.operation(equation)[0]
         )
@@ -90,19 +90,19 @@ def may_jump(equation: Equation) -> bool:
         is_stepped |= not jaxprs.held_jaxprs(one) and not all(map(jaxprs.is_float, one.outvars))
         return is_stepped and any(map(jaxprs.is_float, one.invars))
 
-    return samplers.called(equation).lstrip("_") not in verdicts.WITHOUT_JUMPS and any(
+    return samplers.called(equation).lstrip("_") not in primitives.WITHOUT_JUMPS and any(
         steps(x) and not authors.is_written_by_library(x) for x in jaxprs.with_inner([equation])
     )
 
 
-def step_back(equation: Equation, marks: Marks, results: Labels) -> Step:
+def step_back(equation: Equation, marks: Marks, results: Labels) -> LabelledEquation:
     try:
         return _step(equation, marks, results)
     except LostError as error:
         raise located(error, equation) from None
 
 
-def _step(equation: Equation, marks: Marks, results: Labels) -> Step:
+def _step(equation: Equation, marks: Marks, results: Labels) -> LabelledEquation:
     name, wanted = jaxprs.operation(equation)[0], [x for x in results if x is not None]
     common = (None,) * len(wanted[0])
     if name == "scan":
@@ -112,12 +112,12 @@ def _step(equation: Equation, marks: Marks, results: Labels) -> Step:
         is_moved = (Mark.VARIES | Mark.SINGLE) in marks.together(equation.invars)
         if is_moved and (may_jump(equation) or name in ("sort", "svd", "qr")):
             raise LostError("joined")
-        return Step(equation, [common] * len(equation.invars), results)
+        return LabelledEquation(equation, [common] * len(equation.invars), results)
     if name == "cond":
         return _through_branches(equation, marks, results, common)
     if samplers.is_draw(equation):
         rule = axes.with_keys
-    elif name in verdicts.CALLS or verdicts.has_own_rule(equation) or name == "Einsum":
+    elif name in primitives.CALLS or primitives.has_own_rule(equation) or name == "Einsum":
         return _through_call(equation, marks, results, common)
     else:
         rule = axes.sources
@@ -129,7 +129,7 @@ def _step(equation: Equation, marks: Marks, results: Labels) -> Step:
     found = {of_result(k, label) for k, label in enumerate(results) if label is not None}
     if len(found) > 1:
         raise LostError("joined")
-    step = Step(equation, found.pop(), results)
+    step = LabelledEquation(equation, found.pop(), results)
     if (
         samplers.is_draw(equation)
         and equation.primitive.name == "jit"
@@ -139,37 +139,43 @@ def _step(equation: Equation, marks: Marks, results: Labels) -> Step:
     return step
 
 
-def _through_call(equation: Equation, marks: Marks, results: Labels, common: Label) -> Step:
+def _through_call(
+    equation: Equation, marks: Marks, results: Labels, common: Label
+) -> LabelledEquation:
     try:
         inner = route(jaxprs.body(equation), marks.inside(equation), results)
     except LostError as error:
         # What a library's own rule does with the paths is unknown, whatever its code seems to do.
-        if verdicts.has_own_rule(equation) and authors.is_written_by_library(equation):
+        if primitives.has_own_rule(equation) and authors.is_written_by_library(equation):
             error.why = "unknown"
         raise
-    if not verdicts.has_own_rule(equation):
-        return Step(equation, inner.inputs, results, (inner,))
+    if not primitives.has_own_rule(equation):
+        return LabelledEquation(equation, inner.inputs, results, (inner,))
     inputs = [x or common for x in inner.inputs]
     pairs = zip(inputs, marks.each(equation.invars), strict=True)
     is_shared = any(Mark.MAY_VARY in mark and not any(label) for label, mark in pairs)
     if is_shared and not is_forward_rule(equation):
         raise LostError("unknown")
-    return Step(equation, inputs, results, (inner,))
+    return LabelledEquation(equation, inputs, results, (inner,))
 
 
 def is_forward_rule(equation: Equation) -> bool:
     return jaxprs.operation(equation)[0].startswith(("custom_jvp", "CustomJVP"))
 
 
-def _through_branches(equation: Equation, marks: Marks, results: Labels, common: Label) -> Step:
+def _through_branches(
+    equation: Equation, marks: Marks, results: Labels, common: Label
+) -> LabelledEquation:
     routes = tuple(route(x, marks.inside(equation), results) for x in equation.params["branches"])
     found = [set(labels) - {None} for labels in zip(*(x.inputs for x in routes), strict=True)]
     if any(len(labels) > 1 for labels in found):
         raise LostError("joined")
-    return Step(equation, [common, *(next(iter(x), None) for x in found)], results, routes)
+    return LabelledEquation(
+        equation, [common, *(next(iter(x), None) for x in found)], results, routes
+    )
 
 
-def _through_loop(scan: Equation, marks: Marks, results: Labels, common: Label) -> Step:
+def _through_loop(scan: Equation, marks: Marks, results: Labels, common: Label) -> LabelledEquation:
     """Each turn may be a path, as in `lax.map`. Then no turn may read what another has left."""
     loop = Loop(scan)
     wanted = list(results[: loop.carried])
@@ -205,7 +211,7 @@ def _through_loop(scan: Equation, marks: Marks, results: Labels, common: Label) 
         for label in inner.inputs[loop.carries.stop :]
     ]
     inputs = [*inner.inputs[: loop.carries.start], *wanted[: loop.carried], *rows]
-    return Step(scan, inputs, results, (inner,))
+    return LabelledEquation(scan, inputs, results, (inner,))
 
 
 def _moved(along: Along | None, by: int) -> Along | None:
@@ -221,7 +227,7 @@ def _paths(label: Sequence[Along | None]) -> int:
 
 
 def shrunk_shape(shape: Sequence[int], label: Label | None) -> tuple[int, ...]:
-    """That of one path's part of an array."""
+    """The shape of one path's part of an array."""
     return tuple(
         length // _paths([x for x in label or () if x and x.axis == axis])
         for axis, length in enumerate(shape)

@@ -60,7 +60,7 @@ class Means:
         }
         others = {v for pair in keys.twins.items() if pair[0] not in self._twins for v in pair}
         clashing = [x for x in draws if x in keys.clashing or x.outvars[0] in others]
-        self.notes = [SHARED_KEY.format(authors.line_of(one)) for one in clashing]
+        self.notes = [SHARED_KEY.format(authors.source_line_of(one)) for one in clashing]
         read = {one.outvars[0]: samplers.law_of(one) for one in draws if one not in clashing}
         self._leaves = [leaf for leaf in cut.leaves if leaf[0] not in self._twins]
         self._laws, self._given_laws = (

@@ -11,12 +11,12 @@ import numpy as np
 
 from stochad_jax._expectation.draws.marks import Mark, Marks
 from stochad_jax._expectation.pricers.axes import Along, LostError
-from stochad_jax._expectation.pricers.labels import Label, Labels, Step
+from stochad_jax._expectation.pricers.labels import Label, LabelledEquation, Labels
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation
 from stochad_jax._expectation.program.loops.repeats import identity, operation_of
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 
 # The second half of a value is the same as the first, or its negative, or else comes by the same
 # operation from the second halves of its inputs.
@@ -24,18 +24,20 @@ SAME, NEGATED, ALIKE = 1, -1, 2
 # Two halves are compared through at most this many operations in a row.
 DEEPEST = 100
 
-_ADDING = verdicts.LINEAR - {"select_n", "sort", "top_k", "scatter", "stop_gradient"} | {"jit"}
+_ADDING = primitives.LINEAR - {"select_n", "sort", "top_k", "scatter", "stop_gradient"} | {"jit"}
 
 
 class Mirrors:
-    """Those of one cut."""
+    """The antithetic pairs of one cut."""
 
     def __init__(self, made_by: dict[Any, Equation], marks: Marks) -> None:
         self._made_by, self._marks = made_by, marks
         self._found: dict[tuple, int] = {}
         self._by_input: dict[Any, list[int]] = {}  # For a value whose halves are alike.
 
-    def step(self, equation: Equation, results: Labels, usual: Callable[[Labels], Step]) -> Step:
+    def step(
+        self, equation: Equation, results: Labels, usual: Callable[[Labels], LabelledEquation]
+    ) -> LabelledEquation:
         """The step back through an equation. `usual` gives that for labels with no copies."""
         label = next(filter(None, results))
         k = next((k for k, along in enumerate(label) if along and along.copies), None)
@@ -51,7 +53,7 @@ class Mirrors:
             inputs.append(_with(own, k, copies) if own and any(own) else own)
         return step._replace(inputs=inputs, results=results)
 
-    def _joining(self, equation: Equation, label: Label) -> Step | None:
+    def _joining(self, equation: Equation, label: Label) -> LabelledEquation | None:
         """The step that joins two halves. The payoff computes only the first."""
         name, params = equation.primitive.name, equation.params
         if name not in ("concatenate", "stack") or len(equation.invars) != 2 or len(label) != 2:
@@ -68,7 +70,7 @@ class Mirrors:
             other = other._replace(axis=other.axis - (other.axis > axis))
         elif other.axis == axis:
             other = other._replace(blocks=other.blocks // 2)
-        return Step(equation, [_with((other, other), k, copies), None], [label])
+        return LabelledEquation(equation, [_with((other, other), k, copies), None], [label])
 
     def _relation(self, one: Any, other: Any, depth: int) -> int:
         """How the other half follows from the first, or 0 if that is not known."""
@@ -99,8 +101,8 @@ class Mirrors:
             return 0
         return SAME if set(found) <= {SAME} else ALIKE
 
-    def _copies(self, step: Step, copies: int) -> list[int]:
-        """Those of the inputs. A negative passes only through what is linear in the noise."""
+    def _copies(self, step: LabelledEquation, copies: int) -> list[int]:
+        """How the halves of each input are related. A negative passes only linear code."""
         equation = step.equation
         if copies != NEGATED:
             return (

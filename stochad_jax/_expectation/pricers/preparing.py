@@ -22,7 +22,7 @@ from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.program.loops.rolling import with_scans
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 from stochad_jax._expectation.program.slices import Loop
 
 # Sums leave a loop in this many rounds, each for those that need only the earlier ones.
@@ -34,7 +34,7 @@ _MAY_JOIN = {"concatenate", "stack", "sort", "rev", "reduce_sum"}
 
 
 def without_calls(jaxpr: Jaxpr) -> Jaxpr:
-    """The same with its Python loops rolled, and its calls written out where they matter."""
+    """A jaxpr with its Python loops rolled, and its calls written out where they matter."""
 
     def matters(equation: Equation) -> bool:
         name = equation.primitive.name
@@ -62,12 +62,12 @@ def without_calls(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _asserts(equation: Equation) -> bool:
-    is_call = equation.primitive.name == "cond" or verdicts.has_own_rule(equation)
+    is_call = equation.primitive.name == "cond" or primitives.has_own_rule(equation)
     return is_call and authors.is_assertion(equation)
 
 
 def prepared(jaxpr: Jaxpr, given: Sequence[Mark], known: Sequence[Any]) -> Jaxpr:
-    """It takes a jaxpr that is `without_calls`, and the numbers of any inputs that are known."""
+    """A jaxpr that is `without_calls`, made ready for cuts. Any `known` inputs have numbers."""
 
     def is_lifted(equation: Equation) -> bool:
         return (
@@ -159,7 +159,7 @@ def _as_weighted_sums(total: Equation, scope: Scope) -> list[Any] | None:
 
 
 def _linear_in(step: Equation, marks: Marks) -> list[Any]:
-    """Its random inputs, if it only cuts, joins, adds or scales those."""
+    """The random inputs of an equation, if it only cuts, joins, adds or scales those."""
     name, random = step.primitive.name, [v for v in step.invars if Mark.RANDOM in marks[v]]
     is_scaled = len(random) == 1 and (
         name == "mul" or (name == "div" and random[0] is step.invars[0])

@@ -1,4 +1,4 @@
-"""A traced pricer, whose value is its own and whose tangents come from its plan."""
+"""A traced pricer, whose value is its own and whose tangents come from its decomposition."""
 
 import dataclasses
 import functools
@@ -18,9 +18,9 @@ from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import Mark
 from stochad_jax._expectation.draws.mean import known_numbers
 from stochad_jax._expectation.noise.laws import WITH_LAW, Laws
+from stochad_jax._expectation.pricers.decomposition import Decomposition
 from stochad_jax._expectation.pricers.given import with_noise
 from stochad_jax._expectation.pricers.means import Averager, Call
-from stochad_jax._expectation.pricers.plan import Plan
 from stochad_jax._expectation.pricers.preparing import without_calls
 from stochad_jax._expectation.pricers.refusals import check_whole
 from stochad_jax._expectation.program.graph import jaxprs
@@ -41,7 +41,7 @@ class _Average:
 
 
 class Pricer(Attached):
-    """It is called with those `inputs` of a jaxpr that are traced, and keeps the others itself.
+    """A pricer's jaxpr, as a function of those of its `inputs` that are traced.
 
     `laws` is by input. `usual_law` is that of all other noise that the pricer does not draw.
     """
@@ -62,10 +62,10 @@ class Pricer(Attached):
         self.may_vary = [
             x is None and jaxprs.is_float(v) for x, v in zip(self._fixed, variables, strict=True)
         ]
-        self._plans: dict[tuple, tuple[Plan, list[Any]]] = {}
+        self._decompositions: dict[tuple, tuple[Decomposition, list[Any]]] = {}
 
     def results(self, inputs: Sequence[Any]) -> list[Array]:
-        """Those for all the inputs."""
+        """The pricer's results, from all the inputs."""
         has_law = (
             self._usual_law or any(self._laws) or (self._reads and samplers.has_law(self.jaxpr))
         )
@@ -79,18 +79,22 @@ class Pricer(Attached):
     def _value(self, inputs: list[Array]) -> list[Array]:
         return jaxprs.evaluate(self._fingerprint.first_copy(), self._whole(inputs))
 
-    def _planned(self, varies: Flags) -> tuple[Plan, list[Any]]:
-        """The plan for a derivative in the flagged inputs, and the first inputs that it takes."""
-        if tuple(varies) not in self._plans:
+    def _decomposed(self, varies: Flags) -> tuple[Decomposition, list[Any]]:
+        """The decomposition for a derivative in the flagged inputs, and its own first inputs."""
+        if tuple(varies) not in self._decompositions:
             known = known_numbers(self._fixed)
             numbers = tuple(x if x is None else x.tobytes() for x in known)
             key = "plan", tuple(self.may_vary), numbers, self._laws, self._usual_law, self._reads
-            make = functools.partial(self._new_plan, varies, known)
+            make = functools.partial(self._new_decomposition, varies, known)
             with jax.numpy_dtype_promotion("standard"):  # The user's code has been traced already.
-                self._plans[tuple(varies)] = self._fingerprint.remembered(varies, key, make)
-        return self._plans[tuple(varies)]
+                self._decompositions[tuple(varies)] = self._fingerprint.remembered(
+                    varies, key, make
+                )
+        return self._decompositions[tuple(varies)]
 
-    def _new_plan(self, varies: Flags, known: list[Any]) -> tuple[Plan, list[Any]]:
+    def _new_decomposition(
+        self, varies: Flags, known: list[Any]
+    ) -> tuple[Decomposition, list[Any]]:
         def with_numbers(*inputs: Any) -> list[Any]:
             return jaxprs.evaluate(self.jaxpr, merged(known, inputs))
 
@@ -103,20 +107,20 @@ class Pricer(Attached):
             given.append(Mark.MOVING if is_moved_now else Mark.MAY_VARY if may_vary else Mark.NONE)
         named = [*[None] * len(constants), *self._laws]
         given, laws = with_noise(jaxpr, given, named, self._usual_law)
-        return Plan(jaxpr, given, laws, [*constants, *known], self._reads), constants
+        return Decomposition(jaxpr, given, laws, [*constants, *known], self._reads), constants
 
     def refusals(self, varies: Flags) -> list[str]:
         """For each output, why it has no derivative in the flagged inputs, or ""."""
         check_whole(self.jaxpr)
-        return self._planned(varies)[0].refusals
+        return self._decomposed(varies)[0].refusals
 
     def run(
         self, varies: Flags, inputs: Sequence[Any], average: Averager, is_tour: bool = False
     ) -> list[Any]:
-        """The outputs by the plan, from all the inputs."""
-        plan, constants = self._planned(varies)
+        """The outputs by the decomposition, from all the inputs."""
+        decomposition, constants = self._decomposed(varies)
         with jax.numpy_dtype_promotion("standard"):
-            return plan.run(average, [*constants, *inputs], is_tour)
+            return decomposition.run(average, [*constants, *inputs], is_tour)
 
     def _tangents(
         self, inputs: list[Array], directions: list[Any], results: list[Array]

@@ -1,4 +1,4 @@
-"""Finding the outputs of a pricer that no plan gives a right derivative, and saying why."""
+"""Finding the outputs of a pricer that cannot get a right derivative, and saying why."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -34,28 +34,31 @@ _NO_MEAN = (
 def _lost(error: LostError) -> str:
     if isinstance(error, UnclearError):
         return (
-            f"{_START}the code does not show which axis of the sum at {error.line} holds the "
-            f"paths, or there are too few of them. {_ONE_PATH}"
+            f"{_START}the code does not show which axis of the sum at {error.source_line} holds "
+            f"the paths, or there are too few of them. {_ONE_PATH}"
         )
     if error.why == "joined":
-        problem = f"`{error.name}` at {error.line} joins the paths, and depends on the parameters"
+        problem = (
+            f"`{error.name}` at {error.source_line} joins the paths, and depends on the parameters"
+        )
         return f"{_START}{problem}. {_ALL_PATHS}"
-    return (
-        f"{_START}the paths cannot be followed through `{error.name}` at {error.line}. {_ONE_PATH}"
-    )
+    operation = f"`{error.name}` at {error.source_line}"
+    return f"{_START}the paths cannot be followed through {operation}. {_ONE_PATH}"
 
 
 def check_whole(jaxpr: jaxprs.Jaxpr) -> None:
     """Raise if no output of a pricer can have a derivative."""
     equations = list(jaxprs.with_inner(own := jaxprs.opened(jaxpr)[0].eqns))
     if own and not any(map(is_sum, equations)) and not any(map(_is_sort, own)):
-        raise NotImplementedError(_NO_MEAN.format(f"the result from {authors.line_of(own[-1])}"))
+        raise NotImplementedError(
+            _NO_MEAN.format(f"the result from {authors.source_line_of(own[-1])}")
+        )
     for equation in own:
         if any(any(v.aval.sharding.spec) for v in equation.outvars if hasattr(v.aval, "sharding")):
             raise NotImplementedError(
-                f"{_START}the array at {authors.line_of(equation)} is sharded along an explicit "
-                "axis of a mesh. Use automatic axes or a shard_map, or write the payoff of one "
-                "path for sj.expectation."
+                f"{_START}the array at {authors.source_line_of(equation)} is sharded along an "
+                "explicit axis of a mesh. Use automatic axes or a shard_map, or write the payoff "
+                "of one path for sj.expectation."
             )
 
 
@@ -70,7 +73,7 @@ def by_output(program: Program, sums: Sums) -> list[str]:
         if faults.get(variable) or variable not in single or Mark.VARIES not in marks[variable]:
             return faults.get(variable, "")
         step = program.made_by.get(variable)
-        what = f"the result from {authors.line_of(step)}" if step else "a result"
+        what = f"the result from {authors.source_line_of(step)}" if step else "a result"
         return single[variable] or _NO_MEAN.format(what)
 
     for equation in (one for one in program.inner.eqns if one.outvars):
@@ -79,9 +82,13 @@ def by_output(program: Program, sums: Sums) -> list[str]:
         if cut := sums.cuts.get(result):
             found = [*map(fault_of, cut.shared), *(faults.get(v, "") for v, _ in cut.leaves)]
             found += [_before_noise(cut), _regression(cut)]
-        elif plans := sums.plans.get(result):
-            found += [refusal for plan in plans for refusal in plan.refusals]
-            by_result = zip(*(plan.reasons for plan in plans), strict=True)
+        elif decompositions := sums.decompositions.get(result):
+            found += [
+                refusal for decomposition in decompositions for refusal in decomposition.refusals
+            ]
+            by_result = zip(
+                *(decomposition.reasons for decomposition in decompositions), strict=True
+            )
             faults |= zip(equation.outvars, map(_first, by_result), strict=True)
         elif _is_single(program, equation, any(v in single for v in inputs)):
             if Mark.VARIES in marks[result] and _is_sort(equation):
@@ -137,12 +144,12 @@ def _before_noise(cut: Cut) -> str:
         for v, x in zip(inputs, marks, strict=True)
     ]
     graph = read(making, traits)
-    for doubt, line in find_sites(graph, [True] * len(moved), survey=True):
-        if not (doubt.only_in_replays or doubt.is_guess):
-            return f"{_START}it {doubt.problem.format(line)}. {doubt.cure}"
+    for problem, source_line in find_sites(graph, [True] * len(moved), survey=True):
+        if not (problem.only_in_replays or problem.is_guess):
+            return f"{_START}it {problem.text.format(source_line)}. {problem.cure}"
     for node in filter(is_jump, graph.everything()):
         lost = _lost(located(LostError("unknown"), program.made_by[moved[0]]))
-        return f"{lost} The jump at {node.origin.line} would otherwise be missed."
+        return f"{lost} The jump at {node.origin.source_line} would otherwise be missed."
     return ""
 
 
@@ -157,7 +164,7 @@ def _regression(cut: Cut) -> str:
     for variable in (v for v in cut.shared if (Mark.VARIES | Mark.RANDOM) in marks[v]):
         fit = next(filter(is_fit, slices.needed(jaxpr, [variable])[0]), None)
         if fit and _decides(cut, variable):
-            problem = f"the regression at {authors.line_of(fit)} joins the paths"
+            problem = f"the regression at {authors.source_line_of(fit)} joins the paths"
             return f"{_START}{problem}, and depends on the parameters. {_ALL_PATHS}"
     return ""
 

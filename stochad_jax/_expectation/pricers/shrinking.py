@@ -13,17 +13,17 @@ from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import Mark
 from stochad_jax._expectation.pricers import labels
 from stochad_jax._expectation.pricers.axes import PLACEMENTS, LostError
-from stochad_jax._expectation.pricers.labels import Labels, Route, Step, shrunk_shape
+from stochad_jax._expectation.pricers.labels import LabelledEquation, Labels, Route, shrunk_shape
 from stochad_jax._expectation.program import slices
 from stochad_jax._expectation.program.graph import jaxprs
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 from stochad_jax._expectation.program.slices import Loop
 
 # It stands for a value that is not needed, where a call must keep its number of arguments.
 _UNUSED = np.zeros((), np.float32)
 
 
-def run(steps: Sequence[Step], values: slices.Values) -> None:
+def run(steps: Sequence[LabelledEquation], values: slices.Values) -> None:
     """Add the results of some steps to the values, which are kept by variable and label."""
     for step in steps:
         with jaxprs.written_like(step.equation):
@@ -51,7 +51,7 @@ def _along(route: Route, *inputs: Any) -> list[Any]:
     return read(jaxpr.outvars, route.results, values)
 
 
-def _results(step: Step, inputs: list[Any]) -> list[Any]:
+def _results(step: LabelledEquation, inputs: list[Any]) -> list[Any]:
     equation, name = step.equation, jaxprs.operation(step.equation)[0]
     if name == "scan":
         return _loop(step, inputs)
@@ -66,9 +66,9 @@ def _results(step: Step, inputs: list[Any]) -> list[Any]:
             jax.make_jaxpr(functools.partial(_along, *step.routes))(*inputs), equation
         )
         return jaxprs.bind(equation.replace(params=equation.params | {"jaxpr": body}), inputs)
-    if verdicts.has_own_rule(equation):
+    if primitives.has_own_rule(equation):
         return _with_own_rule(step)(*inputs)
-    if name in verdicts.CHECKPOINTS:
+    if name in primitives.CHECKPOINTS:
         return jax.checkpoint(
             functools.partial(_along, *step.routes), policy=equation.params["policy"]
         )(*inputs)
@@ -99,7 +99,7 @@ def _results(step: Step, inputs: list[Any]) -> list[Any]:
     return jaxprs.bind(equation.replace(params=equation.params | _sizes(step, shape)), inputs)
 
 
-def _sizes(step: Step, shape: tuple[int, ...]) -> dict[str, Any]:
+def _sizes(step: LabelledEquation, shape: tuple[int, ...]) -> dict[str, Any]:
     """The parameters that hold lengths of axes, for an operation whose result gets this shape."""
     name, params = step.equation.primitive.name, step.equation.params
     if name in ("broadcast_in_dim", "iota"):
@@ -121,7 +121,7 @@ def _sizes(step: Step, shape: tuple[int, ...]) -> dict[str, Any]:
     return {end: shrunk_shape(params[end], step.inputs[0]) for end in ends}
 
 
-def _loop(step: Step, inputs: list[Any]) -> list[Any]:
+def _loop(step: LabelledEquation, inputs: list[Any]) -> list[Any]:
     loop, (route,) = Loop(step.equation), step.routes
     constants, starts = inputs[: loop.carries.start], inputs[loop.carries]
     rows = [None if x is _UNUSED else x for x in inputs[loop.carries.stop :]]
@@ -142,7 +142,7 @@ def _loop(step: Step, inputs: list[Any]) -> list[Any]:
     return [*finals, *found]
 
 
-def _with_own_rule(step: Step) -> Callable[..., list[Any]]:
+def _with_own_rule(step: LabelledEquation) -> Callable[..., list[Any]]:
     """A call that keeps its derivative rule. That is shrunk too, once it is needed."""
     equation, value = step.equation, functools.partial(_along, step.routes[0])
     floats = [
@@ -163,7 +163,8 @@ def _with_own_rule(step: Step) -> Callable[..., list[Any]]:
         except LostError:
             raise NotImplementedError(
                 "differentiable cannot follow the paths through the derivative rule at "
-                f"{authors.line_of(equation)}. Write the payoff of one path, for sj.expectation."
+                f"{authors.source_line_of(equation)}. Write the payoff of one path, for "
+                "sj.expectation."
             ) from None
 
     if labels.is_forward_rule(equation):

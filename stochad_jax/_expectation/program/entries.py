@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.program.events.terms import DEEPEST_SOURCE, DEEPEST_TERM
+from stochad_jax._expectation.program.events.expressions import DEEPEST_EXPRESSION, DEEPEST_SOURCE
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Origin, Traits, Value
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison, Decision
 from stochad_jax._expectation.program.graph.splitting import pruned, values_after
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 from stochad_jax._expectation.program.reading.reader import written_out
 
 # The rewriting is given up beyond this many operations in a row, codes in one selection, or new
@@ -31,7 +31,7 @@ LONGEST_CHAIN, MOST_CODES, MOST_GROWTH = 100, 2**22, 8
 
 _KEEP_ORDER = {"broadcast_in_dim", "copy", "reshape", "squeeze"}
 _MOVES = _KEEP_ORDER | {"concatenate", "rev", "slice", "split", "stack", "transpose", "unstack"}
-_ELEMENTWISE = {*verdicts.ELEMENTWISE, *verdicts.LOGIC, *COMPARISONS, "convert_element_type"}
+_ELEMENTWISE = {*primitives.ELEMENTWISE, *primitives.LOGIC, *COMPARISONS, "convert_element_type"}
 _REDUCTIONS = {f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum")}
 
 
@@ -49,7 +49,7 @@ def one_entry(graph: Graph) -> Graph:
     selector = _Selector(Graph(graph.inputs, nodes, outputs))
     codes = np.concatenate([selector.codes(value).ravel() for value in outputs])
     try:
-        entry = selector.selected(codes, DEEPEST_TERM, 0)
+        entry = selector.selected(codes, DEEPEST_EXPRESSION, 0)
     except _TooLargeError:
         entry = selector.picked(codes, Origin())
     return pruned(Graph([selector.number, *graph.inputs], nodes + selector.nodes, [entry]))
@@ -67,7 +67,7 @@ class _Selector:
         self._known: dict[Hashable, Value] = {}
 
     def codes(self, value: Value) -> np.ndarray:
-        """Those of a value's entries, in its shape."""
+        """The codes of a value's entries, in its shape."""
         if value not in self._start_of:
             self._start_of[value] = self._starts[-1]
             self._values.append(value)
@@ -108,7 +108,7 @@ class _Selector:
     def _computed(self, codes: np.ndarray, reach: int, depth: int) -> Value:
         values = self._holders(codes)
         origin = next((self._producers[v].origin for v in values if v in self._producers), Origin())
-        origin, kinds = Origin(origin.line), dict[Hashable, list[Value]]()
+        origin, kinds = Origin(origin.source_line), dict[Hashable, list[Value]]()
         for value in values:
             kinds.setdefault(self._kind(value, reach), []).append(value)
         is_mixed = len(kinds) > 1
@@ -146,7 +146,7 @@ class _Selector:
             return None
         entries = node.inputs[0].aval.size // value.aval.size if node.name in _REDUCTIONS else 1
         dtypes = tuple(v.aval.dtype for v in node.inputs)
-        settings = node.origin, node.doubt is None, node.may_be_untaken, node.checkpoints
+        settings = node.origin, node.problem is None, node.may_be_untaken, node.checkpoints
         return type(node), node.name, str(node.equation.params), entries, dtypes, settings
 
     def _from_inputs(self, codes: np.ndarray, values: list[Value], reach: int, depth: int) -> Value:
@@ -156,7 +156,7 @@ class _Selector:
         if self._decided.isdisjoint(values):
             reach -= 1
         else:
-            reach = DEEPEST_SOURCE if isinstance(node, Decision) else DEEPEST_TERM
+            reach = DEEPEST_SOURCE if isinstance(node, Decision) else DEEPEST_EXPRESSION
         if node.name in _REDUCTIONS:
             rows = np.concatenate([self._rows_reduced_by(one) for one in nodes])
             if codes.size * rows.shape[1] > MOST_CODES:

@@ -11,11 +11,11 @@ from stochad_jax._expectation.program.graph.nodes import Flags
 from stochad_jax._operators.delta import widened
 
 
-def worth(shares: Sequence[Array], outputs: Sequence[Array]) -> Array:
-    """The *worth* of one path: its part in the number that is being differentiated."""
+def payment(output_weights: Sequence[Array], outputs: Sequence[Array]) -> Array:
+    """The *payment* of one path, which is the sum of its outputs times their weights."""
     total = jnp.zeros((), jnp.float32)
-    for share, output in zip(shares, outputs, strict=True):
-        total += widened(jnp.sum(share * jnp.asarray(output, share.dtype)).real)
+    for output_weight, output in zip(output_weights, outputs, strict=True):
+        total += widened(jnp.sum(output_weight * jnp.asarray(output, output_weight.dtype)).real)
     return total
 
 
@@ -32,9 +32,9 @@ def picked(by_row: Array, row: Array) -> Array:
     return jnp.take_along_axis(by_row, rows, 0, mode="promise_in_bounds").reshape(row.shape)
 
 
-def any_counts(shares: Sequence[Array]) -> Array:
-    """Whether any output has a share other than 0."""
-    return jnp.array([jnp.any(share != 0) for share in shares], bool).any()
+def any_counts(output_weights: Sequence[Array]) -> Array:
+    """Whether any output has a weight other than 0."""
+    return jnp.array([jnp.any(output_weight != 0) for output_weight in output_weights], bool).any()
 
 
 def in_groups(by_path: Array, groups: int, axis: int = 0) -> Array:
@@ -54,23 +54,25 @@ def by_site(triggers: list[Array]) -> Array:
     return jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in triggers])
 
 
-def over_paths(record: Callable, shared: list[Array], noise: list) -> tuple:
-    """The worths by path, the triggers with the paths last, and what is handed on by path."""
-    return jax.vmap(record, (None, 0), (0, -1, 0))(shared, noise)
+def over_paths(on_one_path: Callable, shared: list[Array], noise: list) -> tuple:
+    """The payments by path, the triggers with the paths last, and what is handed on by path."""
+    return jax.vmap(on_one_path, (None, 0), (0, -1, 0))(shared, noise)
 
 
 def over_groups(
-    groups: int, is_grouped: Flags, record: Callable, shared: list[Array], noise: list[Array]
+    groups: int, is_grouped: Flags, on_one_path: Callable, shared: list[Array], noise: list[Array]
 ) -> tuple:
     """`over_paths`, where the flagged shared inputs have a copy for each group."""
     axes = [0 if flag else None for flag in is_grouped]
-    by_group = jax.vmap(functools.partial(over_paths, record), (axes, 0), (0, -2, 0))
-    worths, triggers, handed = by_group(shared, jax.tree.map(lambda x: in_groups(x, groups), noise))
+    by_group = jax.vmap(functools.partial(over_paths, on_one_path), (axes, 0), (0, -2, 0))
+    payments, triggers, handed = by_group(
+        shared, jax.tree.map(lambda x: in_groups(x, groups), noise)
+    )
     paths = len(jax.tree.leaves(noise)[0])
 
     def by_path(array: Array, axis: int = 0) -> Array:
         flat = lax.collapse(array, axis, axis + 2)
         return lax.slice_in_dim(flat, 0, paths, axis=axis)
 
-    worths, handed = jax.tree.map(by_path, (worths, handed))
-    return worths, [by_path(x, x.ndim - 2) for x in triggers], handed
+    payments, handed = jax.tree.map(by_path, (payments, handed))
+    return payments, [by_path(x, x.ndim - 2) for x in triggers], handed

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.program.graph import jaxprs
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 
 # These cost nothing where they are used, but much if their results are stored and read again.
 _REPEATED = {"broadcast_in_dim", "iota"}
@@ -23,7 +23,7 @@ def for_each(
     Its results are stacked along a new first axis of this `length`, with 0 after `count`.
     """
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)([x[0] for x in columns])
-    terms, postponed = [_Later() for _ in columns], list[_Step]()
+    terms, postponed = [_Later() for _ in columns], list[_Postponed]()
     results = _run_or_postpone(jaxpr, terms, postponed)
 
     def one_turn(k: Array, tables: list[Array]) -> list[Array]:
@@ -50,13 +50,15 @@ class _Later:
 
 
 @dataclasses.dataclass
-class _Step:
+class _Postponed:
     equation: jaxprs.Equation
     inputs: list[Any]
     outputs: list[_Later]
 
 
-def _run_or_postpone(jaxpr: jaxprs.Jaxpr, inputs: Sequence[Any], postponed: list[_Step]) -> list:
+def _run_or_postpone(
+    jaxpr: jaxprs.Jaxpr, inputs: Sequence[Any], postponed: list[_Postponed]
+) -> list:
     """Run the equations that are the same on all turns, and add the others to `postponed`."""
     jaxpr, consts = jaxprs.opened(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
@@ -70,7 +72,7 @@ def _run_or_postpone(jaxpr: jaxprs.Jaxpr, inputs: Sequence[Any], postponed: list
             outputs = jaxprs.bind(equation, early) if is_shared else [None] * len(equation.outvars)
             if not is_shared or equation.primitive.name in _REPEATED:
                 outputs = [_Later(x) for x in outputs]
-                postponed.append(_Step(equation, arguments, outputs))
+                postponed.append(_Postponed(equation, arguments, outputs))
         values.update(zip(equation.outvars, outputs, strict=True))
     return jaxprs.read(jaxpr.outvars, values)
 
@@ -80,4 +82,4 @@ def _is_plain_call(equation: jaxprs.Equation) -> bool:
     name, params = jaxprs.operation(equation)
     if params.get("prevent_cse"):  # It is a checkpoint that is there to save memory.
         return False
-    return name in verdicts.CALLS or name in ("custom_jvp_call", "custom_vjp_call")
+    return name in primitives.CALLS or name in ("custom_jvp_call", "custom_vjp_call")

@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.reading import primitives
 from stochad_jax._expectation.program.reading.rewrites import REWRITES
 from stochad_jax._lean import one_copy
 
@@ -24,7 +24,7 @@ MOST_SOURCES = 16
 
 _DECISIONS = {*COMPARISONS, *REWRITES} - {"convert_element_type"}
 _MEETINGS = {"sub", "div", *COMPARISONS}
-_EXTREMES = verdicts.STICKING - {"select_n"}
+_EXTREMES = primitives.STICKING - {"select_n"}
 
 
 def stored(x: Array) -> Array:
@@ -80,7 +80,7 @@ def _with_itself(variable: Any, lineage: _Lineage) -> _Lineage:
 
 def _results(equation: Equation, given: list[Any], wanted: set) -> list[Any]:
     name, random = equation.primitive.name, [lineage for lineage in given if lineage]
-    if name in ("jit", "scan", "cond", "custom_jvp_call", *verdicts.CHECKPOINTS):
+    if name in ("jit", "scan", "cond", "custom_jvp_call", *primitives.CHECKPOINTS):
         if name == "scan":  # A carry may become random on a later turn.
             first, count = jaxprs.scan_layout(equation)
             given[first : first + count] = [x or _Lineage() for x in given[first : first + count]]
@@ -104,7 +104,7 @@ def _results(equation: Equation, given: list[Any], wanted: set) -> list[Any]:
 
 
 def _joined(lineages: Sequence[_Lineage | None]) -> _Lineage:
-    """That of a choice among some values."""
+    """The lineage of a choice among some values."""
     known = [lineage for lineage in lineages if lineage]
     bounds = tuple(v for lineage in known for v in lineage.bounds)[-MOST_SOURCES:]
     return _Lineage((), bounds, frozenset().union(*(lineage.met for lineage in known)))

@@ -12,7 +12,7 @@ Values = dict[Any, Any]  # By variable.
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:
-    """Those that are not literals."""
+    """The atoms that are not literals."""
     return [atom for atom in atoms if jaxprs.literal(atom) is None]
 
 
@@ -33,7 +33,7 @@ def needed(
 
 
 def values_of(closed: Jaxpr, inputs: Sequence[Any]) -> Values:
-    """Those of a jaxpr's constants and inputs."""
+    """The values of a jaxpr's constants and inputs."""
     jaxpr, consts = jaxprs.opened(closed)
     return dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
@@ -57,7 +57,7 @@ class Loop:
         self.inputs, self.outputs = inner.invars, inner.outvars
 
     def needs(self, wanted: Iterable[Any], given: Container[Any] = ()) -> tuple[list, set[Any]]:
-        """As `needed`, for all turns together."""
+        """The body's equations that some values need on any turn, and all that those touch."""
         wanted, before = list(wanted), -1
         while True:
             equations, touched = needed(self.body, wanted, given)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.pathwise import LONGEST_FOLD
 from stochad_jax._expectation.program.graph.sites import COMPARISONS
-from stochad_jax._expectation.program.reading.verdicts import ELEMENTWISE, LOGIC
+from stochad_jax._expectation.program.reading.primitives import ELEMENTWISE, LOGIC
 from stochad_jax._expectation.subsets import split
 
 # A long reduction joins this many rows on each turn of its loop, whose turns have a cost too.

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from stochad_jax._expectation.methods import Job
 from stochad_jax._expectation.program.graph.nodes import Graph, Run
-from stochad_jax._expectation.program.paths import worth
+from stochad_jax._expectation.program.paths import payment
 from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.subsets import merged, split
 
@@ -30,7 +30,7 @@ LARGEST_BEND = 3.5
 
 class _Search(NamedTuple):
     prices: Array  # How many have been computed. Bumps go up and down in turn.
-    changes: Array  # By (price, path), those of the worth in the last four.
+    changes: Array  # By (price, path), those of the payment in the last four.
     is_done: Array
 
 
@@ -46,31 +46,31 @@ def bumped(graph: Graph, job: Job, flags: list[Any]) -> list[Any]:
     paths, groups, is_flagged = len(job.inputs[-1]), max(job.groups, 1), ravel_pytree(flags)[0]
 
     @jax.jit  # So that it is traced once, for its shape and for the loop.
-    def worths(at: Array) -> Array:
+    def payments(at: Array) -> Array:
         inputs = merged(unravel(at), shared)
         return on_paths(
-            lambda x: worth(job.shares, graph.run([*inputs, *x], Run("replay"))[0]), noise
+            lambda x: payment(job.output_weights, graph.run([*inputs, *x], Run("replay"))[0]), noise
         )
 
     def one_entry(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         entry, (table, real) = jnp.nonzero(is_flagged, size=at.size)[0][k], state
         size = jnp.abs(anchor[entry])
         first = FIRST_BUMP * jnp.where(size < TINY, 1, size)
-        by_path = _slopes(lambda h: worths(at.at[entry].add(h)) - real, real, first)
+        by_path = _slopes(lambda h: payments(at.at[entry].add(h)) - real, real, first)
         by_group = jnp.pad(by_path, (0, -paths % groups)).reshape(groups, -1).sum(axis=1)
         return table.at[:, entry].set(by_group.astype(at.dtype)), real
 
     nothing = jnp.zeros((groups, at.size), at.dtype)
     table = lax.cond(
         is_flagged.any(),
-        lambda: lax.fori_loop(0, is_flagged.sum(), one_entry, (nothing, worths(at)))[0],
+        lambda: lax.fori_loop(0, is_flagged.sum(), one_entry, (nothing, payments(at)))[0],
         lambda: nothing,
     )
     return jax.vmap(unravel)(table) if job.groups else unravel(table[0])
 
 
 def _slopes(change_at: Callable[[Array], Array], real: Array, first: Array) -> Array:
-    """By path, the estimate. `change_at` gives the change of the `real` worths for a bump."""
+    """By path, the estimate. `change_at` gives the change of the `real` payments for a bump."""
 
     def bump(prices: Array) -> Array:
         return first * jnp.exp2(-(prices // 2).astype(first.dtype))

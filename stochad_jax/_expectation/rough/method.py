@@ -12,9 +12,9 @@ from stochad_jax._expectation.program.events.finder import is_staircase
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import CustomCall
 from stochad_jax._expectation.program.graph.nodes import Graph
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 from stochad_jax._expectation.rough.bumps import bumped
-from stochad_jax._expectation.rough.roots import Roots, fed_back_roots
+from stochad_jax._expectation.rough.square_roots import SquareRoots, fed_back_square_roots
 from stochad_jax._expectation.subsets import split
 
 # Each bumped parameter costs four prices or more. With more than this many, none is bumped.
@@ -27,18 +27,20 @@ def can_be_bumped(graph: Graph) -> bool:
     """Whether bumps would give the derivative that its code asks for, and do no harm."""
     return not any(map(jaxprs.is_complex, graph.inputs)) and not any(
         authors.is_users_stop(node)
-        or node.name in verdicts.STATEFUL | {"io_callback"}
+        or node.name in primitives.STATEFUL | {"io_callback"}
         or (isinstance(node, CustomCall) and not node.origin.package and is_staircase(node))
         for node in graph.everything()
     )
 
 
 class Bumps:
-    """It `read`s graphs that `can_be_bumped`, whose first `shared` inputs are not random."""
+    """The method of bumps, for graphs that `can_be_bumped`. Their first inputs are `shared`."""
 
     def __init__(self, read: Callable[[], Graph], shared: int) -> None:
         self._graph = read()
-        self.roots = Roots(read(), shared) if any(fed_back_roots(self._graph)) else None
+        self.square_roots = (
+            SquareRoots(read(), shared) if any(fed_back_square_roots(self._graph)) else None
+        )
 
     def if_ragged(self, job: Job, found: Any, is_ragged: Array) -> Any:
         """What a method has found, or else bumps in all parameters, if they are few enough."""
@@ -56,10 +58,10 @@ class Bumps:
         If `usual` rests on a law, `lawless` does not. All parameters are then bumped if they are
         few enough, and otherwise `lawless` serves those that do not reach the roots.
         """
-        if self.roots is None:
+        if self.square_roots is None:
             return usual(job)
         inputs = job.anchor or job.inputs
-        is_rough = self.roots.are_rough(inputs)
+        is_rough = self.square_roots.are_rough(inputs)
         if lawless and (everything := _all_entries(job)):
             return lax.cond(is_rough, lambda: self._joined(job, everything), lambda: usual(job))
 
@@ -68,9 +70,9 @@ class Bumps:
                 return usual(job)
             return lax.cond(is_rough, lambda: lawless(job), lambda: usual(job))
 
-        if not (any(job.varies[: job.shared]) and self.roots.vary):
+        if not (any(job.varies[: job.shared]) and self.square_roots.vary):
             return others(job)
-        flags = self.roots.reached_by(inputs, job.varies)
+        flags = self.square_roots.reached_by(inputs, job.varies)
         is_rough_and_few = is_rough & (sum(x.sum() for x in jax.tree.leaves(flags)) <= MOST_BUMPED)
         return self._joined(job, jax.tree.map(lambda x: x & is_rough_and_few, flags), others)
 
@@ -81,7 +83,9 @@ class Bumps:
             found = others(job) if others else [*by_bumps, *[None] * (len(job.inputs) - count)]
             return [*jax.tree.map(_chosen, flags, by_bumps, found[:count]), *found[count:]]
         terms = jax.tree.leaves(jax.tree.map(jnp.multiply, by_bumps, job.directions[:count]))
-        total = jnp.asarray(sum(x.sum() for x in terms), jnp.result_type(jnp.float32, *job.shares))
+        total = jnp.asarray(
+            sum(x.sum() for x in terms), jnp.result_type(jnp.float32, *job.output_weights)
+        )
         if others is None:
             return total
         rest = jax.tree.map(lambda flag, x: jnp.where(flag, 0, x), flags, job.directions[:count])

@@ -7,19 +7,19 @@ from jax import Array
 # The steps of the last stage of Austin Appleby's MurmurHash3, which mixes the bits of a number.
 _MIXING = ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1))
 _BETWEEN_STREAMS = np.uint32(0x9E3779B9)
-# The number of normals that a salt is made of.
-SALTED = 8
+# The number of normals that a seed is made of.
+SEEDING_NORMALS = 8
 
 
-def salt_from(normals: Array) -> Array:
+def seed_from(normals: Array) -> Array:
     """A stream that differs from sample to sample, so that any error from it averages out.
 
     It takes the first digits of a few normals from all over the sample, which rounding hardly ever
     changes.
     """
-    rows, columns = (np.linspace(0, n - 1, SALTED).astype(int) for n in normals.shape)
+    rows, columns = (np.linspace(0, n - 1, SEEDING_NORMALS).astype(int) for n in normals.shape)
     digits = jnp.floor(256 * jnp.nan_to_num(normals[rows, columns])).astype(jnp.int32)
-    return jnp.sum(digits.astype(jnp.uint32) * (bits(SALTED, 0) | 1), dtype=jnp.uint32)
+    return jnp.sum(digits.astype(jnp.uint32) * (bits(SEEDING_NORMALS, 0) | 1), dtype=jnp.uint32)
 
 
 def bits(count: int, stream: int | Array) -> Array:

@@ -1,6 +1,6 @@
 """The *walk*: finding one step of each path's staircase, by halving an interval.
 
-Each half is chosen at random, mostly in proportion to the change of the worth within it. The
+Each half is chosen at random, mostly in proportion to the change of the payment within it. The
 height of the step that is found is divided by the chance of finding it. So on average it stands for
 all the steps of its path.
 """
@@ -30,7 +30,7 @@ PILOT_PATHS, LEAST_CANCELLING = 8192, 1e-5
 # A walk opens with this many replays at places that are the same on all paths: its ends and 0.
 OPENING = 3
 
-# From a place for each path to its worth, and a number that changes if any of its outcomes does.
+# From a place for each path to its payment, and a number that changes if any of its outcomes does.
 # The second argument is the other end of a step that is being measured, or else the same place.
 Replay = Callable[[Array, Array], Sequence[Array]]
 
@@ -51,23 +51,23 @@ class Steps(NamedTuple):
 class Opening(NamedTuple):
     """What the first replays of a walk gave, by (replay, path). The next walk may use them too."""
 
-    reach: Array  # That of the walk, or −1 before any has been made.
-    worths: Array
-    tags: Array
+    reach: Array  # How far the walk reached, or −1 before any has been made.
+    payments: Array
+    checksums: Array
 
     @classmethod
     def empty(cls, like: Array) -> "Opening":
         # All later replays are written to one more row, which is never read.
-        worths = jnp.stack([jnp.zeros_like(like)] * (OPENING + 1))
-        return cls(jnp.full((), -1, like.dtype), worths, worths.astype(jnp.int32))
+        payments = jnp.stack([jnp.zeros_like(like)] * (OPENING + 1))
+        return cls(jnp.full((), -1, like.dtype), payments, payments.astype(jnp.int32))
 
 
 class _End(NamedTuple):
     """One end of each path's interval."""
 
     place: Array
-    worth: Array
-    tags: Array
+    payment: Array
+    checksums: Array
 
 
 class _Search(NamedTuple):
@@ -96,24 +96,32 @@ def walk(
 
     def replayed(k: Array, place: Array, opening: Opening) -> tuple[Array, Array, Opening]:
         def anew() -> tuple[Array, Array]:
-            worth, tags = replay(place, place)
-            return worth.astype(uniform.dtype), tags
+            payment, checksums = replay(place, place)
+            return payment.astype(uniform.dtype), checksums
 
         row = jnp.minimum(k, OPENING)
         is_known = jnp.where(k < 2, earlier.reach == reach, (k == 2) & (earlier.reach >= 0))
-        worth, tags = lax.cond(is_known, lambda: (earlier.worths[row], earlier.tags[row]), anew)
+        payment, checksums = lax.cond(
+            is_known, lambda: (earlier.payments[row], earlier.checksums[row]), anew
+        )
         store = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return worth, tags, Opening(reach, store(opening.worths, worth), store(opening.tags, tags))
+        return (
+            payment,
+            checksums,
+            Opening(reach, store(opening.payments, payment), store(opening.checksums, checksums)),
+        )
 
     def next_replay(k: Array, search: _Search) -> _Search:
         # The first two replays are those of the ends, so that the payoff is compiled only once.
         low, high = search.low.place, search.high.place
         place = jnp.where(k < 2, jnp.where(k == 0, low, high), (low + high) * 0.5)
-        worth, tags, opening = replayed(k, place, search.opening)
-        middle = _End(place, worth, tags)
+        payment, checksums, opening = replayed(k, place, search.opening)
+        middle = _End(place, payment, checksums)
         halves = (search.low, middle), (middle, search.high)
-        changes = [b.worth - a.worth for a, b in halves]
-        favours = [(a.tags != b.tags) / disfavour((a.place + b.place) * 0.5) for a, b in halves]
+        changes = [b.payment - a.payment for a, b in halves]
+        favours = [
+            (a.checksums != b.checksums) / disfavour((a.place + b.place) * 0.5) for a, b in halves
+        ]
         lower = jnp.where(k < 2, k, chance_of_lower(changes, favours, is_thorough))
         goes_lower, taken, uniform = one_half(lower, search.uniform)
         return _Search(
@@ -133,10 +141,10 @@ def walk(
     low, high = (_End(zeros + side * reach, zeros, zeros.astype(jnp.int32)) for side in (-1, 1))
     start = _Search(low, high, jnp.ones_like(uniform), uniform, earlier)
     low, high, chance, _, opening = lax.fori_loop(0, HALVINGS + 2, unless_done, start)
-    height = high.worth - low.worth
+    height = high.payment - low.payment
     if depends_on_ends:
         height = change_between(replay, jnp.stack([low.place, high.place]), height.dtype)
-    size = jnp.where(low.tags != high.tags, height / chance, 0)
+    size = jnp.where(low.checksums != high.checksums, height / chance, 0)
     return Steps(low.place, high.place, size, chance), opening
 
 
@@ -152,8 +160,8 @@ def one_half(lower: Array, uniform: Array) -> tuple[Array, Array, Array]:
 
 
 def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array], is_thorough: bool) -> Array:
-    """From the change of the worth in each half, and a factor that is 0 if it holds no step."""
-    # The worth of a replay may be NaN, and then says nothing.
+    """From the change of the payment in each half, and a factor that is 0 if it holds no step."""
+    # The payment of a replay may be NaN, and then says nothing.
     lower, upper = (jnp.nan_to_num(change, posinf=0, neginf=0) for change in changes)
     pilot = [change[:: max(len(change) // PILOT_PATHS, 1)] for change in (lower, upper)]
     apart, net, changed = together(
@@ -172,13 +180,13 @@ def chance_of_lower(changes: Sequence[Array], favours: Sequence[Array], is_thoro
 
 
 def change_between(replay: Replay, ends: Array, dtype: DTypeLike) -> Array:
-    """The worth at the second of two places, less that at the first. `ends` is by (end, path)."""
+    """The payment at the second of two places, less that at the first. `ends` is by (end, path)."""
 
     def keep(kept: tuple[Array, Array], places: Sequence[Array]) -> tuple[tuple, None]:
         return (kept[1], replay(*places)[0].astype(dtype)), None
 
     # In a loop, the payoff is compiled only once. Within it, a subtraction could be fused with the
-    # last product of a worth, and would leave a rounding error that is then taken for a step.
+    # last product of a payment, and would leave a rounding error that is then taken for a step.
     zeros = jnp.zeros_like(ends[0], dtype)
     first, second = lax.scan(keep, (zeros, zeros), (ends, ends[::-1]))[0]
     return second - first

@@ -9,21 +9,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._expectation.noise.laws import Layout
+from stochad_jax._expectation.noise.laws import NormalsLayout
 from stochad_jax._expectation.staircase.chance import bits, mixed_bits
 from stochad_jax._lean import once
 from stochad_jax._sobol.points import normal_of
 
 
 class Arc(NamedTuple):
-    layout: Layout
-    normals: Array  # Those of the real paths.
-    towards: Array  # Those that the paths would reach at a right angle.
+    layout: NormalsLayout
+    normals: Array  # The real paths' own.
+    towards: Array  # The normals that the paths would reach at a right angle.
 
     @classmethod
-    def of(cls, layout: Layout, normals: Array, salt: Array) -> "Arc":
+    def of(cls, layout: NormalsLayout, normals: Array, seed: Array) -> "Arc":
         entries, paths = normals.shape
-        digits = mixed_bits(bits(entries, salt + 1)[:, None] + bits(paths, salt + 2)[None])
+        digits = mixed_bits(bits(entries, seed + 1)[:, None] + bits(paths, seed + 2)[None])
         return cls(layout, normals, normal_of(digits).astype(normals.dtype))
 
     def normals_at(self, cells: Array, length: Array) -> Array:
@@ -36,7 +36,7 @@ class Arc(NamedTuple):
         return self.normals * cosine + self.towards * sine
 
     def chord(self, cell: Array, length: Array) -> "Chord":
-        """That of one cell for each path."""
+        """The chord of one cell for each path."""
         start, end = (self.layout.draws(self.normals_at(cell + k, length)) for k in (0, 1))
         return Chord(start, end - start)
 

@@ -12,19 +12,19 @@ from stochad_jax._expectation.methods import Job, Plan
 from stochad_jax._expectation.noise import false_laws
 from stochad_jax._expectation.noise.laws import Laws, in_normals, side_by_side
 from stochad_jax._expectation.program.graph.nodes import Graph, Run
-from stochad_jax._expectation.program.paths import by_site, picked, weighted, worth
+from stochad_jax._expectation.program.paths import by_site, payment, picked, weighted
 from stochad_jax._expectation.program.staging import on_paths
-from stochad_jax._expectation.staircase.chance import bits, salt_from, uniforms
+from stochad_jax._expectation.staircase.chance import bits, seed_from, uniforms
 from stochad_jax._expectation.turn import search, steps
 from stochad_jax._expectation.turn.arcs import Arc, Chord
-from stochad_jax._expectation.turn.payoff import Payoff, Sample
+from stochad_jax._expectation.turn.payoff import TurnPayoff, TurnSample
 from stochad_jax._expectation.turn.steps import Step
 from stochad_jax._lean import transposed, unit
 
 # Each path is searched for this many crossings.
 WALKS = 2
 # A cell is halved at least this many times, and until its angle is below the second number. The
-# smooth change of the worth that is left there counts as jump. Beside a root that change falls
+# smooth change of the payment that is left there counts as jump. Beside a root that change falls
 # slowly, so a payoff with guards gets the third number of further halvings.
 FEWEST_HALVINGS, LAST_ANGLE, HALVINGS_FOR_GUARDS = 8, 1.5e-4, 4
 # A trigger that lies further than this many deviations from 0 has leapt across, and not drifted.
@@ -40,7 +40,7 @@ class _Pass(NamedTuple):
     site: Array
     partner: Array
     weight: Array  # The factor on the gap of that site and its partner.
-    share: Array  # That on the worth. It is 1 in the pass for the real paths, and otherwise 0.
+    pathwise_weight: Array  # 1 in the pass for the real paths, and otherwise 0.
 
 
 class Turn:
@@ -52,7 +52,7 @@ class Turn:
     def __init__(
         self, graph: Graph, shared: int, laws: Laws, is_served: list[bool], batches: int
     ) -> None:
-        self._payoff, self._laws = Payoff(graph, shared, laws), laws
+        self._payoff, self._laws = TurnPayoff(graph, shared, laws), laws
         self._is_served, self._batches = np.array(is_served), batches
 
     def plan(self, job: Job, is_wanted: Array | None) -> Plan:
@@ -61,8 +61,8 @@ class Turn:
         wanted = jnp.asarray(self._is_served) & (True if is_wanted is None else is_wanted)
         others = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), layout.others(noise))
         by_group = wanted[payoff.numbers] & (payoff.numbers >= 0)
-        sample = Sample(payoff, job.inputs[: job.shared], others, job.shares, by_group)
-        plan = self._for_jumps(sample, Arc.of(layout, z, salt_from(z)))
+        sample = TurnSample(payoff, job.inputs[: job.shared], others, job.output_weights, by_group)
+        plan = self._for_jumps(sample, Arc.of(layout, z, seed_from(z)))
         if is_wanted is not None:
             return plan
 
@@ -76,9 +76,9 @@ class Turn:
         count = plan.needed + payoff.has_pathwise
         return plan._replace(passes=passes, is_wrong=is_wrong, needed=count)
 
-    def _for_jumps(self, sample: Sample, arc: Arc) -> Plan:
-        """It has one pass for each walk, and one for ties."""
-        payoff, salt, like = self._payoff, salt_from(arc.normals), arc.normals[0]
+    def _for_jumps(self, sample: TurnSample, arc: Arc) -> Plan:
+        """The plan for the jumps, with one pass for each walk, and one for ties."""
+        payoff, seed, like = self._payoff, seed_from(arc.normals), arc.normals[0]
         cells = search.cut_into_cells(sample, arc, self._batches)
         chances, length = search.chances_of(cells), cells.length
         angle = cells.used.astype(like.dtype) * length * (1 + length**2 / 24)
@@ -89,8 +89,8 @@ class Turn:
 
         def one_walk(k: Array) -> tuple[_Pass, _Pass, Array]:
             # The walks of a path keep apart from each other, and each is unbiased on its own.
-            luck, more = ((uniforms(like, salt + n) + k / WALKS) % 1 for n in (3, 4))
-            cell = jnp.sum(sums < luck[None] * sums[-1:], axis=0, dtype=jnp.int32)
+            uniform, more = ((uniforms(like, seed + n) + k / WALKS) % 1 for n in (3, 4))
+            cell = jnp.sum(sums < uniform[None] * sums[-1:], axis=0, dtype=jnp.int32)
             chord = arc.chord(cell.astype(like.dtype), length)
             interval = search.narrowed(sample, cells, cell, chord, halvings.astype(int), more)
             chance = picked(chances, cell)
@@ -100,7 +100,7 @@ class Turn:
             found = [first._replace(site=jnp.where(factor > 0, first.site, -1))]
             nothing = first._replace(site=jnp.full_like(first.site, -1))
             if has_ties:  # They seldom move at different speeds, so one walk stands for all.
-                given = sample, chord, ends, found[0], bits(len(like), salt + 5)
+                given = sample, chord, ends, found[0], bits(len(like), seed + 5)
                 found.append(lax.cond(k == 0, lambda: steps.tied_step(*given), lambda: nothing))
 
             def weigh(step: Step) -> Array:
@@ -120,17 +120,25 @@ class Turn:
         count = WALKS + jnp.any(ties.weight != 0).astype(jnp.int32)
         return Plan(passes, None, self._is_served, is_wrong, None, cells.is_too_long, count)
 
-    def total(self, job: Job, plan: Plan, row: _Pass, moved: list[Array]) -> tuple[Array, Any]:
+    def weighted_sum(
+        self, job: Job, plan: Plan, row: _Pass, moved: list[Array]
+    ) -> tuple[Array, Any]:
         payoff = self._payoff
 
         def one_path(shared: list[Array], noise: list[Any]) -> tuple[Array, list[Array], tuple]:
             outputs, triggers = payoff.run(shared, job.run, noise[0], noise[1:])
-            return worth([row.share.astype(x.dtype) * x for x in job.shares], outputs), triggers, ()
+            return (
+                payment(
+                    [row.pathwise_weight.astype(x.dtype) * x for x in job.output_weights], outputs
+                ),
+                triggers,
+                (),
+            )
 
         noise = [row.draws.T, *payoff.layout.others(moved[job.shared :])]
-        worths, triggers, _ = job.over_paths(one_path, moved[: job.shared], noise)
+        payments, triggers, _ = job.over_paths(one_path, moved[: job.shared], noise)
         weights = _spread(row.site, row.partner, row.weight, len(payoff.sites))
-        return worths.sum() + weighted(weights, by_site(triggers)), False
+        return payments.sum() + weighted(weights, by_site(triggers)), False
 
 
 def _spread(site: Array, partner: Array, weight: Array, sites: int) -> Array:
@@ -139,9 +147,13 @@ def _spread(site: Array, partner: Array, weight: Array, sites: int) -> Array:
     return jnp.where(numbers == site[None], weight, jnp.where(numbers == partner[None], -weight, 0))
 
 
-def _per_jump(sample: Sample, chord: Chord, step: Step, normals: Array) -> Array:
+def _per_jump(sample: TurnSample, chord: Chord, step: Step, normals: Array) -> Array:
     """By path, √(π/2) over the steepness of the gap, and negative if the gap falls. Else 0."""
-    payoff, draws, run = sample.payoff, chord.at(step.place), Run("record", is_true_slope=True)
+    payoff, draws, run = (
+        sample.payoff,
+        chord.at(step.place),
+        Run("differentiate", is_true_slope=True),
+    )
 
     def triggers_at(draws: Array) -> Array:
         def one_path(draws: Array, others: list[Any]) -> list[Array]:
@@ -158,12 +170,12 @@ def _per_jump(sample: Sample, chord: Chord, step: Step, normals: Array) -> Array
 
 
 def _weighed(
-    sample: Sample,
+    sample: TurnSample,
     chord: Chord,
     found: list[Step],
     per_jump: Array,
     factor: Array,
-    ends: steps.Ends,
+    ends: steps.IntervalEnds,
 ) -> tuple[_Pass, _Pass, Array]:
     """The passes of a walk's first step and of its tied one, and three counts.
 

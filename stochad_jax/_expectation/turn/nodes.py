@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from stochad_jax._expectation.guards.nodes import FLIPPED, MEASURED
 from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.checksums import checksum_weights
 from stochad_jax._expectation.program.graph.nodes import Group, Result, Run
 from stochad_jax._expectation.program.graph.sites import (
     COMPARISONS,
@@ -17,18 +18,20 @@ from stochad_jax._expectation.program.graph.sites import (
     places_of,
     trigger_of,
 )
-from stochad_jax._expectation.program.graph.tags import tags_for
 from stochad_jax._lean import one_copy
 from stochad_jax._operators.delta import widened
 
 
-class Tagged(NamedTuple):
-    """How a node's sites are steered in a search. It reports a tag if it counts, and else 0."""
+class Checksummed(NamedTuple):
+    """How a node's sites are steered in a search.
+
+    It reports a checksum if it counts, and else 0.
+    """
 
     counts: Any
 
     @property
-    def reports_tags(self) -> bool:
+    def reports_checksums(self) -> bool:
         return True
 
 
@@ -38,12 +41,12 @@ class Forced(NamedTuple):
     triggers: Any
 
     @property
-    def reports_tags(self) -> bool:
+    def reports_checksums(self) -> bool:
         return False
 
 
 @dataclasses.dataclass(eq=False)
-class Test(Comparison):
+class TurnComparison(Comparison):
     """A comparison whose trigger agrees with its outcome, however the two are rounded."""
 
     # Its level is the nearest of many, as in a rounding. The outcome alone then often comes back.
@@ -52,13 +55,13 @@ class Test(Comparison):
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         (outcome,), control = jaxprs.bind(self.equation, inputs), next(iter(run.by_node), None)
         unpinned = jnp.zeros_like(outcome, jnp.int8)
-        if isinstance(control, Tagged):
+        if isinstance(control, Checksummed):
             marks = outcome.astype(jnp.int32)
             if self.has_many_levels:
                 level = lax.bitcast_convert_type(jnp.asarray(inputs[1], jnp.float32), jnp.int32)
                 marks += 2 * (level ^ level >> 13)
-            tag = jnp.sum(marks * tags_for(outcome.shape), dtype=jnp.int32)
-            return [outcome, unpinned], [tag * control.counts]
+            checksum = jnp.sum(marks * checksum_weights(outcome.shape), dtype=jnp.int32)
+            return [outcome, unpinned], [checksum * control.counts]
         if self.site and self.site.is_nan_test:
             return [outcome, None], [jnp.where(outcome, 1, -1).astype(jnp.float32)]
         trigger = trigger_of(self.name, self.inputs, inputs, outcome)
@@ -72,7 +75,7 @@ class Test(Comparison):
 
 
 @dataclasses.dataclass(eq=False)
-class Order(Ranking):
+class TurnRanking(Ranking):
     """A ranking that has a site for each entry, whose trigger is the entry itself.
 
     The larger entry leads, and of equal ones the first. Two entries change places on a boundary.
@@ -90,8 +93,8 @@ class Order(Ranking):
         report = keys = one_copy(by_row.reshape(-1, self.entries))
         if isinstance(control, Forced):
             keys = one_copy(jnp.where(jnp.isnan(control.triggers), keys, control.triggers))
-        elif isinstance(control, Tagged):
-            report = self.tag(keys) * control.counts
+        elif isinstance(control, Checksummed):
+            report = self.checksum(keys) * control.counts
         ranked = jnp.moveaxis(self.sign * keys.reshape(by_row.shape), last, self.axes)
         return [lax.stop_gradient(ranked).astype(values.dtype), jnp.array(False)], [report]
 

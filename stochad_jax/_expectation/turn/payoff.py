@@ -12,7 +12,8 @@ from jax import Array
 
 from stochad_jax._expectation.guards.placing import add_guards
 from stochad_jax._expectation.noise import reach
-from stochad_jax._expectation.noise.laws import Laws, Layout
+from stochad_jax._expectation.noise.laws import Laws, NormalsLayout
+from stochad_jax._expectation.program.graph.checksums import mixed
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Run, Value
 from stochad_jax._expectation.program.graph.sites import Decision, Ranking, decisions_with_sites
@@ -21,20 +22,20 @@ from stochad_jax._expectation.program.graph.splitting import (
     values_after,
     values_after_sites,
 )
-from stochad_jax._expectation.program.graph.tags import mixed
-from stochad_jax._expectation.program.paths import by_site, worth
+from stochad_jax._expectation.program.paths import by_site, payment
 from stochad_jax._expectation.program.staging import on_paths, staged
-from stochad_jax._expectation.turn.nodes import Forced, Order, Tagged, Test
+from stochad_jax._expectation.turn.nodes import Checksummed, Forced, TurnComparison, TurnRanking
 
 
-class Payoff:
-    """It takes over a graph, whose first `shared` inputs are the same on all paths.
+class TurnPayoff:
+    """A payoff's graph, which is rewritten for the turn.
 
-    Its arrays are by site, unless they are said to be by group.
+    The first `shared` inputs are the same on all paths. The arrays are by site, unless they are
+    said to be by group.
     """
 
     def __init__(self, graph: Graph, shared: int, laws: Laws) -> None:
-        self.layout, given = Layout(laws, graph.inputs[shared:]), decisions_with_sites(graph)
+        self.layout, given = NormalsLayout(laws, graph.inputs[shared:]), decisions_with_sites(graph)
         self.has_pathwise = any(value.traits.varies for value in graph.outputs)
         reach.add_bystanders(graph, laws)
         if len(graph.sites) > 1:  # Only then is an outcome ever forced.
@@ -64,12 +65,12 @@ class Payoff:
         A site that is not part of a ranking has the partner −1.
         """
         flips = (before > 0) != (after > 0)
-        if not any(isinstance(node, Order) for node in self._nodes):
+        if not any(isinstance(node, TurnRanking) for node in self._nodes):
             return flips, None
         parts = []
         for node, end, size in zip(self._nodes, np.cumsum(self._sizes), self._sizes, strict=True):
             own = slice(end - size, end)
-            if isinstance(node, Order):
+            if isinstance(node, TurnRanking):
                 is_first, partners = node.swaps(before[own], after[own])
                 parts.append((is_first, partners + np.int32(own.start)))
             else:
@@ -82,42 +83,46 @@ class Payoff:
         return self.graph.run([*shared, *self.layout.leaves(draws, others)], run)
 
 
-class Sample(NamedTuple):
+class TurnSample(NamedTuple):
     """A payoff with all its inputs other than the draws that have a law."""
 
-    payoff: Payoff
+    payoff: TurnPayoff
     shared: list[Array]
     others: list[Any]
-    shares: list[Array]
+    output_weights: list[Array]
     is_wanted: Array  # By group, whether the turn measures it.
 
     def replayer(self, start: Array, change: Array) -> Callable[[Array], list[Array]]:
-        """From a place on each path's chord to its worth, and the tag of the wanted sites.
+        """From a place on each path's chord to its payment, and the checksum of the wanted sites.
 
-        The tag also holds the sites that feed others. A wanted site may reach its boundary just as
-        one of those flips, and so cross it only while that one is held.
+        The checksum also holds the sites that feed others. A wanted site may reach its boundary
+        just as one of those flips, and so cross it only while that one is held.
         """
         counts = self.is_wanted | self.payoff.feeds
         leaves, structure = jax.tree.flatten((start, change, self.others))
-        run = Run("replay", list[Any](map(Tagged, counts.astype(jnp.int32))))
+        run = Run("replay", list[Any](map(Checksummed, counts.astype(jnp.int32))))
 
         def one_path(*arrays: Array) -> tuple[Array, Array]:
             start, change, others = jax.tree.unflatten(structure, arrays[:-1])
-            outputs, tags = self.payoff.run(self.shared, run, start + arrays[-1] * change, others)
-            return worth(self.shares, outputs).astype(start.dtype), mixed(tags)
+            outputs, checksums = self.payoff.run(
+                self.shared, run, start + arrays[-1] * change, others
+            )
+            return payment(self.output_weights, outputs).astype(start.dtype), mixed(checksums)
 
         return staged(one_path, leaves, [start[0]])
 
     def watch(self, draws: Array, forced: Array) -> tuple[Array, Array]:
-        """The worths and the triggers, where `forced` is by (site, path) and as in `Forced`."""
+        """The payments and the triggers, where `forced` is by (site, path) and as in `Forced`."""
 
         def one_path(draws: Array, others: list[Any], forced: list[Array]) -> tuple[Array, list]:
             run = Run("replay", list[Any](map(Forced, forced)))
             outputs, triggers = self.payoff.run(self.shared, run, draws, others)
-            return worth(self.shares, outputs).astype(draws.dtype), triggers
+            return payment(self.output_weights, outputs).astype(draws.dtype), triggers
 
-        worths, triggers = on_paths(one_path, draws, self.others, self.payoff.graph.by_node(forced))
-        return worths, by_site(triggers).astype(forced.dtype)
+        payments, triggers = on_paths(
+            one_path, draws, self.others, self.payoff.graph.by_node(forced)
+        )
+        return payments, by_site(triggers).astype(forced.dtype)
 
 
 def _feeds(graph: Graph, site: Node, others: Sequence[Node]) -> bool:
@@ -130,8 +135,8 @@ def _for_the_turn(node: Node, levels: set[Value]) -> Node:
         return node
     fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     if isinstance(node, Ranking):
-        return Order(**fields)
-    return Test(**fields, has_many_levels=not levels.isdisjoint(node.inputs[1:]))
+        return TurnRanking(**fields)
+    return TurnComparison(**fields, has_many_levels=not levels.isdisjoint(node.inputs[1:]))
 
 
 def _moments(graph: Graph) -> tuple[list[np.ndarray], int]:
@@ -146,7 +151,7 @@ def _moments(graph: Graph) -> tuple[list[np.ndarray], int]:
         else:
             shape = node.groups[0].shape
             own, length = [np.arange(math.prod(shape)).reshape(shape)], math.prod(shape)
-            own = [own[0] // node.entries] if isinstance(node, Order) else own
+            own = [own[0] // node.entries] if isinstance(node, TurnRanking) else own
         if isinstance(node, Scan):
             turns = np.arange(node.length)[:: -1 if node.equation.params["reverse"] else 1]
             own, length = [np.add.outer(turns * length, x) for x in own], length * node.length

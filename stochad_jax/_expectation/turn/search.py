@@ -9,7 +9,7 @@ from jax import Array, lax
 from stochad_jax._expectation.program.paths import picked
 from stochad_jax._expectation.staircase.walk import chance_of_lower, one_half
 from stochad_jax._expectation.turn.arcs import Arc, Chord
-from stochad_jax._expectation.turn.payoff import Sample
+from stochad_jax._expectation.turn.payoff import TurnSample
 from stochad_jax._lean import together
 
 # The angle of a cell is at most the first number, and is never made less than the second.
@@ -23,7 +23,7 @@ CHANGED_CELLS, FEWEST_CELLS, MOST_CELLS = 2.5, 3, 16
 # within two show how often that happens. Cells are shortened until that share of the crossings is
 # below this number over the root of their count, or until no more paths than the second show it.
 MOST_MISSED, FEW_RETURNS = 0.5, 3
-# A cell in which the worth hardly changes is credited with this share of the typical change.
+# A cell in which the payment hardly changes is credited with this share of the typical change.
 CREDIT = 0.15
 
 
@@ -32,8 +32,8 @@ class Cells(NamedTuple):
 
     length: Array
     used: Array
-    worths: Array
-    tags: Array
+    payments: Array
+    checksums: Array
     is_final: Array  # No more cells are needed.
     is_too_long: Array  # Crossings are missed, although the cells are as short as they can be.
 
@@ -46,18 +46,24 @@ class Interval(NamedTuple):
     factor: Array  # 1 over the chance of finding it, or 0 if the path has none.
 
 
-def cut_into_cells(sample: Sample, arc: Arc, batches: int) -> Cells:
+def cut_into_cells(sample: TurnSample, arc: Arc, batches: int) -> Cells:
     """Replay the paths along their arcs, for an average over this many samples like this one."""
     paths, dtype = arc.normals.shape[1], arc.normals.dtype
 
     def one_more(cells: Cells) -> Cells:
         count, length = cells.used + 1, cells.length
         draws = arc.layout.draws(arc.normals_at(count.astype(dtype), length))
-        worth, tag = sample.replayer(draws, jnp.zeros_like(draws))(jnp.zeros(paths, dtype))
-        worths, tags = cells.worths.at[count].set(worth), cells.tags.at[count].set(tag)
-        changes = _changes(tags, count)
+        payment, checksum = sample.replayer(draws, jnp.zeros_like(draws))(jnp.zeros(paths, dtype))
+        payments, checksums = (
+            cells.payments.at[count].set(payment),
+            cells.checksums.at[count].set(checksum),
+        )
+        changes = _changes(checksums, count)
         returns = (
-            changes[:-1] & changes[1:] & (tags[2:] == tags[:-2]) & (worths[1:-1] != worths[:-2])
+            changes[:-1]
+            & changes[1:]
+            & (checksums[2:] == checksums[:-2])
+            & (payments[1:-1] != payments[:-2])
         )
         changed, returned = (x.sum(dtype=dtype) for x in (changes, returns))
         share = changed / (paths * jnp.maximum(count, 1)).astype(dtype)
@@ -74,7 +80,12 @@ def cut_into_cells(sample: Sample, arc: Arc, batches: int) -> Cells:
         return Cells(
             jnp.where(starts_again, length * shortening.astype(dtype), length),
             jnp.where(starts_again, 0, count),
-            *(worths, tags, ~starts_again & (is_enough | (count == MOST_CELLS)), is_too_long),
+            *(
+                payments,
+                checksums,
+                ~starts_again & (is_enough | (count == MOST_CELLS)),
+                is_too_long,
+            ),
         )
 
     # The bias of the chords falls with the square of their length, and is kept below the noise.
@@ -84,15 +95,17 @@ def cut_into_cells(sample: Sample, arc: Arc, batches: int) -> Cells:
     return lax.while_loop(lambda cells: ~cells.is_final, one_more, start)
 
 
-def _changes(tags: Array, count: Array) -> Array:
+def _changes(checksums: Array, count: Array) -> Array:
     """By (cell, path), whether an outcome differs between its ends."""
-    return (tags[1:] != tags[:-1]) & (jnp.arange(len(tags) - 1) < count)[:, None]
+    return (checksums[1:] != checksums[:-1]) & (jnp.arange(len(checksums) - 1) < count)[:, None]
 
 
 def chances_of(cells: Cells) -> Array:
-    """By (cell, path), mostly in proportion to the change of the worth."""
-    changes = _changes(cells.tags, cells.used)
-    sizes = jnp.where(changes, jnp.nan_to_num(jnp.abs(jnp.diff(cells.worths, axis=0)), posinf=0), 0)
+    """By (cell, path), mostly in proportion to the change of the payment."""
+    changes = _changes(cells.checksums, cells.used)
+    sizes = jnp.where(
+        changes, jnp.nan_to_num(jnp.abs(jnp.diff(cells.payments, axis=0)), posinf=0), 0
+    )
     typical = sizes.sum() / jnp.sum(sizes > 0, dtype=sizes.dtype)
     merits = jnp.where(changes, CREDIT + jnp.where(typical > 0, sizes / typical, 0), 0)
     (total,) = together(merits.T)
@@ -100,24 +113,30 @@ def chances_of(cells: Cells) -> Array:
 
 
 def narrowed(
-    sample: Sample, cells: Cells, cell: Array, chord: Chord, halvings: Array, luck: Array
+    sample: TurnSample, cells: Cells, cell: Array, chord: Chord, halvings: Array, uniform: Array
 ) -> Interval:
     """Halve one cell of each path. Each half is chosen at random, as in a walk."""
     replay = sample.replayer(*chord)
 
     def halved(_: Array, last: tuple) -> tuple:
-        low, high, factor, luck = last  # Each end is a place, and the worth and the tag there.
+        low, high, factor, uniform = (
+            last  # Each end is a place, and the payment and the checksum there.
+        )
         middle = (place := (low[0] + high[0]) / 2), *replay(place)
         halves = (low, middle), (middle, high)
         changes, favours = [b[1] - a[1] for a, b in halves], [a[2] != b[2] for a, b in halves]
-        is_lower, taken, luck = one_half(chance_of_lower(changes, favours, True), luck)
+        is_lower, taken, uniform = one_half(chance_of_lower(changes, favours, True), uniform)
         ends = jax.tree.map(lambda a, b: jnp.where(is_lower, a, b), *halves)
-        return *ends, factor / taken, luck
+        return *ends, factor / taken, uniform
 
     low, high = (
-        (jnp.full_like(luck, k), picked(cells.worths, cell + k), picked(cells.tags, cell + k))
+        (
+            jnp.full_like(uniform, k),
+            picked(cells.payments, cell + k),
+            picked(cells.checksums, cell + k),
+        )
         for k in (0, 1)
     )
-    start = low, high, (low[2] != high[2]).astype(luck.dtype), luck
+    start = low, high, (low[2] != high[2]).astype(uniform.dtype), uniform
     low, high, factor, _ = lax.fori_loop(0, halvings, halved, start)
     return Interval(low[0], high[0], factor)

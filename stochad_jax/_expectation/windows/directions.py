@@ -8,7 +8,12 @@ import collections
 import itertools
 from collections.abc import Iterator, Sequence
 
-from stochad_jax._expectation.program.events.terms import COPIES, number_of, operands_of, source_of
+from stochad_jax._expectation.program.events.expressions import (
+    COPIES,
+    number_of,
+    operands_of,
+    source_of,
+)
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import (
@@ -28,7 +33,7 @@ _SIGNS = {
 
 
 def set_directions(graph: Graph) -> None:
-    """Give each site its direction, and the numbers of its boundary and its pool."""
+    """Give each site its direction, and the numbers of its boundary and its unit group."""
     _visit(graph, [1] * len(graph.outputs), set(), itertools.count())
 
 
@@ -55,7 +60,7 @@ def _visit(
         if not (isinstance(node, Decision) and node.site):
             continue
         operands, direction = operands_of(node, producers), 1
-        pool = compared = None
+        unit_group = compared = None
         if node.name in COMPARISONS.keys() - EQUALITIES:
             # Comparisons of the same two values move as one, so S > K stays the opposite of S <= K.
             sources = [source_of(value, producers) for value in operands]
@@ -67,14 +72,14 @@ def _visit(
             levels = [source_of(value, producers, COPIES) for value in operands]
             levels = [v for v in levels if not (v.aval.shape or v.traits.noisy or v in changing)]
             if levels and node.site.sticks:  # A level of 0 says nothing of what is compared.
-                pool = numbers[
+                unit_group = numbers[
                     frozenset(operands if number_of(levels[0], producers) == 0 else levels)
                 ]
         if isinstance(node, Comparison) and node.stands_in_for:
             note(node, stands_in_for=numbers[frozenset([node.stands_in_for])])
         boundary = numbers[frozenset(operands)]
         note(node, has_fixed_draw=any(v.traits.noisy and not v.traits.varies for v in operands))
-        note(node, direction=direction, boundary=boundary, compared=compared, pool=pool)
+        note(node, direction=direction, boundary=boundary, compared=compared, unit_group=unit_group)
 
 
 def _signs_of_inputs(node: Node, producers: dict[Value, Node]) -> Sequence[int]:

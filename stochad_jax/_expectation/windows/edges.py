@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from stochad_jax._expectation.program.graph.nodes import Flags, Run
 from stochad_jax._expectation.program.graph.stages import Stages
-from stochad_jax._expectation.program.paths import by_site, over_paths, worth
+from stochad_jax._expectation.program.paths import by_site, over_paths, payment
 from stochad_jax._expectation.subsets import merged, split
-from stochad_jax._expectation.windows.shifts import Rulers, Shift
+from stochad_jax._expectation.windows.shifts import Shift, ShiftCoefficients
 from stochad_jax._expectation.windows.sites import is_level
 
 # A level counts if fewer distinct values than this lie beyond it.
@@ -28,9 +28,9 @@ NEAREST_PATHS, EVEN_QUARTER, EVEN_FIRST = 128, 0.38, 1 / 16
 
 
 def jumps_at_edges(
-    stages: Stages, count: int, inputs: list[Array], varies: Flags, shares: list[Array]
+    stages: Stages, count: int, inputs: list[Array], varies: Flags, output_weights: list[Array]
 ) -> list[Any]:
-    """Their part of the gradient. The first `count` inputs are the same on all paths."""
+    """The part of the gradient from those jumps. The first `count` inputs are not random."""
     moving, graph = split(inputs, varies)[0], stages.decisions
     nothing = jax.tree.map(jnp.zeros_like, moving)
     if not graph.sites or len(inputs[-1]) < NEAREST_PATHS:
@@ -46,10 +46,10 @@ def jumps_at_edges(
         )
         return by_site(triggers), handed
 
-    def worth_with(gaps: Array, handed: list[Array]) -> Array:
-        rulers = graph.by_node(Rulers(gaps, *[jnp.zeros_like(gaps)] * 4))
-        replay = Run("replay", rulers, Shift(*jnp.zeros(3, gaps.dtype)))
-        return worth(shares, graph.run([*inputs[:count], *handed], replay)[0])
+    def payment_with(gaps: Array, handed: list[Array]) -> Array:
+        coefficients = graph.by_node(ShiftCoefficients(gaps, *[jnp.zeros_like(gaps)] * 4))
+        replay = Run("replay", coefficients, Shift(*jnp.zeros(3, gaps.dtype)))
+        return payment(output_weights, graph.run([*inputs[:count], *handed], replay)[0])
 
     triggers, handed = run("watch", inputs, slice(None))
     is_thin = np.array(list(map(is_level, graph.sites))) & _are_at_ends(triggers)
@@ -64,13 +64,13 @@ def jumps_at_edges(
         alone = jnp.broadcast_to((jnp.arange(len(near)) == site)[:, None], near.shape)
         together = is_thin[:, None] & (jnp.abs(near) <= reach[:, None])
         gaps = jnp.where(jnp.stack([jnp.zeros_like(alone), alone, together]), -2 * near[None], 0)
-        real, *flipped = lax.map(lambda x: jax.vmap(worth_with, (1, 0))(x, own), gaps)
+        real, *flipped = lax.map(lambda x: jax.vmap(payment_with, (1, 0))(x, own), gaps)
         first, second = (real - one for one in flipped)
         jumps = jnp.where(jnp.abs(first) > jnp.abs(second), first, second) * jnp.sign(near[site])
 
         def weighted(moving: list[Any]) -> Array:
             return jnp.sum(
-                jumps / reach[site] * run("record", merged(moving, inputs), rows)[0][site]
+                jumps / reach[site] * run("differentiate", merged(moving, inputs), rows)[0][site]
             )
 
         return jax.grad(weighted)(moving)

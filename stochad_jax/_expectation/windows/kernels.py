@@ -18,14 +18,15 @@ from stochad_jax._lean import combine, like, together
 # The constants are for this many paths. With more, the widest window shrinks like paths^(-1/9), so
 # that its bias keeps in step with its noise, and the plain ones like paths^(-1/5) and paths^(-1/3).
 PATHS = 10_000
-# The candidates fall from this half-width by √2 a rung. The window is the widest that agrees with
-# all narrower ones, times this margin: a bias too small to see may still exceed the noise.
-TOP_RUNG, RUNGS, MARGIN = 1.0, 12, 0.7
+# The candidates fall from this half-width by a factor of √2 each. The window is the widest that
+# agrees with all narrower ones, times this margin: a bias too small to see may still exceed the
+# noise.
+WIDEST_WINDOW, WINDOWS, SAFETY = 1.0, 12, 0.7
 # Where outcomes change later triggers, the density often has a kink at 0 that is too slight to be
 # seen. The candidates are then only this share as wide.
 ROUGH = 0.4
-# Rung k disagrees with a narrower rung j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1) standard
-# errors. It is rejected in part within this share of that limit.
+# Candidate k disagrees with a narrower candidate j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1)
+# standard errors. It is rejected in part within this share of that limit.
 BASE, DEPTH, DISTANCE, SOFTNESS = 3.0, 0.5, 0.3, 0.3
 # Once a path has more steps in the window than there are walks, a wider window gains little. Each
 # step is also measured with the others shifted, and that bias can swamp a small derivative while
@@ -36,14 +37,16 @@ MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 2.0, 1.0
 PLAIN, PLAIN_ONE_SIDED = 0.125, 0.02
 # The window beside a point mass is only this share as wide, because its far end counts for more.
 ONE_SIDED_SHARE = 0.8
-# The steps are counted in bins of this many notches, with both signs together.
-BIN_NOTCHES = 2
+# The steps are counted in bins of this many grid spacings, with both signs together.
+BIN_GRID_POINTS = 2
 
-_EDGES: np.ndarray = shift_at(np.arange(0, WIDEST + 1, BIN_NOTCHES))
+_EDGES: np.ndarray = shift_at(np.arange(0, WIDEST + 1, BIN_GRID_POINTS))
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
-_APART = np.arange(RUNGS)[None] - np.arange(RUNGS)[:, None]
+_APART = np.arange(WINDOWS)[None] - np.arange(WINDOWS)[:, None]
 _LIMITS = (
-    BASE + DEPTH * np.sqrt(np.arange(RUNGS))[:, None] + DISTANCE * np.maximum(_APART - 1, 0) ** 0.5
+    BASE
+    + DEPTH * np.sqrt(np.arange(WINDOWS))[:, None]
+    + DISTANCE * np.maximum(_APART - 1, 0) ** 0.5
 )
 
 
@@ -72,23 +75,25 @@ def _kernel(square: Array | np.ndarray, cancelled: Array | float) -> Array:
     return (1 - square) * (0.75 + cancelled * (21 / 32) * (1 - 5 * square))
 
 
-def top_rung(paths: int, has_feedback: bool) -> float:
+def widest_window(paths: int, has_feedback: bool) -> float:
     """The widest candidate, and so the range that the first walk has to search."""
-    return TOP_RUNG * (ROUGH if has_feedback else 1) * max(paths / PATHS, 1) ** (-1 / 9)
+    return WIDEST_WINDOW * (ROUGH if has_feedback else 1) * max(paths / PATHS, 1) ** (-1 / 9)
 
 
 def choose_window(steps: Steps, has_feedback: bool) -> Window:
-    """The window for the steps of a walk that has searched up to the top rung."""
+    """The window for the steps of a walk that has searched up to the widest candidate."""
     more = max(len(steps.size) / PATHS, 1)
-    widths = top_rung(len(steps.size), has_feedback) * 2 ** (-np.arange(RUNGS) / 2)
+    widths = widest_window(len(steps.size), has_feedback) * 2 ** (-np.arange(WINDOWS) / 2)
     kernels = np.asarray(_kernel(np.minimum((_CENTRES[None] / widths[:, None]) ** 2, 1), 1.0))
     kernels = kernels / (kernels @ np.diff(_EDGES))[:, None]
-    gaps = (kernels[:, None] - kernels[None]).reshape(RUNGS**2, -1).T
+    gaps = (kernels[:, None] - kernels[None]).reshape(WINDOWS**2, -1).T
 
     sums = _binned(steps)
     signed, absolute = jnp.abs(combine(sums[:2], gaps))
     noise = jnp.sqrt(combine(sums[2], gaps**2))
-    evidence = jnp.where(noise > 0, jnp.maximum(signed, absolute) / noise, 0).reshape(RUNGS, RUNGS)
+    evidence = jnp.where(noise > 0, jnp.maximum(signed, absolute) / noise, 0).reshape(
+        WINDOWS, WINDOWS
+    )
     disagreement = jnp.max(evidence * like(sums, (_APART > 0) / _LIMITS), axis=1)
     (rejected,) = count_rejected(disagreement[None], SOFTNESS)
     narrowing = jnp.exp2(-0.5 * rejected)
@@ -98,7 +103,7 @@ def choose_window(steps: Steps, has_feedback: bool) -> Window:
     each = found / len(steps.size) * jnp.exp(surprise / jnp.maximum(found, 1))
     most = MOST_STEPS_WITH_FEEDBACK if has_feedback else MOST_STEPS
     most *= max(PATHS / len(steps.size), 1) ** 0.5  # Fewer paths have more noise to bear a bias.
-    width = jnp.minimum(MARGIN * widths[0].item() * narrowing, widths[1].item() * most / each)
+    width = jnp.minimum(SAFETY * widths[0].item() * narrowing, widths[1].item() * most / each)
     return Window(
         width, PLAIN * more**-0.2 * narrowing, PLAIN_ONE_SIDED * more ** (-1 / 3) * narrowing
     )
@@ -116,6 +121,6 @@ def _binned(steps: Steps) -> Array:
         size != 0,
         jnp.where(size != 0, -jnp.log(steps.chance), 0),
     ]
-    bins = (jnp.abs(steps.place) * (1 / BIN_NOTCHES)).astype(jnp.int32)
+    bins = (jnp.abs(steps.place) * (1 / BIN_GRID_POINTS)).astype(jnp.int32)
     empty = jnp.zeros((len(_CENTRES), len(terms)), size.dtype)
     return empty.at[bins].add(jnp.stack(terms, axis=1), mode="drop").T

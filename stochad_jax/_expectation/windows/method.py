@@ -12,12 +12,12 @@ from stochad_jax._expectation.methods import Job, Plan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node
 from stochad_jax._expectation.program.graph.splitting import has_feedback, in_stages
 from stochad_jax._expectation.program.graph.stages import Stages
-from stochad_jax._expectation.program.paths import by_site, worth
-from stochad_jax._expectation.program.reading import verdicts
+from stochad_jax._expectation.program.paths import by_site, payment
+from stochad_jax._expectation.program.reading import primitives
 from stochad_jax._expectation.windows.directions import set_directions
 from stochad_jax._expectation.windows.jumps import weighted_triggers
-from stochad_jax._expectation.windows.replays import Payoff
-from stochad_jax._expectation.windows.shifts import Rulers, Shift
+from stochad_jax._expectation.windows.replays import ShiftedPayoff
+from stochad_jax._expectation.windows.shifts import Shift, ShiftCoefficients
 from stochad_jax._expectation.windows.sites import add_fixed_levels, has_few_sites, make_shiftable
 from stochad_jax._operators.rule import Rule
 
@@ -47,41 +47,47 @@ class Windows:
         """The weights come from the run that is differentiated, so there is nothing to plan."""
         return Plan(None, is_wanted, True)
 
-    def total(self, job: Job, plan: Plan, row: None, moved: list[Array]) -> tuple[Array, Any]:
-        stages, paid, is_wanted = self.stages, functools.partial(worth, job.shares), plan.fixed
+    def weighted_sum(
+        self, job: Job, plan: Plan, row: None, moved: list[Array]
+    ) -> tuple[Array, Any]:
+        stages, paid, is_wanted = (
+            self.stages,
+            functools.partial(payment, job.output_weights),
+            plan.fixed,
+        )
         shared, noise = moved[: self._shared], moved[self._shared :]
-        recording, over_paths = job.run, job.over_paths
+        to_differentiate, over_paths = job.run, job.over_paths
 
-        def record(shared: list[Array], noise: list[Array]) -> tuple[Array, list[Array], list]:
-            (outputs, triggers), handed = stages.run(shared, noise, recording)
+        def on_one_path(shared: list[Array], noise: list[Array]) -> tuple[Array, list[Array], list]:
+            (outputs, triggers), handed = stages.run(shared, noise, to_differentiate)
             return paid(outputs), triggers, handed if self._is_shifted else []
 
-        worths, triggers, handed = over_paths(record, shared, noise)
-        pathwise = worths.sum() if is_wanted is None else jnp.zeros((), worths.dtype)
+        payments, triggers, handed = over_paths(on_one_path, shared, noise)
+        pathwise = payments.sum() if is_wanted is None else jnp.zeros((), payments.dtype)
         if not triggers:
             return pathwise, False
 
-        def record_shifted(rulers: Rulers, shift: Shift) -> Array:
-            by_node = rulers.by_node(stages.decisions)
+        def shifted_triggers(coefficients: ShiftCoefficients, shift: Shift) -> Array:
+            by_node = coefficients.by_node(stages.decisions)
 
             def one_path(shared: list[Array], own: list) -> tuple[tuple, list[Array], tuple]:
-                run = recording._replace(by_node=by_node, setting=own[-1])
+                run = to_differentiate._replace(by_node=by_node, setting=own[-1])
                 return (), stages.decisions.run([*shared, *own[:-1]], run)[1], ()
 
             return by_site(over_paths(one_path, shared, [*handed, shift])[1])
 
-        payoff = Payoff(
+        payoff = ShiftedPayoff(
             stages.decisions, job.inputs[: self._shared], lax.stop_gradient(handed), paid
         )
-        again = record_shifted if has_feedback(stages.decisions) else None
-        sizes = np.array([x.size // len(worths) for x in triggers])
+        again = shifted_triggers if has_feedback(stages.decisions) else None
+        sizes = np.array([x.size // len(payments) for x in triggers])
         wanted = True if is_wanted is None else jnp.repeat(is_wanted, sizes)
         jumps, is_wrong = weighted_triggers(
-            self._rule, job.factor, payoff, by_site(triggers), worths, again, wanted
+            self._rule, job.factor, payoff, by_site(triggers), payments, again, wanted
         )
         return pathwise + jumps, is_wrong
 
 
 def _is_opaque(node: Node) -> bool:
     """Such a node is replayed, in order to see whether it gives the same again."""
-    return any(one.name in verdicts.OPAQUE for one in (node, *node.inside()))
+    return any(one.name in primitives.OPAQUE for one in (node, *node.inside()))

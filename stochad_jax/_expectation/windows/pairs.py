@@ -24,7 +24,7 @@ def tied(is_near: Array, offsets: np.ndarray) -> Array:
 
 
 def covariances_of(triggers: Array) -> Array:
-    """By (site, site)."""
+    """The covariances of the triggers, by (site, site)."""
     sizes = jnp.clip(_compared(triggers), -LARGEST_TRIGGER, LARGEST_TRIGGER)
     centred = sizes - sizes.mean(axis=1, keepdims=True)
     return jnp.dot(centred, centred.T, precision="highest") / centred.shape[1]

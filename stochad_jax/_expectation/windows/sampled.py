@@ -12,8 +12,8 @@ from jax import Array, lax
 from stochad_jax._estimators.adaptive.estimator import Adaptive
 from stochad_jax._expectation.staircase.chance import uniforms
 from stochad_jax._expectation.staircase.walk import Opening, Replay, Steps, walk
-from stochad_jax._expectation.windows.kernels import PATHS, Window, choose_window, top_rung
-from stochad_jax._expectation.windows.shifts import BEND, WIDEST, notch_at, shift_at
+from stochad_jax._expectation.windows.kernels import PATHS, Window, choose_window, widest_window
+from stochad_jax._expectation.windows.shifts import BEND, WIDEST, grid_point_at, shift_at
 from stochad_jax._lean import together
 from stochad_jax._operators.delta import delta
 from stochad_jax._operators.rule import Rule
@@ -30,17 +30,17 @@ FOCUS = 0.5
 MOST_MISSING = 0.02
 # If a second site flips in the interval in which a walk ends, the step is lost. So the walk goes on
 # until the chance of that is below this, times the share of the noise that is left.
-MOST_CROWDING = 0.015
+MOST_DOUBLE_FLIPS = 0.015
 
 
-class _Plan(NamedTuple):
+class _FirstWalk(NamedTuple):
     """What the first walk has shown."""
 
     window: Window
     walks: Array  # How many are wanted. It need not be whole.
 
 
-_State = tuple[_Plan, Opening]
+_State = tuple[_FirstWalk, Opening]
 
 
 class Sampled(NamedTuple):
@@ -58,14 +58,14 @@ def noise_left(rule: Rule, paths: int) -> float:
     return min(PATHS / (paths * rule.settings.batches), 1) ** 0.5
 
 
-def finest_interval(crowding: Array, noise: float, parts: int) -> Array:
-    """The notches to which a walk narrows its interval, if a notch has this many parts."""
-    return jnp.clip(MOST_CROWDING * noise / crowding.sum(), 1 / parts, 1)
+def finest_interval(flip_density: Array, noise: float, subdivisions: int) -> Array:
+    """The length to which a walk narrows its interval, in spacings of the grid."""
+    return jnp.clip(MOST_DOUBLE_FLIPS * noise / flip_density.sum(), 1 / subdivisions, 1)
 
 
 def around(focus: Array) -> Callable[[Array], Array]:
     """The disfavour with which a walk keeps mostly to the shifts within `focus` of 0."""
-    return lambda notch: 1 + (shift_at(notch) * (1 / focus)) ** 2
+    return lambda grid_point: 1 + (shift_at(grid_point) * (1 / focus)) ** 2
 
 
 def sample_steps(
@@ -80,34 +80,43 @@ def sample_steps(
     """Walk along every path, and narrow the window by `factor`. `like` is any array by path."""
     is_default = rule.settings.estimator == Adaptive()
     walks = WALKS_WITH_FEEDBACK if has_feedback else WALKS
-    top = top_rung(len(like), has_feedback) if is_default else float(shift_at(WIDEST))
-    widest_factor = max(rule.settings.rungs(len(like)))
+    top = widest_window(len(like), has_feedback) if is_default else float(shift_at(WIDEST))
+    widest_factor = max(rule.settings.factors(len(like)))
 
     def one_walk(state: _State, k: Array) -> tuple[_State, tuple[Steps, Array]]:
-        plan, earlier = state
+        first_walk, earlier = state
 
         def search() -> tuple[_State, Steps]:
-            reach = jnp.where((k == 0) | (not is_default), top, widest_factor * plan.window.width)
-            notches = jnp.minimum(jnp.ceil(notch_at(reach)), WIDEST)
+            reach = jnp.where(
+                (k == 0) | (not is_default), top, widest_factor * first_walk.window.width
+            )
+            grid_points = jnp.minimum(jnp.ceil(grid_point_at(reach)), WIDEST)
             # The later walks of a path share a random number, and so keep apart from each other.
             later = (uniforms(like, 2) + k / (walks - 1)) % 1
             uniform = jnp.where(k == 0, uniforms(like, 1), later)
             # Any other estimator fits the density of the steps, which a focus or a credit bends.
             focus = FOCUS * reach if is_default else jnp.full_like(reach, jnp.inf)
-            given = replay, earlier, notches, finest, around(focus), uniform, has_pins
+            given = replay, earlier, grid_points, finest, around(focus), uniform, has_pins
             steps, opening = walk(*given, is_thorough=is_default and has_feedback)
-            window = choose_window(steps, has_feedback) if is_default else plan.window
-            first = _Plan(window, plan.walks if has_feedback else _wanted_walks(steps, window))
-            return (jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, plan), opening), steps
+            window = choose_window(steps, has_feedback) if is_default else first_walk.window
+            first = _FirstWalk(
+                window, first_walk.walks if has_feedback else _wanted_walks(steps, window)
+            )
+            return (
+                jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, first_walk),
+                opening,
+            ), steps
 
         zeros = jnp.zeros_like(like)
         nothing = Steps(zeros, zeros, zeros, zeros + 1)
-        is_made = k < plan.walks
+        is_made = k < first_walk.walks
         next_state, steps = lax.cond(is_made, search, lambda: (state, nothing))
         return next_state, (steps, is_made)
 
-    plan = _Plan(Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.asarray(walks, like.dtype))
-    start, numbers = (plan, Opening.empty(like)), jnp.arange(walks, dtype=like.dtype)
+    first_walk = _FirstWalk(
+        Window(*[jnp.asarray(BEND, like.dtype)] * 3), jnp.asarray(walks, like.dtype)
+    )
+    start, numbers = (first_walk, Opening.empty(like)), jnp.arange(walks, dtype=like.dtype)
     ((window, _), _), (steps, is_made) = lax.scan(one_walk, start, numbers)
     shifts, is_step = shift_at(steps.place), steps.size != 0
     known = jnp.where(jnp.isfinite(steps.size), steps.size, 0)
@@ -115,7 +124,7 @@ def sample_steps(
         window = Window(*(length * factor.astype(like.dtype) for length in window))
         kernels = [window.weights(shifts), window.one_sided_weights(shifts)]
     else:
-        plain = dataclasses.replace(rule, settings=rule.settings.without_ladder())
+        plain = dataclasses.replace(rule, settings=rule.settings.with_one_width())
         weigh = functools.partial(_by_estimator, plain)
         kernels = [lax.map(weigh, (jnp.where(is_step, -shifts, jnp.inf), known))] * 2
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any, cast
 
-from stochad_jax._expectation.program.events.terms import COPIES, operands_of, source_of
+from stochad_jax._expectation.program.events.expressions import COPIES, operands_of, source_of
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Site, Value
 from stochad_jax._expectation.program.graph.sites import (
     EQUALITIES,
@@ -18,7 +18,7 @@ from stochad_jax._expectation.program.graph.splitting import has_feedback
 # Measuring every site is more precise than sampling steps, but its time grows with the square of
 # their number. Up to this many, it takes no longer than about 30 prices.
 FEW_SITES = 31
-# The trigger of a ranking is that of the nearest of many pairs, and so is smaller than the tilt
+# The trigger of a ranking is that of the nearest of many pairs, and so is smaller than the shift
 # over which the payoff changes. Its unit is its median times the first number, plus the second for
 # each doubling of the entries. For a whole order, which has more pairs that matter, the unit is
 # also multiplied by half the number of entries.
@@ -37,7 +37,7 @@ class ShiftedSite(Site):
     compared: int | None = None  # So have those of one random value with any level.
     # If the same trigger may come up at several sites, as that of a path which has stopped does on
     # all later dates, those sites have the same number here. They then flip all at once.
-    pool: int | None = None
+    unit_group: int | None = None
 
 
 def add_fixed_levels(graph: Graph) -> None:
@@ -51,9 +51,11 @@ def add_fixed_levels(graph: Graph) -> None:
         nodes = [n for n in inner.nodes if type(n) is Comparison and n.name not in EQUALITIES]
         by_value = {compared_by(node, producers): node.site for node in nodes if node.site}
         for node in nodes:
-            is_fixed = not (node.site or node.doubt or any(v.traits.varies for v in node.inputs))
+            is_fixed = not (node.site or node.problem or any(v.traits.varies for v in node.inputs))
             if is_fixed and (site := by_value.get(compared_by(node, producers))):
-                node.site = dataclasses.replace(site, line=node.origin.line, is_unbounded=False)
+                node.site = dataclasses.replace(
+                    site, source_line=node.origin.source_line, is_unbounded=False
+                )
                 added.append(node)
     for node in added if had_few and not has_few_sites(graph) else ():
         node.site = None

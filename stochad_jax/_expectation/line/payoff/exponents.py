@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stochad_jax._expectation.line.payoff.dependence import COPYING, FIXED, Known
+from stochad_jax._expectation.line.payoff.dependence import COPYING, FIXED, Dependences
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
@@ -38,15 +38,15 @@ class _Factors(NamedTuple):
     exponent: Value | None  # None stands for 0.
 
 
-def factor_exponentials(graph: Graph, known: Known) -> None:
+def factor_exponentials(graph: Graph, known: Dependences) -> None:
     """Rewrite a graph. Nodes that are no longer needed stay in it."""
     _Rewriter(graph, known, {}).run()
 
 
 class _Rewriter:
-    """It rewrites the nodes of one graph. `factors` holds those of the exponentials so far."""
+    """The rewriting of one graph. `factors` holds the factors of its exponentials so far."""
 
-    def __init__(self, graph: Graph, known: Known, factors: dict[Value, _Factors]) -> None:
+    def __init__(self, graph: Graph, known: Dependences, factors: dict[Value, _Factors]) -> None:
         self._graph, self._known, self._factors = graph, known, factors
         self._old, graph.nodes = graph.nodes, []
 
@@ -87,7 +87,7 @@ class _Rewriter:
 
     def _exponents(self, node: Node) -> list[Value]:
         sources = [self._of(v).exponent if jaxprs.is_float(v) else v for v in node.inputs]
-        if node.name == "div" and all(sources):  # That of S[0] / S[0] must be 0 exactly.
+        if node.name == "div" and all(sources):  # S[0] / S[0] must get exactly 0.
             sources = [self._write(stored, [one], node)[0] for one in filter(None, sources)]
 
         def exponents(*arrays: Array) -> list[Array]:

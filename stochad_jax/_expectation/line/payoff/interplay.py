@@ -3,7 +3,7 @@
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
-from stochad_jax._expectation.program.reading.verdicts import LINEAR
+from stochad_jax._expectation.program.reading.primitives import LINEAR
 
 
 def interplay(graph: Graph) -> float:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from stochad_jax._expectation.line.payoff.dependence import Form, Known
+from stochad_jax._expectation.line.payoff.dependence import Curve, Dependences
 from stochad_jax._expectation.noise.laws import FromNormal
 from stochad_jax._expectation.program.graph.nodes import Node, Value
 
@@ -27,8 +27,10 @@ class Inverse(NamedTuple):
     takes_sign: bool = False  # The order is reversed again where the other operand is negative.
 
 
-def inverse_of(node: Node, source: Value, known: Known, follows_extreme: bool) -> Inverse | None:
-    """That of a node in its one input that the noise moves, if there is one that helps."""
+def inverse_of(
+    node: Node, source: Value, known: Dependences, follows_extreme: bool
+) -> Inverse | None:
+    """The inverse of a node in its one input that the noise moves, if there is one that helps."""
     name, is_first = node.name, source is node.inputs[0]
     if isinstance(node, FromNormal):
         return Inverse(functools.partial(_normal_level, node.law))
@@ -48,7 +50,7 @@ def inverse_of(node: Node, source: Value, known: Known, follows_extreme: bool) -
         return Inverse(_quotient, takes_sign=True)
     if name == "div" and is_first:
         return Inverse(operator.mul, takes_sign=True)
-    if name == "log" and known[source].form is Form.DRAW:
+    if name == "log" and known[source].curve is Curve.DRAW:
         return Inverse(jnp.exp)
     return None
 

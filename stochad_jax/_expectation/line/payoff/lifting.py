@@ -21,7 +21,7 @@ class Located(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the value on all turns."""
+        """The shape of the value on all turns."""
         return *(scan.length for scan in self.scans), *self.value.aval.shape
 
 
@@ -35,7 +35,7 @@ def located_nodes(graph: Graph, scans: Scans = ()) -> Iterator[tuple[Node, Scans
 
 
 class Lifter:
-    """It adds nodes to the end of a graph."""
+    """A writer of nodes at the end of a graph, which may read values from inside its scans."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph, self.producers = graph, graph.all_producers()

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stochad_jax._expectation.line.payoff.dependence import COPYING, Form, Known, is_affine
+from stochad_jax._expectation.line.payoff.dependence import COPYING, Curve, Dependences, is_affine
 from stochad_jax._expectation.line.payoff.inverses import inverse_of
 from stochad_jax._expectation.line.payoff.lifting import Lifter, Located, Scans, spread
 from stochad_jax._expectation.program.barriers.margins import Margin
-from stochad_jax._expectation.program.events.terms import number_of
+from stochad_jax._expectation.program.events.expressions import number_of
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
@@ -39,7 +39,7 @@ Picker = Callable[[dict[Value, Any]], Array]
 
 
 class Trigger(NamedTuple):
-    """That of the sites of one node."""
+    """The trigger of the sites of one node."""
 
     least: Picker  # It needs the `margins` and the `settings`.
     margins: dict[Value, list[Value]]  # Each with the two values that it compares.
@@ -69,7 +69,7 @@ class _Below(NamedTuple):
 
     @classmethod
     def of(cls, node: Node, scans: Scans, holds: bool) -> "_Below":
-        """That of a comparison, or its opposite."""
+        """The condition that a comparison tests, or its opposite."""
         formula, is_strict = COMPARISONS[node.equation.primitive.name]
         a, b = (Located(value, scans) for value in node.inputs[:2])
         is_rising = (formula(0, 1) > 0) == is_strict
@@ -93,16 +93,16 @@ class _Bound(NamedTuple):
 
 
 class Finder:
-    """It adds the nodes of margins to a graph. Those that turn out needless stay in it."""
+    """The search for a graph's members. It adds nodes for margins, of which some stay unused."""
 
-    def __init__(self, graph: Graph, known: Known) -> None:
+    def __init__(self, graph: Graph, known: Dependences) -> None:
         self._lifter, self._known = Lifter(graph), known
         self._after_extremes = _after_extremes(graph, known)
         self._has_extreme = False  # That holds for the trigger that is being found.
         self._found: dict[Hashable, Trigger] = {}
 
     def trigger(self, node: Node, scans: Scans, depth: int = DEEPEST) -> Trigger:
-        """That of a comparison, or of its opposite if that has more members."""
+        """The trigger of a comparison, or of its opposite if that has more members."""
         self._found = {}
         shape = Located(node.outputs[0], scans).shape
         self._has_extreme = not self._after_extremes.isdisjoint(node.inputs)
@@ -135,7 +135,7 @@ class Finder:
         return self._found[key]
 
     def _apart(self, at: Located, bound: _Bound, depth: int) -> Trigger | None:
-        """That trigger from those of the value's inputs, if the operation allows it."""
+        """The trigger of a bound, from those of the value's inputs, if the operation allows."""
         node, (value, scans), shape = self._lifter.producers.get(at.value), at, at.shape
         is_uniform, outer = not bound.level.aval.shape, len(scans)
 
@@ -257,7 +257,7 @@ class Finder:
         keeps_order, flips = inverse.keeps_order, bound.flips
         if inverse.takes_sign and (factor := number_of(others[0], self._lifter.producers)):
             keeps_order = keeps_order == (factor > 0)
-        elif inverse.takes_sign and self._known[source].form is Form.OTHER:
+        elif inverse.takes_sign and self._known[source].curve is Curve.OTHER:
             return None
         elif inverse.takes_sign:
             flips += (operands[0],)
@@ -317,7 +317,7 @@ class Finder:
         return [lifted(scale) if scale else one, lifted(node.inputs[0])]
 
 
-def _after_extremes(graph: Graph, known: Known) -> set[Value]:
+def _after_extremes(graph: Graph, known: Dependences) -> set[Value]:
     """The values that are an extreme, or a copy or a monotone function of one."""
 
     def hides_it(node: Node) -> bool:

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._expectation.line.payoff.dependence import Known, is_affine
+from stochad_jax._expectation.line.payoff.dependence import Dependences, is_affine
 from stochad_jax._expectation.noise.laws import FromNormal
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.splitting import values_after_sites
+from stochad_jax._expectation.program.reading.primitives import ELEMENTWISE
 from stochad_jax._expectation.program.reading.reader import written_out
-from stochad_jax._expectation.program.reading.verdicts import ELEMENTWISE
 
 # With more cuts than this, their copies of the code cost more than they save.
 MOST_CUTS = 8
@@ -30,23 +30,23 @@ _ENTRYWISE = ELEMENTWISE | {"from normal"}
 _REDUCTIONS = {"reduce_max", "reduce_min", "reduce_sum"}
 
 
-class _Cut(NamedTuple):
+class _Selection(NamedTuple):
     """A function that picks some entries of an array. It may take indices after that array."""
 
     function: Callable[..., Array]
     indices: list[Value]
 
-    def after(self, node: Node) -> "_Cut":
+    def after(self, node: Node) -> "_Selection":
         """This cut of what another has left."""
         count = len(node.inputs)
 
         def both(*arrays: Array) -> Array:
             return self.function(*jaxprs.bind(node.equation, arrays[:count]), *arrays[count:])
 
-        return _Cut(both, node.inputs[1:] + self.indices)
+        return _Selection(both, node.inputs[1:] + self.indices)
 
-    def beside(self, axes: Sequence[int]) -> "_Cut":
-        """The same for an array that has these further axes. They become one last axis."""
+    def beside(self, axes: Sequence[int]) -> "_Selection":
+        """This selection from an array with these further axes. They become one last axis."""
 
         def mapped(x: Array, *indices: Array) -> Array:
             rows = jnp.moveaxis(x, axes, range(-len(axes), 0))
@@ -56,7 +56,7 @@ class _Cut(NamedTuple):
         return self._replace(function=mapped)
 
 
-def narrow(graph: Graph, known: Known) -> None:
+def narrow(graph: Graph, known: Dependences) -> None:
     """Rewrite the cuts of curved values. Nodes that are no longer needed stay in the graph."""
     producers, users, flipped = graph.producers(), graph.users(), values_after_sites(graph)
 
@@ -70,7 +70,7 @@ def narrow(graph: Graph, known: Known) -> None:
     def is_cut(node: Node) -> bool:
         return node.name in _CUTS and is_open(node) and known.keys().isdisjoint(node.inputs[1:])
 
-    def through(value: Value, cut: _Cut, at: Node, written: list[Node], depth: int) -> Value:
+    def through(value: Value, cut: _Selection, at: Node, written: list[Node], depth: int) -> Value:
         node = producers.get(value) if depth and len(written) < MOST_NODES else None
         inner = functools.partial(through, at=at, written=written, depth=depth - 1)
         if node and is_cut(node):
@@ -104,13 +104,13 @@ def narrow(graph: Graph, known: Known) -> None:
     lasts = [node for node in lasts if 0 < node.outputs[0].aval.size < source_of(node).aval.size]
     for last in lasts if len(lasts) <= MOST_CUTS else ():
         written: list[Node] = []
-        through(last.outputs[0], _Cut(lambda x: x, []), last, written, DEEPEST)
+        through(last.outputs[0], _Selection(lambda x: x, []), last, written, DEEPEST)
         written[-1].outputs[0] = last.outputs[0]
         position = graph.nodes.index(last)
         graph.nodes[position : position + 1] = written
 
 
-def _of_broadcast(cut: _Cut, shape: tuple[int, ...], x: Array, *indices: Any) -> Array:
+def _of_broadcast(cut: _Selection, shape: tuple[int, ...], x: Array, *indices: Any) -> Array:
     return cut.function(jnp.broadcast_to(x, shape), *indices)
 
 

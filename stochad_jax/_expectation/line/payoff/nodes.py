@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stochad_jax._expectation.line.payoff.dependence import Known, is_affine
+from stochad_jax._expectation.line.payoff.dependence import Dependences, is_affine
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Group, Node, Result, Run
@@ -24,7 +24,7 @@ class Given(NamedTuple):
     is_forced: Any = None
 
     @property
-    def reports_tags(self) -> bool:
+    def reports_checksums(self) -> bool:
         return False
 
     def decide(self, node: Any, operands: Sequence[Any], trigger: Array, run: Run) -> Result:
@@ -35,13 +35,13 @@ class Given(NamedTuple):
             None,
         ], []
 
-    def tilt(self, run: Run) -> tuple[Array, Array]:
+    def ranking_shift(self, run: Run) -> tuple[Array, Array]:
         return jnp.zeros((1, 1), jnp.float32), jnp.array(False)
 
 
 @dataclasses.dataclass(eq=False)
 class Outcome(Decision):
-    """It stands for a comparison whose trigger is the least of some margins, and reads nothing."""
+    """A stand-in for a comparison whose trigger is the least of some margins. It has no input."""
 
     holds: bool = True  # Its result where the trigger is positive.
 
@@ -89,7 +89,7 @@ class _Plain(Node):
         return jaxprs.bind(self.equation, inputs), []
 
 
-def keep_plain(graph: Graph, known: Known) -> None:
+def keep_plain(graph: Graph, known: Dependences) -> None:
     """Give JAX's own derivative to the nodes that are affine in the noise. It has both modes."""
     for k, node in enumerate(graph.nodes):
         if isinstance(node, Scan):

@@ -8,7 +8,7 @@ import functools
 import operator
 from typing import Any
 
-from stochad_jax._expectation.line.payoff.dependence import FIXED, Form, Known, dependences
+from stochad_jax._expectation.line.payoff.dependence import FIXED, Curve, Dependences, dependences
 from stochad_jax._expectation.noise.laws import Laws
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
@@ -27,10 +27,10 @@ def multiply_out(graph: Graph, laws: Laws) -> None:
         return _rewrite(graph, dependences(graph, laws, False))
     known = dependences(graph, ("normal",) * len(laws), False)
     moving = {value: one for value, one in known.items() if value.traits.varies}
-    return _rewrite(graph, {v: one for v, one in moving.items() if one.form is Form.AFFINE})
+    return _rewrite(graph, {v: one for v, one in moving.items() if one.curve is Curve.AFFINE})
 
 
-def _rewrite(graph: Graph, known: Known) -> None:
+def _rewrite(graph: Graph, known: Dependences) -> None:
     producers, nodes = graph.producers(), []
     for node in graph.nodes:
         if isinstance(node, Scan):
@@ -39,10 +39,10 @@ def _rewrite(graph: Graph, known: Known) -> None:
     graph.nodes = nodes
 
 
-def _without_pole(node: Node, producers: dict[Value, Node], known: Known) -> list[Node]:
+def _without_pole(node: Node, producers: dict[Value, Node], known: Dependences) -> list[Node]:
     if type(node) is not Comparison or node.name not in MIRRORED or node.origin.vouched_for:
         return []
-    if node.doubt or not any(value.traits.varies for value in node.inputs):
+    if node.problem or not any(value.traits.varies for value in node.inputs):
         return []
     sides = (node.name, node.inputs), (MIRRORED[node.name], node.inputs[::-1])
     for test, (value, level) in sides:
@@ -55,9 +55,9 @@ def _without_pole(node: Node, producers: dict[Value, Node], known: Known) -> lis
     return []
 
 
-def _may_change_sign(value: Value, producers: dict[Value, Node], known: Known) -> bool:
+def _may_change_sign(value: Value, producers: dict[Value, Node], known: Dependences) -> bool:
     is_difference = value in known and value in producers and producers[value].name == "sub"
-    return is_difference or known.get(value, FIXED).form in (Form.AFFINE, Form.MONOTONE)
+    return is_difference or known.get(value, FIXED).curve in (Curve.AFFINE, Curve.MONOTONE)
 
 
 def _by_sign(test: str, numerator: Any, divisor: Any, level: Any) -> Any:

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from stochad_jax._expectation.line.payoff.dependence import Known
+from stochad_jax._expectation.line.payoff.dependence import Dependences
 from stochad_jax._expectation.noise.laws import Laws
 from stochad_jax._expectation.noise.reach import after_roundings, out_of_reach
 from stochad_jax._expectation.program.graph.nodes import Graph, Node
@@ -39,7 +39,7 @@ TOO_MANY = "There are more comparisons than paths. Use more paths in one call."
 class Role(NamedTuple):
     """What the graph shows about the sites of one node."""
 
-    obstacle: str  # Why the line cannot serve them, or "".
+    why_left_out: str  # Why the line cannot serve them, or "".
     has_feedback: bool = False
 
 
@@ -49,28 +49,30 @@ def roles_in(graph: Graph, laws: Laws, paths: int) -> list[Role]:
 
     def role(node: Decision, beyond_the_law: str) -> Role:
         assert node.site
-        obstacles = {
+        reasons = {
             NOT_AN_INEQUALITY: type(node) is not Comparison or node.site.is_equality,
             UNBOUNDED: node.site.is_unbounded,
             MANY_LEVELS: not rounded.isdisjoint(node.inputs),
         }
-        obstacle = next((text for text, holds in obstacles.items() if holds), "")
-        return Role(beyond_the_law or obstacle, not flipped.isdisjoint(node.inputs))
+        why_left_out = next((text for text, holds in reasons.items() if holds), "")
+        return Role(beyond_the_law or why_left_out, not flipped.isdisjoint(node.inputs))
 
     roles = list(map(role, decisions_with_sites(graph), out_of_reach(graph, laws)))
     sizes = [math.prod(shape) for _, shape in graph.groups]
 
     def count() -> int:
-        return sum(size for size, one in zip(sizes, roles, strict=True) if not one.obstacle)
+        return sum(size for size, one in zip(sizes, roles, strict=True) if not one.why_left_out)
 
     if count() > MOST_WITH_FEEDBACK:
-        roles = [r._replace(obstacle=r.obstacle or FEEDBACK * r.has_feedback) for r in roles]
+        roles = [
+            r._replace(why_left_out=r.why_left_out or FEEDBACK * r.has_feedback) for r in roles
+        ]
     if count() > max(paths, MANY_SITES):
-        roles = [r._replace(obstacle=r.obstacle or TOO_MANY) for r in roles]
+        roles = [r._replace(why_left_out=r.why_left_out or TOO_MANY) for r in roles]
     return roles
 
 
-def guarded_functions(graph: Graph, known: Known, served: list[Decision]) -> Iterator[Node]:
+def guarded_functions(graph: Graph, known: Dependences, served: list[Decision]) -> Iterator[Node]:
     """The poles and the ends of domains that a site may guard, as x > 0 guards 1 / x.
 
     A function that a trigger itself comes from is not guarded by it.
@@ -83,7 +85,7 @@ def guarded_functions(graph: Graph, known: Known, served: list[Decision]) -> Ite
                 yield function
 
 
-def _is_singular(node: Node, known: Known) -> bool:
+def _is_singular(node: Node, known: Dependences) -> bool:
     if node.origin.vouched_for or node.name not in WITH_POLE | WITH_DOMAIN:
         return False
     if node.name == "integer_pow" and node.equation.params["y"] >= 0:

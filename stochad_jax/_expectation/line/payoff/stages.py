@@ -9,19 +9,24 @@ import numpy as np
 from jax import Array
 
 from stochad_jax._expectation.line.payoff import sites
-from stochad_jax._expectation.line.payoff.dependence import FIXED, Known, dependences, is_affine
+from stochad_jax._expectation.line.payoff.dependence import (
+    FIXED,
+    Dependences,
+    dependences,
+    is_affine,
+)
 from stochad_jax._expectation.line.payoff.exponents import factor_exponentials
 from stochad_jax._expectation.line.payoff.interplay import interplay
 from stochad_jax._expectation.line.payoff.narrowing import narrow
 from stochad_jax._expectation.line.payoff.nodes import Given, keep_plain
 from stochad_jax._expectation.line.payoff.triggers import take_triggers
 from stochad_jax._expectation.noise import reach
-from stochad_jax._expectation.noise.laws import Laws, Layout
+from stochad_jax._expectation.noise.laws import Laws, NormalsLayout
 from stochad_jax._expectation.program.graph import jaxprs, splitting
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Result, Run, Value
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, decisions_with_sites
 from stochad_jax._expectation.program.graph.splitting import before_sites, pruned
-from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
+from stochad_jax._expectation.program.reading.primitives import REARRANGEMENTS
 
 
 class Shared(NamedTuple):
@@ -35,11 +40,12 @@ class Shared(NamedTuple):
     still: Any = None  # If given, the margins of the members that never move, and else NaN.
 
 
-class Payoff:
-    """It takes over a graph, whose first `shared` inputs are the same on all paths.
+class LinePayoff:
+    """A payoff's graph, which is rewritten for the line.
 
-    Its methods are for one path. The simulation *hands* values to the decisions. Those and the
-    margins are the path's *state*. The payoff `is_flat` if the state is affine in the noise.
+    The first `shared` inputs are the same on all paths. The methods are for one path. The
+    simulation *hands* values to the decisions. Those and the margins are the path's *state*. The
+    payoff `is_flat` if the state is affine in the noise.
     """
 
     def __init__(
@@ -54,10 +60,13 @@ class Payoff:
         by_node = dict(zip(decisions_with_sites(graph), roles, strict=True))
         for rewrite in (factor_exponentials, narrow):
             rewrite(graph, dependences(graph, laws, True))
-        known, self.layout = dependences(graph, laws, True), Layout(laws, graph.inputs[shared:])
+        known, self.layout = (
+            dependences(graph, laws, True),
+            NormalsLayout(laws, graph.inputs[shared:]),
+        )
         self.has_pathwise = any(value.traits.varies for value in graph.outputs)
         self.interplay = interplay(graph)
-        served = [node for node, role in by_node.items() if not role.obstacle]
+        served = [node for node, role in by_node.items() if not role.why_left_out]
         if singular := set(sites.guarded_functions(graph, known, served)):
             reach.add_bystanders(graph, laws)
         self.may_be_singular, self._groups = bool(singular), graph.groups
@@ -148,7 +157,7 @@ class Payoff:
         return [*(shared.held[value] for value in self._tests), *shared.inputs]
 
 
-def _picks_entries(simulation: Graph, known: Known) -> bool:
+def _picks_entries(simulation: Graph, known: Dependences) -> bool:
     """Whether the inputs choose which noise the margins read, as a trade's asset or dates do."""
     graph = pruned(Graph(simulation.inputs, simulation.nodes, simulation.outputs[-1:]))
     given = splitting.values_after(graph, lambda _: False, inputs=graph.inputs)
@@ -163,7 +172,7 @@ def _is_held(node: Node) -> bool:
 
 
 def _in_stages(
-    graph: Graph, shared: int, margins: Value, known: Known, singular: set[Node]
+    graph: Graph, shared: int, margins: Value, known: Dependences, singular: set[Node]
 ) -> tuple[Graph, Graph]:
     """The simulation holds what is affine in the noise, and whatever the margins need."""
     for_margins = pruned(Graph(graph.inputs, before_sites(graph), [margins]))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line.payoff.dependence import FIXED, Form, Known, dependences
+from stochad_jax._expectation.line.payoff.dependence import FIXED, Curve, Dependences, dependences
 from stochad_jax._expectation.line.payoff.lifting import Lifter, located_nodes
 from stochad_jax._expectation.line.payoff.members import Finder, Trigger
 from stochad_jax._expectation.line.payoff.nodes import Outcome, Reported
@@ -25,7 +25,7 @@ class Members(NamedTuple):
     """What the graph shows about each member."""
 
     group: np.ndarray  # Among the served groups of sites.
-    is_proved: np.ndarray  # Its margin has one root at most, along any line that it is given.
+    has_one_root: np.ndarray  # Its margin has one root at most, along any line that it is given.
     own_leaf: np.ndarray  # If it has an entry of one leaf to itself, that leaf, and otherwise −1.
     has_feedback: np.ndarray
 
@@ -61,7 +61,7 @@ def take_triggers(
     finder, scans = Finder(graph, dependences(graph, laws, True)), dict(located_nodes(graph))
     everyone = decisions_with_sites(graph)
     shapes = {node: shape for node, (_, shape) in zip(everyone, graph.groups, strict=True)}
-    nodes = [node for node, role in roles.items() if not role.obstacle]
+    nodes = [node for node, role in roles.items() if not role.why_left_out]
     plain = [node for node in nodes if node in scans and not roles[node].has_feedback]
     found = {node: finder.trigger(node, scans[node]) for node in plain}
     if sum(one.members for one in found.values()) > max(paths, MANY_SITES):
@@ -88,7 +88,7 @@ def take_triggers(
     rows = []
     for k, node in enumerate(nodes):
         for margin, operands in found[node].margins.items():
-            is_monotone = known.get(margin, FIXED).form is not Form.OTHER
+            is_monotone = known.get(margin, FIXED).curve is not Curve.OTHER
             leaf = -1 if is_monotone else _own_leaf(operands, known, lawless)
             rows.append((k, is_monotone or leaf >= 0, leaf, roles[node].has_feedback))
     sizes = [margin.aval.size for margin in parts]
@@ -112,11 +112,11 @@ def _replace(graph: Graph, new: dict[Node, Node]) -> None:
             _replace(node.graphs[0], new)
 
 
-def _own_leaf(operands: list[Value], known: Known, lawless: set[Value]) -> int:
+def _own_leaf(operands: list[Value], known: Dependences, lawless: set[Value]) -> int:
     """The leaf whose single entries one operand follows, if the other does not read that leaf."""
     for own, other in (operands, operands[::-1]) if operands else ():
         one = known.get(own, FIXED)
-        is_single = len(one.leaves) == 1 and one.form is not Form.OTHER and not one.is_mixed
+        is_single = len(one.leaves) == 1 and one.curve is not Curve.OTHER and not one.is_mixed
         is_apart = one.leaves.isdisjoint(known.get(other, FIXED).leaves)
         if is_single and is_apart and own not in lawless:
             return min(one.leaves)

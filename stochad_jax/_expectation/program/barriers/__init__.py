@@ -1,5 +1,5 @@
 """Rewriting a barrier that is tested date by date as one comparison of its nearest date.
 
-Both methods get a barrier right without this, but in up to ten times the time. Whatever is not
+All methods get a barrier right without this, but in up to ten times the time. Whatever is not
 recognised here is left to them.
 """

@@ -43,7 +43,7 @@ class Barrier(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Condition:
-    """It holds if all its margins are positive."""
+    """A condition that holds if all its margins are positive."""
 
     margins: dict[Barrier, list[Recipe]]
     comparisons: int  # How many each entry stands for.

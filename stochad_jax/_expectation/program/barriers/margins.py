@@ -18,7 +18,7 @@ OTHER_UNITS = 3.0
 
 @dataclasses.dataclass(eq=False)
 class Margin(Node):
-    """It takes the operands of a comparison, and then its levels if they are an array."""
+    """The margin of a comparison, from its operands, and then its levels if those are an array."""
 
     holds: bool = True  # Otherwise it is the margin of the opposite condition.
 

@@ -18,7 +18,12 @@ from stochad_jax._expectation.program.barriers.flags import (
     result_of,
 )
 from stochad_jax._expectation.program.barriers.writer import Writer, lazily
-from stochad_jax._expectation.program.events.terms import COPIES, number_of, operands_of, source_of
+from stochad_jax._expectation.program.events.expressions import (
+    COPIES,
+    number_of,
+    operands_of,
+    source_of,
+)
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value

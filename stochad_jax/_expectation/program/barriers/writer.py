@@ -32,12 +32,12 @@ class Writer:
         return Value(jax.core.ShapedArray(shape, self.dtype), traits)
 
     def apply(self, function: Callable[..., Array], inputs: Sequence[Value], at: Node) -> Value:
-        nodes, (result,) = written_out(function, inputs, Origin(at.origin.line))
+        nodes, (result,) = written_out(function, inputs, Origin(at.origin.source_line))
         self.graph.nodes += nodes
         return result
 
     def margin(self, comparison: Node, holds: bool, levels: list[Value]) -> Recipe:
-        """That of one comparison, or of its opposite."""
+        """The margin of one comparison, or of its opposite."""
 
         @functools.cache
         def recipe() -> Value:

@@ -8,7 +8,12 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from stochad_jax._expectation.program.events.terms import Boundary, Term, boundaries, is_elementwise
+from stochad_jax._expectation.program.events.expressions import (
+    Boundary,
+    Expression,
+    boundaries,
+    is_elementwise,
+)
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.sites import Comparison
@@ -22,7 +27,7 @@ class Surroundings(NamedTuple):
 
     producers: dict[Value, Node]
     users: dict[Value, list[Node]]
-    outputs: list[Value]  # Those that are used.
+    outputs: list[Value]  # Only the outputs that are used.
     live: set[Value]
 
     @classmethod
@@ -43,17 +48,17 @@ def is_unbounded(comparison: Comparison, around: Surroundings) -> bool:
     An infinity that is only compared again does no harm.
     """
     return comparison.hides_pole or any(
-        isinstance(term, float) and math.isinf(term)
+        isinstance(expression, float) and math.isinf(expression)
         for boundary in boundaries(comparison, around.producers)
-        for terms in _differences(boundary, around, ends_at_comparisons=True)
-        for term in terms
+        for expressions in _differences(boundary, around, ends_at_comparisons=True)
+        for expression in expressions
     )
 
 
 def _differences(
     boundary: Boundary, around: Surroundings, ends_at_comparisons: bool = False
-) -> Iterator[tuple[Term, Term]]:
-    """The terms of each value that differs between the outcomes, and cannot be followed further."""
+) -> Iterator[tuple[Expression, Expression]]:
+    """The expressions of each value that differs by outcome, and cannot be followed further."""
     differing = [boundary.outcome]
     for value in differing:
         users = [
@@ -64,9 +69,9 @@ def _differences(
         ]
         is_too_long = len(differing) > LONGEST_PROOF
         if is_too_long or value in around.outputs or not all(map(is_elementwise, users)):
-            yield boundary.terms(value)
+            yield boundary.expressions(value)
         for node in [] if is_too_long else filter(is_elementwise, users):
-            one, other = boundary.terms(node.outputs[0])
+            one, other = boundary.expressions(node.outputs[0])
             is_same = one == other and (not isinstance(one, float) or math.isfinite(one))
             if not is_same and node.outputs[0] not in differing:
                 differing.append(node.outputs[0])

@@ -10,7 +10,7 @@ from stochad_jax._expectation.program.events.continuity import (
 from stochad_jax._expectation.program.events.surrogates import has_slope
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import CustomCall, Scan, While
-from stochad_jax._expectation.program.graph.nodes import Doubt, Flags, Graph, Node, Site, Value
+from stochad_jax._expectation.program.graph.nodes import Flags, Graph, Node, Problem, Site, Value
 from stochad_jax._expectation.program.graph.sites import (
     EQUALITIES,
     Comparison,
@@ -18,14 +18,14 @@ from stochad_jax._expectation.program.graph.sites import (
     NanTest,
     decisions_with_sites,
 )
-from stochad_jax._expectation.program.reading import doubts, verdicts
+from stochad_jax._expectation.program.reading import primitives, problems
 
 
-class Finding(NamedTuple):
+class LocatedProblem(NamedTuple):
     """A place where the gradient may go wrong."""
 
-    doubt: Doubt
-    line: str
+    problem: Problem
+    source_line: str
 
 
 class _Setting(NamedTuple):
@@ -33,82 +33,86 @@ class _Setting(NamedTuple):
 
     survey: bool
     under_rule: bool = False
-    unmeasured: Doubt | None = None  # Why a comparison here cannot be a site.
+    unmeasured: Problem | None = None  # Why a comparison here cannot be a site.
 
 
-def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[Finding]:
-    """Mark the sites that can make the `used` outputs jump, and return the doubts that remain.
+def find_sites(graph: Graph, used: Flags, *, survey: bool = False) -> list[LocatedProblem]:
+    """Mark the sites that can make the `used` outputs jump, and return the problems that remain.
 
     A survey only asks which jumps `jax.grad` misses, and so skips this package's own code.
     """
-    by_text = {(f.doubt.problem, f.line): f for f in _visit(graph, used, _Setting(survey))}
-    findings = list(by_text.values())
+    by_text = {(f.problem.text, f.source_line): f for f in _visit(graph, used, _Setting(survey))}
+    located_problems = list(by_text.values())
     if any(node.site and node.site.moves for node in decisions_with_sites(graph)):
-        return findings
-    return [finding for finding in findings if not finding.doubt.only_in_replays]
+        return located_problems
+    return [located for located in located_problems if not located.problem.only_in_replays]
 
 
 def is_surveyed(node: Node) -> bool:
     """Whether a survey looks for jumps in a node. Some functions compare, and have none."""
     function = node.origin.called.lstrip("_")
-    harmless = verdicts.SMOOTH_FUNCTIONS if node.origin.in_derivative else verdicts.WITHOUT_JUMPS
+    harmless = (
+        primitives.SMOOTH_FUNCTIONS if node.origin.in_derivative else primitives.WITHOUT_JUMPS
+    )
     return not node.origin.package and function not in harmless
 
 
-def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[Finding]:
-    around, findings = Surroundings.of(graph, list(used)), []
+def _visit(graph: Graph, used: Flags, setting: _Setting) -> list[LocatedProblem]:
+    around, located_problems = Surroundings.of(graph, list(used)), []
     for node in graph.nodes:
         outputs = [value in around.live for value in node.outputs]
         is_used = any(outputs) or any(map(jaxprs.is_reference, node.inputs))
         if not is_used or (setting.survey and not is_surveyed(node)):
             continue
-        doubt = node.doubt if node.doubt and _applies(node.doubt, outputs) else None
+        problem = node.problem if node.problem and _applies(node.problem, outputs) else None
         if isinstance(node, NanTest):
-            doubt = setting.unmeasured
-            node.site = None if doubt else Site(node.origin.line, moves=False, is_nan_test=True)
+            problem = setting.unmeasured
+            node.site = (
+                None if problem else Site(node.origin.source_line, moves=False, is_nan_test=True)
+            )
         elif isinstance(node, Decision):
             if not _varies(node.inputs):
                 continue
             if isinstance(node, Comparison) and is_continuous(node, around):
                 continue
-            doubt = doubt or setting.unmeasured
-            node.site = _site(node, around) if not doubt and node.outputs[0].aval.size else None
+            problem = problem or setting.unmeasured
+            node.site = _site(node, around) if not problem and node.outputs[0].aval.size else None
         elif node.graphs:
-            findings += _visit_inside(node, outputs, setting)
-        findings += [Finding(doubt, node.origin.line)] if doubt else []
-    return findings
+            located_problems += _visit_inside(node, outputs, setting)
+        located_problems += [LocatedProblem(problem, node.origin.source_line)] if problem else []
+    return located_problems
 
 
 def _site(node: Decision, around: Surroundings) -> Site:
     return Site(
-        node.origin.line,
+        node.origin.source_line,
         is_equality=node.name in EQUALITIES,
         sticks=any(value.traits.sticks for value in node.inputs),
         is_unbounded=isinstance(node, Comparison) and is_unbounded(node, around),
     )
 
 
-def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[Finding]:
+def _visit_inside(node: Node, used: Flags, setting: _Setting) -> list[LocatedProblem]:
     if isinstance(node, CustomCall):
         setting = setting._replace(under_rule=True)
         if is_staircase(node):
             inside = list(node.graphs[0].everything())
             # A loop may not end on trial inputs, and a callback must not be shown them.
-            if any(isinstance(n, While) or n.name in verdicts.CALLBACKS for n in inside):
-                setting = setting._replace(unmeasured=doubts.IN_SOLVER)
+            if any(isinstance(n, While) or n.name in primitives.CALLBACKS for n in inside):
+                setting = setting._replace(unmeasured=problems.IN_SOLVER)
             elif not has_slope(node):
                 node.keeps_rule = False
             # It may be a solver, such as a bisection.
             elif any(isinstance(n, Scan) for n in inside):
-                setting = setting._replace(unmeasured=doubts.IN_SOLVER)
+                setting = setting._replace(unmeasured=problems.IN_SOLVER)
             else:
                 return []
     elif not isinstance(node, Scan) and not setting.unmeasured:
         is_bare_loop = isinstance(node, While) and not setting.under_rule
-        doubt = doubts.bare_loop(node.origin) if is_bare_loop else doubts.IN_SOLVER
-        setting = setting._replace(unmeasured=doubt)
+        problem = problems.bare_loop(node.origin) if is_bare_loop else problems.IN_SOLVER
+        setting = setting._replace(unmeasured=problem)
     pairs = zip(node.graphs, node.uses(used)[1], strict=True)
-    return [finding for graph, flags in pairs for finding in _visit(graph, flags, setting)]
+    return [located for graph, flags in pairs for located in _visit(graph, flags, setting)]
 
 
 def is_staircase(call: CustomCall) -> bool:
@@ -118,8 +122,8 @@ def is_staircase(call: CustomCall) -> bool:
     return compares and not _varies(body.outputs)
 
 
-def _applies(doubt: Doubt, used: Flags) -> bool:
-    return doubt.outputs is None or any(used[doubt.outputs])
+def _applies(problem: Problem, used: Flags) -> bool:
+    return problem.outputs is None or any(used[problem.outputs])
 
 
 def _varies(values: list[Value]) -> bool:

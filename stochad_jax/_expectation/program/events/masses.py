@@ -16,7 +16,7 @@ from stochad_jax._expectation.program.graph.sites import (
     decisions_with_sites,
 )
 from stochad_jax._expectation.program.graph.splitting import values_after
-from stochad_jax._expectation.program.reading.verdicts import KINKED
+from stochad_jax._expectation.program.reading.primitives import KINKED
 
 
 def find_gathering(graph: Graph) -> None:
@@ -25,7 +25,7 @@ def find_gathering(graph: Graph) -> None:
     chosen = values_after(graph, _is_choice)
     for node in decisions_with_sites(graph):
         assert node.site
-        # Equal entries of a ranking cannot be held while the others are tilted.
+        # Equal entries of a ranking cannot be held while the others are shifted.
         gathers = isinstance(node, Ranking) or not gathered.isdisjoint(node.inputs)
         is_idle = node.site.is_equality and not gathers
         site = dataclasses.replace(

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stochad_jax._expectation.program.events.terms import (
+from stochad_jax._expectation.program.events.expressions import (
     Boundary,
+    expression_given,
     is_elementwise,
     number_of,
-    term_given,
 )
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nested import Scan
@@ -150,13 +150,13 @@ def _has_limit(
     """Whether the tested value stays finite towards the end of a function's domain."""
     if not (domain := DOMAINS[function.name]).has_poles:
         return True
-    argument, terms = function.inputs[0], []
+    argument, expressions = function.inputs[0], []
     others: dict[Value, Any] = {leaf: ANY_NUMBER for leaf in leaves if leaf.constant is None}
     for near in _NEAR_POLE[domain.low]:
         level = Value(argument.aval.update(shape=()), constant=np.float32(near))
         given = Boundary(function.outputs[0], argument, level, producers).given
-        terms.append(term_given(tested, others | given, producers))
-    one, other = terms
+        expressions.append(expression_given(tested, others | given, producers))
+    one, other = expressions
     return isinstance(one, float) and isinstance(other, float) and abs(one - other) < SAME_LIMIT
 
 

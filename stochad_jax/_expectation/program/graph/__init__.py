@@ -1,1 +1,1 @@
-"""One path of a payoff, as a graph that can record its triggers or replay a flip."""
+"""One path of a payoff, as a graph that can report its triggers or replay a flip."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.program.graph import jaxprs, pathwise
+from stochad_jax._expectation.program.graph.checksums import checksum_weights, mixed
 from stochad_jax._expectation.program.graph.nodes import (
     Flags,
     Graph,
@@ -18,7 +19,6 @@ from stochad_jax._expectation.program.graph.nodes import (
     Run,
     Value,
 )
-from stochad_jax._expectation.program.graph.tags import mixed, tags_for
 from stochad_jax._expectation.subsets import merged
 
 
@@ -101,32 +101,34 @@ class Scan(Node):
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
         (body,), carries, count = self.graphs, self.carries, self.carried
-        has_tags = run.purpose == "replay" and any(x.reports_tags for x in run.by_node)
+        has_checksums = run.purpose == "replay" and any(x.reports_checksums for x in run.by_node)
 
         def turn(state: tuple, scanned: tuple) -> tuple[tuple, tuple]:
-            (carry, tags), (values, by_node) = state, scanned
+            (carry, checksums), (values, by_node) = state, scanned
             arguments = [*inputs[: carries.start], *carry, *values]
             outputs, reports = body.run(
                 arguments, run._replace(by_node=merged(by_node, run.by_node))
             )
-            if has_tags:
-                tags, reports = [mixed(tags + reports)], []
-            return (outputs[:count], tags), (outputs[count:], reports)
+            if has_checksums:
+                checksums, reports = [mixed(checksums + reports)], []
+            return (outputs[:count], checksums), (outputs[count:], reports)
 
-        start = (list(inputs[carries]), [jnp.int32(0)] if has_tags else [])
+        start = (list(inputs[carries]), [jnp.int32(0)] if has_checksums else [])
         by_turn = [own if own[0].ndim else None for own in run.by_node]
         scanned = (list(inputs[carries.stop :]), by_turn)
         is_users_map = not jaxprs.scan_layout(self.equation)[1]  # It may be there to save memory.
         if count or is_users_map or not (self.groups and jax.tree.leaves(scanned)):
             params = self.equation.params
-            unroll = params["unroll"] if run.purpose == "record" else 1  # It would slow a replay.
-            (carry, tags), (stacked, triggers) = lax.scan(
+            unroll = (
+                params["unroll"] if run.purpose == "differentiate" else 1
+            )  # It would slow a replay.
+            (carry, checksums), (stacked, triggers) = lax.scan(
                 turn, start, scanned, self.length, params["reverse"], unroll
             )
         else:  # Turns whose carries have all gone to the other stage run faster under a vmap.
-            (carry, tags), (stacked, triggers) = jax.vmap(turn, (None, 0))(start, scanned)
-            tags = [jnp.sum(x * tags_for(x.shape), dtype=jnp.int32) for x in tags]
-        return [*carry, *stacked], [*tags, *triggers]
+            (carry, checksums), (stacked, triggers) = jax.vmap(turn, (None, 0))(start, scanned)
+            checksums = [jnp.sum(x * checksum_weights(x.shape), dtype=jnp.int32) for x in checksums]
+        return [*carry, *stacked], [*checksums, *triggers]
 
 
 @dataclasses.dataclass(eq=False)
@@ -172,7 +174,7 @@ class CustomCall(Node):
         return _used_inputs(self.graphs[0], used), [used]
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        if run.purpose != "record" or run.is_true_slope:
+        if run.purpose != "differentiate" or run.is_true_slope:
             return self.graphs[0].run(inputs, run)
         pairs = zip(inputs, self.inputs, strict=True)
         inputs = [pathwise.unless_nan(x) if value.traits.varies else x for x, value in pairs]

@@ -1,7 +1,7 @@
 """The values and operations of a graph, and running it.
 
-A *site* is one entry of a comparison whose trigger is recorded. Sites are numbered node by node.
-A *replay* runs the path again, and may *flip* some outcomes.
+A *site* is one entry of a comparison that can make the payoff jump. Sites are numbered node by
+node. A *replay* runs the path again, and may *flip* some outcomes.
 """
 
 import dataclasses
@@ -52,7 +52,7 @@ class Value:
 class Origin(NamedTuple):
     """Where an operation was written."""
 
-    line: str = "an unknown line"  # The innermost line of the user's that led to it.
+    source_line: str = "an unknown line"  # The innermost line of the user's that led to it.
     vouched_for: bool = False  # It is part of a library function that is trusted to be continuous.
     called: str = ""  # The JAX function that the author called.
     package: str = ""  # The part of this package that wrote it, if any.
@@ -60,10 +60,10 @@ class Origin(NamedTuple):
     in_derivative: bool = False  # It is part of a derivative that the user's code takes.
 
 
-class Doubt(NamedTuple):
+class Problem(NamedTuple):
     """Why an operation may spoil the gradient."""
 
-    problem: str  # With {} for the user's line.
+    text: str  # With {} for the user's line.
     cure: str
     fatal: bool = True  # Otherwise it may be harmless, and earns a warning.
     outputs: slice | None = None  # The outputs that it is about, or None for all.
@@ -75,7 +75,7 @@ class Doubt(NamedTuple):
 class Site:
     """What is known about a site before the paths are run."""
 
-    line: str
+    source_line: str
     moves: bool = True  # Otherwise its trigger is only watched, and it is never flipped.
     is_equality: bool = False
     is_nan_test: bool = False
@@ -97,30 +97,30 @@ class Control(Protocol):
     """How a method steers the sites of one node. It is a tuple of arrays, by site or scalar."""
 
     @property
-    def reports_tags(self) -> bool:
-        """Whether its node reports a sum of tags in a replay."""
+    def reports_checksums(self) -> bool:
+        """Whether its node reports a sum of checksums in a replay."""
 
     def __getitem__(self, field: int, /) -> Any: ...
 
     def decide(self, node: Any, operands: Sequence[Any], trigger: Array, run: "Run") -> Result:
-        """The two outputs of a comparison, and any tags."""
+        """The two outputs of a comparison, and any checksums."""
 
-    def tilt(self, run: "Run") -> tuple[Any, Any]:
-        """For a ranking: how far each row is tilted, and whether it has ties."""
+    def ranking_shift(self, run: "Run") -> tuple[Any, Any]:
+        """For a ranking: how far each row is shifted, and whether it has ties."""
 
 
 class Run(NamedTuple):
     """How to run a graph.
 
-    A run to *record* can be differentiated, and its sites report their triggers. So they do in a
-    run to *watch*, which is faster and has no derivative. In a *replay* they report at most their
-    tags. Without `by_node` the outcomes are the real ones.
+    In a run to "differentiate", the sites report their triggers. So they do in a run to "watch",
+    which is faster and has no derivative. In a "replay" they report at most their checksums.
+    Without `by_node` the outcomes are the real ones.
     """
 
-    purpose: Literal["record", "watch", "replay"]
+    purpose: Literal["differentiate", "watch", "replay"]
     by_node: Sequence[Control] = ()  # For each of the graph's `Group`s.
     setting: Any = None  # What all of those controls share.
-    is_forward: bool = False  # A record is differentiated in forward mode, and not in reverse.
+    is_forward: bool = False  # The run is differentiated in forward mode, and not in reverse.
     # Its derivative is the true slope of the code, whatever a custom rule or a stop_gradient says.
     is_true_slope: bool = False
 
@@ -133,8 +133,9 @@ class Node:
     origin: Origin
     inputs: list[Value]
     outputs: list[Value]
-    doubt: Doubt | None = None
-    graphs: list["Graph"] = dataclasses.field(default_factory=list)  # Those inside it.
+    problem: Problem | None = None
+    # The bodies of a loop or a call.
+    graphs: list["Graph"] = dataclasses.field(default_factory=list)
     # It lies in a branch of a `cond`, and its derivative may be NaN where that is not taken.
     may_be_untaken: bool = dataclasses.field(default=False, kw_only=True)
     # The user's calls of `jax.checkpoint` around it within its graph, from the outermost.
@@ -162,9 +163,9 @@ class Node:
         varies = [value.traits.varies for value in self.inputs]
         mended = self.name in pathwise.GUARDED or self.name in pathwise.EXTREMES
         is_real = not any(map(jaxprs.is_complex, (*self.inputs, *self.outputs)))
-        if run.purpose == "record" and self._is_short_sum():
+        if run.purpose == "differentiate" and self._is_short_sum():
             return [pathwise.short_sum(jnp.asarray(inputs[0]))], []
-        if run.purpose != "record":
+        if run.purpose != "differentiate":
             return jaxprs.bind(self.equation, inputs), []
         if run.is_true_slope and self.name == "stop_gradient":
             return list(inputs), []
@@ -283,7 +284,7 @@ def _run_nodes(nodes: Sequence[Node], known: dict[Value, Any], run: Run, depth: 
 
     The first `depth` of their checkpoints have been entered already.
     """
-    entered = [n.checkpoints[depth:] if run.purpose == "record" else () for n in nodes]
+    entered = [n.checkpoints[depth:] if run.purpose == "differentiate" else () for n in nodes]
     reports, first = [], 0
     for checkpoint, part in blocks([own[0] if own else None for own in entered]):
         block = nodes[part]

@@ -13,16 +13,16 @@ from stochad_jax._operators.delta import widened
 
 @dataclasses.dataclass(eq=False)
 class Rounding(Node):
-    """A run to record rounds its argument, and reports it. A replay passes it on as it is."""
+    """A rounding that reports its argument in a run to differentiate, and is skipped in others."""
 
     is_used: bool = False  # It is known to reach the payoff. Until then it may be pruned.
 
     @property
     def groups(self) -> list[Group]:
-        site = Site(self.origin.line, moves=False)
+        site = Site(self.origin.source_line, moves=False)
         return [Group((site,), self.outputs[0].aval.shape)] if self.is_used else []
 
     def run(self, inputs: Sequence[Any], run: Run) -> Result:
-        if run.purpose != "record":
+        if run.purpose != "differentiate":
             return list(inputs), []
         return jaxprs.bind(self.equation, inputs), [widened(jnp.asarray(inputs[0]))]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.checksums import checksum_weights
 from stochad_jax._expectation.program.graph.nodes import (
     Graph,
     Group,
@@ -19,7 +20,6 @@ from stochad_jax._expectation.program.graph.nodes import (
     Site,
     Value,
 )
-from stochad_jax._expectation.program.graph.tags import tags_for
 from stochad_jax._lean import one_copy
 from stochad_jax._operators.delta import widened
 
@@ -68,8 +68,8 @@ class Comparison(Decision):
         reports = [] if run.purpose == "replay" else [trigger]
         if not run.by_node:
             return [outcome, jnp.zeros_like(outcome, jnp.int8)], reports
-        outputs, tags = run.by_node[0].decide(self, inputs, trigger, run)
-        return outputs, tags if run.purpose == "replay" else reports
+        outputs, checksums = run.by_node[0].decide(self, inputs, trigger, run)
+        return outputs, checksums if run.purpose == "replay" else reports
 
 
 def trigger_of(
@@ -105,14 +105,14 @@ class NanTest(Comparison):
 
 @dataclasses.dataclass(eq=False)
 class Ranking(Decision):
-    """Values whose order matters. A control may *tilt* them, by moving later entries further.
+    """Values whose order matters. A control may shift them, by moving later entries further.
 
     Each row has two sites. The trigger of the first belongs to the two entries that are nearest to
     changing places. That of the second is 0 if entries are equal, and otherwise infinite. The
     second output tells whether they often are.
     """
 
-    axes: tuple[int, ...] = ()  # Those along which the entries of one row lie.
+    axes: tuple[int, ...] = ()  # The axes along which the entries of one row lie.
     sign: int = 1  # Of equal entries, the first counts as the larger, or with −1 as the smaller.
     leader_only: bool = False  # Only the first in the order matters.
 
@@ -140,36 +140,38 @@ class Ranking(Decision):
         # Values that are computed only once do equal themselves, and their own maximum.
         keys = one_copy(by_row.reshape(-1, self.entries))
         slope = jnp.linspace(-0.5, 0.5, self.entries, dtype=keys.dtype)[None]
-        untilted: tuple = jnp.zeros_like(keys[:, :1]), jnp.array(False)
-        tilt, has_ties = run.by_node[0].tilt(run) if run.by_node else untilted
-        tilted = one_copy(lax.stop_gradient(keys + tilt * slope))
+        unshifted: tuple = jnp.zeros_like(keys[:, :1]), jnp.array(False)
+        ranking_shift, has_ties = run.by_node[0].ranking_shift(run) if run.by_node else unshifted
+        shifted = one_copy(lax.stop_gradient(keys + ranking_shift * slope))
         if run.purpose != "replay":
-            reports = [self._triggers(keys, tilted, tilt)]
+            reports = [self._triggers(keys, shifted, ranking_shift)]
         else:
-            reports = [self.tag(tilted) for control in run.by_node if control.reports_tags]
-        tilted = jnp.moveaxis(self.sign * tilted.reshape(by_row.shape), last, self.axes)
-        return [tilted.astype(values.dtype), has_ties], reports
+            reports = [
+                self.checksum(shifted) for control in run.by_node if control.reports_checksums
+            ]
+        shifted = jnp.moveaxis(self.sign * shifted.reshape(by_row.shape), last, self.axes)
+        return [shifted.astype(values.dtype), has_ties], reports
 
-    def tag(self, keys: Array) -> Array:
+    def checksum(self, keys: Array) -> Array:
         """A number that changes with the order of any row."""
         if self.leader_only:
-            return jnp.sum(jnp.argmax(keys, 1) * tags_for(keys.shape[:1]), dtype=jnp.int32)
-        return jnp.sum(places_of(keys, 1) * tags_for(keys.shape), dtype=jnp.int32)
+            return jnp.sum(jnp.argmax(keys, 1) * checksum_weights(keys.shape[:1]), dtype=jnp.int32)
+        return jnp.sum(places_of(keys, 1) * checksum_weights(keys.shape), dtype=jnp.int32)
 
-    def _triggers(self, keys: Array, tilted: Array, tilt: Array) -> Array:
-        """By (row, site). Two entries change places where their trigger plus the tilt is 0."""
+    def _triggers(self, keys: Array, shifted: Array, ranking_shift: Array) -> Array:
+        """The triggers by (row, site). Two entries change places where trigger plus shift is 0."""
         if self.leader_only:
             other = lax.broadcasted_iota(jnp.int32, keys.shape, 1)
-            one = jnp.argmax(tilted, axis=1, keepdims=True).astype(jnp.int32)
+            one = jnp.argmax(shifted, axis=1, keepdims=True).astype(jnp.int32)
             gaps = keys - jnp.take_along_axis(keys, one, axis=1)
         else:
-            order = jnp.argsort(-tilted, axis=1).astype(jnp.int32)
+            order = jnp.argsort(-shifted, axis=1).astype(jnp.int32)
             one, other = order[:, :-1], order[:, 1:]
             gaps = jnp.diff(jnp.take_along_axis(keys, order, axis=1), axis=1)
         apart = jnp.where(other == one, 1, other - one).astype(keys.dtype)
         is_pair = (jnp.abs(gaps) > 0) & (other != one)
         triggers = jnp.where(is_pair, gaps * ((self.entries - 1) / apart), jnp.inf)
-        nearest = jnp.argmin(jnp.abs(triggers + tilt), axis=1, keepdims=True)
+        nearest = jnp.argmin(jnp.abs(triggers + ranking_shift), axis=1, keepdims=True)
         has_tie = jnp.any((gaps == 0) & (other != one), axis=1, keepdims=True)
         for_ties = jnp.where(has_tie, 0, jnp.inf).astype(keys.dtype)
         return jnp.concatenate([jnp.take_along_axis(triggers, nearest, axis=1), for_ties], axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 
 # A scan pays from the first number of turns on, or from the second if they hold the third number of
 # equations in all.
@@ -80,8 +80,14 @@ def _run_length(codes: np.ndarray, start: int, period: int) -> int:
 
 def _aligned(equations: Sequence[Equation], start: int, end: int, period: int) -> Repeat | None:
     """The repeat whose blocks begin where the loop's body does, so that no statement is torn."""
-    lines = [authors.user_lines(equation) for equation in equations[start : start + period]]
-    firsts = [k for k, line in enumerate(lines) if line == min(lines) and line != lines[k - 1]]
+    source_lines = [
+        authors.user_source_lines(equation) for equation in equations[start : start + period]
+    ]
+    firsts = [
+        k
+        for k, source_line in enumerate(source_lines)
+        if source_line == min(source_lines) and source_line != source_lines[k - 1]
+    ]
     first = start + (firsts or [0])[0]
     for begin in (first, first + period):  # The first turn may read what the others carry.
         blocks = [equations[k : k + period] for k in range(begin, end - period + 1, period)]
@@ -151,9 +157,9 @@ def _signature(equation: Equation) -> Hashable:
 def operation_of(equation: Equation, ignored: Sequence[str] = ()) -> Hashable:
     """Equal for equations that do the same to their inputs."""
     name, params = jaxprs.operation(equation)
-    if equation.effects or name in verdicts.OPAQUE | verdicts.STATEFUL:
+    if equation.effects or name in primitives.OPAQUE | primitives.STATEFUL:
         return object()
-    if verdicts.has_own_rule(equation):
+    if primitives.has_own_rule(equation):
         # A user's rule may differ from turn to turn in ways that its body does not show.
         body = jaxprs.body(equation)
         return (name, _setting(body)) if authors.is_written_by_jax(body) else object()

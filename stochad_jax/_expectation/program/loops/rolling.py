@@ -18,7 +18,7 @@ from stochad_jax._expectation.program.reading import authors
 from stochad_jax._expectation.program.reading.knots import KnownNumbers
 
 Values = dict[Any, Any]  # By variable.
-Step = Callable[[Values], None]  # It adds the results of one equation, or of a repeat.
+Action = Callable[[Values], None]  # It adds the results of one equation, or of a repeat.
 
 
 class _Row(NamedTuple):
@@ -31,42 +31,42 @@ class _Row(NamedTuple):
 
 def with_scans(jaxpr: Jaxpr) -> Jaxpr:
     """A jaxpr that computes the same. It is the given one if no loop needs rewriting."""
-    steps = _steps(jaxpr)
-    if steps is None:
+    actions = _actions(jaxpr)
+    if actions is None:
         return jaxpr
-    return jaxprs.trace(lambda *x: _run(jaxpr, steps, x), jaxprs.opened(jaxpr)[0].invars)
+    return jaxprs.trace(lambda *x: _run(jaxpr, actions, x), jaxprs.opened(jaxpr)[0].invars)
 
 
-def _steps(closed: Jaxpr) -> list[Step] | None:
+def _actions(closed: Jaxpr) -> list[Action] | None:
     if authors.is_written_by_jax(closed):
         return None
     equations = jaxprs.opened(closed)[0].eqns
-    steps = _steps_for(equations, jaxprs.opened(closed)[0].outvars, KnownNumbers(closed, ()))
-    return None if all(isinstance(step, _Plain) for step in steps) else steps
+    actions = _actions_for(equations, jaxprs.opened(closed)[0].outvars, KnownNumbers(closed, ()))
+    return None if all(isinstance(action, _Plain) for action in actions) else actions
 
 
-def _steps_for(
+def _actions_for(
     equations: Sequence[Equation], outputs: Sequence[Any], known: KnownNumbers
-) -> list[Step]:
-    steps, done = list[Step](), 0
+) -> list[Action]:
+    actions, done = list[Action](), 0
     for repeat in repeats_in(equations):
-        steps += [_step(one, known) for one in equations[done : repeat.start]]
+        actions += [_action(one, known) for one in equations[done : repeat.start]]
         later = [*outputs, *(v for one in equations[repeat.end :] for v in one.invars)]
-        steps.append(functools.partial(_as_scan, repeat, set(map(identity, later))))
+        actions.append(functools.partial(_as_scan, repeat, set(map(identity, later))))
         done = repeat.end
-    return steps + [_step(one, known) for one in equations[done:]]
+    return actions + [_action(one, known) for one in equations[done:]]
 
 
-def _step(equation: Equation, known: KnownNumbers) -> Step:
+def _action(equation: Equation, known: KnownNumbers) -> Action:
     name = equation.primitive.name
     if name == "scan" and not equation.effects and not authors.is_written_by_library(equation):
-        rows, steps = rows_in(equation, known), _steps(jaxprs.body(equation))
-        if steps or any(rows):
-            return functools.partial(_rescanned, equation, rows, None if any(rows) else steps)
-    if name == "jit" and (steps := _steps(jaxprs.body(equation))):
+        rows, actions = rows_in(equation, known), _actions(jaxprs.body(equation))
+        if actions or any(rows):
+            return functools.partial(_rescanned, equation, rows, None if any(rows) else actions)
+    if name == "jit" and (actions := _actions(jaxprs.body(equation))):
 
         def inlined(values: Values) -> None:
-            found = _run(jaxprs.body(equation), steps, _read(equation.invars, values))
+            found = _run(jaxprs.body(equation), actions, _read(equation.invars, values))
             values.update(zip(equation.outvars, found, strict=True))
 
         return inlined
@@ -75,7 +75,7 @@ def _step(equation: Equation, known: KnownNumbers) -> Step:
 
 @dataclasses.dataclass(frozen=True)
 class _Plain:
-    """The step for an equation as it stands. Rows that it only passes on or joins stay uncut."""
+    """The action for an equation as it stands. Rows that it only passes on or joins stay uncut."""
 
     equation: Equation
 
@@ -108,11 +108,11 @@ class _Plain:
         values.update(zip(self.equation.outvars, found, strict=True))
 
 
-def _run(closed: Jaxpr, steps: list[Step], inputs: Sequence[Any]) -> list[Any]:
+def _run(closed: Jaxpr, actions: list[Action], inputs: Sequence[Any]) -> list[Any]:
     jaxpr, consts = jaxprs.opened(closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
-    for step in steps:
-        step(values)
+    for action in actions:
+        action(values)
     return _read(jaxpr.outvars, values)
 
 
@@ -142,7 +142,7 @@ def _stacked(parts: Sequence[Any]) -> Array:
 
 
 def _as_scan(repeat: Repeat, used_later: set[Hashable], values: Values) -> None:
-    """The step for a repeat. Its first block serves as the body."""
+    """The action for a repeat. Its first block serves as the body."""
     blocks, body = repeat.blocks, repeat.blocks[0]
     starts, scanned, cuts = dict[tuple, Any](), dict[Hashable, Any](), dict[int, Array]()
     for position, operands in enumerate(repeat.operands):
@@ -202,8 +202,11 @@ def _as_scan(repeat: Repeat, used_later: set[Hashable], values: Values) -> None:
             )
 
 
-def _rescanned(scan: Equation, rows: Rows, steps: list[Step] | None, values: Values) -> None:
-    """The step for a scan. It carries one row of each array that it fills, and stacks the rows."""
+def _rescanned(scan: Equation, rows: Rows, actions: list[Action] | None, values: Values) -> None:
+    """The action for a scan.
+
+    It carries one row of each array that it fills, and stacks the rows.
+    """
     closed, (first, count) = jaxprs.body(scan), jaxprs.scan_layout(scan)
     body, inputs, length = (
         jaxprs.opened(closed)[0],
@@ -226,7 +229,7 @@ def _rescanned(scan: Equation, rows: Rows, steps: list[Step] | None, values: Val
         writes = {one.write.outvars[0]: one for one in rows.filled}
 
         # A cut of a filled array needs no change, because its start is clamped to the one row.
-        def step(equation: Equation, values: Values) -> None:
+        def action(equation: Equation, values: Values) -> None:
             result = equation.outvars[0] if equation.outvars else None
             if result in given:
                 values[result] = given[result]
@@ -236,7 +239,7 @@ def _rescanned(scan: Equation, rows: Rows, steps: list[Step] | None, values: Val
             else:
                 _Plain(equation)(values)
 
-        own = steps or [functools.partial(step, equation) for equation in body.eqns]
+        own = actions or [functools.partial(action, equation) for equation in body.eqns]
         outputs = _run(closed, own, [*inputs[:first], *carries, *scanned[0]])
         return outputs[:count], (
             outputs[count:],

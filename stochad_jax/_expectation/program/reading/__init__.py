@@ -1,1 +1,1 @@
-"""Turning a jaxpr into a graph, with a verdict on every operation in it."""
+"""Turning a jaxpr into a graph, and judging whether each operation in it can jump."""

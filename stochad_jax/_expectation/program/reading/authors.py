@@ -79,10 +79,10 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
     frames = jaxprs.frames(equation)
     in_derivative = outer.in_derivative or jaxprs.comes_from_derivative(equation)
     in_derivative |= any(_is_written_derivative(file, function) for file, function, _ in frames)
-    for file, function, line in frames:
+    for file, function, source_line in frames:
         path = _library_path(file)
         if path is None:
-            place = f"{file}:{line}"
+            place = f"{file}:{source_line}"
             return Origin(
                 place, bool(vouched_for), called, package or "", in_sampler, in_derivative
             )
@@ -97,7 +97,7 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
         vouched_for = False
     is_outer_call = package is None  # No code but JAX's lies between here and the outer origin.
     return Origin(
-        outer.line,
+        outer.source_line,
         outer.vouched_for if vouched_for is None else vouched_for,
         (outer.called or called) if is_outer_call else called,
         outer.package if package is None else package,
@@ -106,9 +106,9 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
     )
 
 
-def line_of(equation: Equation) -> str:
+def source_line_of(equation: Equation) -> str:
     """The user's line that led to an equation."""
-    return origin_of(equation, Origin()).line
+    return origin_of(equation, Origin()).source_line
 
 
 def is_written_by_jax(jaxpr: Jaxpr) -> bool:
@@ -121,9 +121,13 @@ def is_written_by_library(equation: Equation) -> bool:
     return origin_of(equation, Origin()).vouched_for
 
 
-def user_lines(equation: Equation) -> list[int]:
+def user_source_lines(equation: Equation) -> list[int]:
     """The numbers of the user's lines that led to an equation, from the outermost."""
-    return [line for file, _, line in jaxprs.frames(equation)[::-1] if not _library_path(file)]
+    return [
+        source_line
+        for file, _, source_line in jaxprs.frames(equation)[::-1]
+        if not _library_path(file)
+    ]
 
 
 def is_users_stop(node: Node) -> bool:

@@ -15,7 +15,7 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.program.graph.nodes import Value
 from stochad_jax._expectation.program.reading.knots import is_interp
-from stochad_jax._expectation.program.reading.verdicts import ELEMENTWISE
+from stochad_jax._expectation.program.reading.primitives import ELEMENTWISE
 
 # With more knots than this, a search among them is faster than trying each piece.
 FEW_KNOTS = 12
@@ -80,7 +80,7 @@ def with_step(x: Array, continuous: Array, level: Array, step: Array) -> Array:
 
 
 def _arithmetic(jaxpr: Jaxpr) -> list[str]:
-    """Its elementwise operations on floats, in order. A vmap or a mesh leaves these the same."""
+    """A jaxpr's elementwise operations on floats, in order. No vmap or mesh changes those."""
     names = []
     for equation in jaxprs.opened(jaxpr)[0].eqns:
         if equation.primitive.name in ELEMENTWISE and jaxprs.is_float(equation.outvars[0]):

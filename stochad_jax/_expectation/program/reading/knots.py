@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 
 # Knots are computed through at most this many operations in a row.
 LONGEST_RECIPE = 32
@@ -26,7 +26,7 @@ Source = Callable[[], Any]
 def is_interp(equation: Equation) -> bool:
     """Whether an equation calls JAX's own `interp`, with the inputs (x, knots, values)."""
     is_named = str(equation.params.get("name")).lstrip("_") == "interp"
-    is_call = equation.primitive.name in verdicts.CALLS and len(equation.invars) == 3
+    is_call = equation.primitive.name in primitives.CALLS and len(equation.invars) == 3
     return is_named and is_call and authors.is_written_by_jax(jaxprs.body(equation))
 
 
@@ -108,7 +108,7 @@ class KnownNumbers:
         equation = self._producers.get(variable)
         if equation is None:
             return self._inputs[variable]() if variable in self._inputs else None
-        if not depth or equation.effects or equation.primitive.name in verdicts.OPAQUE:
+        if not depth or equation.effects or equation.primitive.name in primitives.OPAQUE:
             return None
         arguments = [self.numbers(source, depth - 1) for source in equation.invars]
         if any(argument is None for argument in arguments):
@@ -123,6 +123,6 @@ def _bodies(equation: Equation) -> tuple[list[Jaxpr], Sequence[Any]]:
         return [jaxprs.body(equation)], equation.invars[: jaxprs.scan_layout(equation)[0]]
     if name == "cond":
         return list(equation.params["branches"]), equation.invars[1:]
-    if name in verdicts.CALLS or verdicts.has_own_rule(equation):
+    if name in primitives.CALLS or primitives.has_own_rule(equation):
         return [jaxprs.body(equation)], equation.invars
     return jaxprs.held_jaxprs(equation), ()

@@ -1,4 +1,4 @@
-"""The node for one operation: the traits of its results, and any doubt about it."""
+"""The node for one operation: the traits of its results, and any problem with it."""
 
 import functools
 import math
@@ -11,9 +11,9 @@ import numpy as np
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation
-from stochad_jax._expectation.program.graph.nodes import Doubt, Node, Origin, Traits, Value
+from stochad_jax._expectation.program.graph.nodes import Node, Origin, Problem, Traits, Value
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, Comparison, NanTest, Ranking
-from stochad_jax._expectation.program.reading import doubts, verdicts
+from stochad_jax._expectation.program.reading import primitives, problems
 from stochad_jax._expectation.program.reading.domains import (
     WITH_DOMAIN,
     is_users_nan_test,
@@ -59,54 +59,54 @@ def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: 
 
     if name == "stop_gradient":
         traits = traits._replace(varies=False)
-    elif name in verdicts.STATEFUL:  # Anything may have been written to the reference.
+    elif name in primitives.STATEFUL:  # Anything may have been written to the reference.
         traits = Traits(varies=True, noisy=True)
     elif name in WITH_DOMAIN and traits.noisy and (traits.varies or traits.flips):
         traits = traits._replace(may_be_nan=True)
     elif name == "reduce_precision" and equation.params["mantissa_bits"] < 23:
         traits = traits._replace(coarse=traits.varies and traits.noisy)
-    if name in verdicts.STICKING or not all(jaxprs.is_float(v) for v in inputs if v.traits.noisy):
+    if name in primitives.STICKING or not all(jaxprs.is_float(v) for v in inputs if v.traits.noisy):
         traits = traits._replace(sticks=traits.sticks or traits.flips or traits.varies)
     outputs = [value_of(variable.aval, traits) for variable in equation.outvars]
-    doubt = _doubt_about_replays(name, inputs, in_branch)
-    if can_jump and doubt is None:
-        doubt = _doubt_about_jumps(equation, inputs, outputs)
+    problem = _problem_about_replays(name, inputs, in_branch)
+    if can_jump and problem is None:
+        problem = _problem_about_jumps(equation, inputs, outputs)
     # Another library's primitive may insist on seeing for itself that a cotangent is zero.
-    may_be_untaken = in_branch and verdicts.has_verdict(name) and name not in verdicts.LINEAR
-    return Node(equation, origin, inputs, outputs, doubt, may_be_untaken=may_be_untaken)
+    may_be_untaken = in_branch and primitives.is_listed(name) and name not in primitives.LINEAR
+    return Node(equation, origin, inputs, outputs, problem, may_be_untaken=may_be_untaken)
 
 
 def ranking_of(equation: Equation, values: Value, order: Order, origin: Origin) -> Node:
-    """The node that tilts these values, for the operation that ranks them."""
+    """The node that shifts these values, for the operation that ranks them."""
     traits = Traits(noisy=True, flips=True)
     outputs = [Value(values.aval, traits), Value(jax.typeof(np.False_), traits)]
-    doubt = doubts.LOW_PRECISION if values.traits.coarse else None
-    return Ranking(equation, origin, [values], outputs, doubt, **order._asdict())
+    problem = problems.LOW_PRECISION if values.traits.coarse else None
+    return Ranking(equation, origin, [values], outputs, problem, **order._asdict())
 
 
-def _doubt_about_replays(name: str, inputs: list[Value], in_branch: bool) -> Doubt | None:
+def _problem_about_replays(name: str, inputs: list[Value], in_branch: bool) -> Problem | None:
     traits = combined(inputs)
-    if name in verdicts.STATEFUL:  # Both branches of a cond run, and so both would write.
-        return doubts.REFERENCE._replace(only_in_replays=not in_branch)
+    if name in primitives.STATEFUL:  # Both branches of a cond run, and so both would write.
+        return problems.REFERENCE._replace(only_in_replays=not in_branch)
     has_rbg_key = any("rbg" in str(getattr(value.aval, "dtype", "")) for value in inputs)
     if traits.noisy and (name == "rng_bit_generator" or (has_rbg_key and name == "random_bits")):
-        return doubts.BATCHED_KEYS
-    return doubts.IMPURE_CALLBACK if name == "io_callback" and traits.flips else None
+        return problems.BATCHED_KEYS
+    return problems.IMPURE_CALLBACK if name == "io_callback" and traits.flips else None
 
 
-def _doubt_about_jumps(
+def _problem_about_jumps(
     equation: Equation, inputs: list[Value], outputs: list[Value]
-) -> Doubt | None:
+) -> Problem | None:
     name = jaxprs.operation(equation)[0]
     if name in REWRITES:  # It has not been rewritten. A complex sign jumps only at one point.
-        return None if all(map(jaxprs.is_float, outputs)) else doubts.unmeasurable(name)
+        return None if all(map(jaxprs.is_float, outputs)) else problems.unmeasurable(name)
     if name in ("argmax", "argmin") and inputs[0].aval.size == outputs[0].aval.size:
         return None
     if name == "sort":
         keys = combined(inputs[: equation.params["num_keys"]])
         if not (keys.varies and keys.noisy):
             return None
-    return doubts.doubt_about(name)
+    return problems.problem_about(name)
 
 
 def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node:
@@ -121,8 +121,8 @@ def _comparison(equation: Equation, inputs: list[Value], origin: Origin) -> Node
         return NanTest(equation, origin, inputs, both) if is_watched else plain
     if not traits.noisy:  # It has the same outcome on all paths, for all parameters nearby.
         if traits.varies and math.prod(shape) >= FEWEST_IMPLICIT_PATHS:
-            return Comparison(equation, origin, inputs, both, doubts.MANY_FIXED)
+            return Comparison(equation, origin, inputs, both, problems.MANY_FIXED)
         return plain
     outcome.traits = outcome.traits._replace(flips=traits.flips or traits.varies)
-    doubt = doubts.LOW_PRECISION if traits.coarse and traits.varies else None
-    return Comparison(equation, origin, inputs, both, doubt)
+    problem = problems.LOW_PRECISION if traits.coarse and traits.varies else None
+    return Comparison(equation, origin, inputs, both, problem)

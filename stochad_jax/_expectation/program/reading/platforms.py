@@ -6,7 +6,7 @@ import jax
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
-from stochad_jax._expectation.program.reading import authors, verdicts
+from stochad_jax._expectation.program.reading import authors, primitives
 
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
 
@@ -40,6 +40,6 @@ def _users_choices(jaxpr: Jaxpr) -> Iterator[Equation]:
         is_choice = equation.params.get("branches_platforms")
         if is_choice and not all(map(authors.is_written_by_jax, equation.params["branches"])):
             yield equation
-        is_wrapped = jaxprs.operation(equation)[0] in verdicts.CUSTOM_CALLS
+        is_wrapped = jaxprs.operation(equation)[0] in primitives.CUSTOM_CALLS
         for inner in [jaxprs.body(equation)] if is_wrapped else jaxprs.held_jaxprs(equation):
             yield from _users_choices(inner)

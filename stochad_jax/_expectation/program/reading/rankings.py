@@ -7,7 +7,7 @@ from jax import lax
 
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Node, Value
-from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
+from stochad_jax._expectation.program.reading.primitives import REARRANGEMENTS
 
 # These give the places of entries, in their last outputs. The others give only the entries.
 GIVING_PLACES = {"argmax", "argmin", "sort", "top_k"}
@@ -26,7 +26,7 @@ class Winner(NamedTuple):
 
     order: Order
     entries: Value
-    nodes: list[Node]  # Those between the entries and the comparison, in an order of evaluation.
+    nodes: list[Node]  # From the entries to the comparison, in an order of evaluation.
 
 
 def order_of(name: str, params: dict[str, Any], inputs: Sequence[Value]) -> Order | None:

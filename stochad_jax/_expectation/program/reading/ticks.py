@@ -7,7 +7,7 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Graph, Node, Value
 from stochad_jax._expectation.program.graph.roundings import Rounding
 from stochad_jax._expectation.program.graph.sites import COMPARISONS, EQUALITIES
-from stochad_jax._expectation.program.reading.verdicts import REARRANGEMENTS
+from stochad_jax._expectation.program.reading.primitives import REARRANGEMENTS
 
 ROUNDINGS = {"round", "floor", "ceil"}
 # A value is *magnified* if a known number has just made it at least this many times as large, as

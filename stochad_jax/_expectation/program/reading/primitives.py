@@ -120,7 +120,7 @@ FACTORING = {
 }
 
 
-def has_verdict(name: str) -> bool:
+def is_listed(name: str) -> bool:
     """Whether this module, or the rewrites, say what an operation means."""
     tables = (
         *(CONTINUOUS, WITHOUT_FLOATS, SIDE_EFFECTS, CALLS, CUSTOM_CALLS, CONTROL_FLOW, STATEFUL),
@@ -132,7 +132,7 @@ def has_verdict(name: str) -> bool:
 def has_own_rule(equation: jaxprs.Equation) -> bool:
     """Whether an equation is a call of some code that comes with a derivative rule of its own."""
     name = jaxprs.operation(equation)[0]
-    return name in CUSTOM_CALLS or (name != equation.primitive.name and not has_verdict(name))
+    return name in CUSTOM_CALLS or (name != equation.primitive.name and not is_listed(name))
 
 
 def is_reverse_only(node: Node) -> bool:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stochad_jax._expectation.line.sample import Sample
-from stochad_jax._expectation.line.tracks import Ends, Track
+from stochad_jax._expectation.line.linearising import Ends, Linearised
+from stochad_jax._expectation.line.sample import LineSample
 from stochad_jax._expectation.program.graph.nodes import Run
 
 
-class Doubts(NamedTuple):
+class Faults(NamedTuple):
     """Something for each thing that may go wrong."""
 
     astray: Any  # The path has another outcome at its own place than its root implies.
@@ -26,7 +26,7 @@ class Doubts(NamedTuple):
 
 # Each counts if it holds for more than this share of the roots, weighted by their densities. The
 # larger shares allow for another site that is near by chance.
-LIMITS = Doubts(2e-3, 1e-3, 1e-3, 0.03, 5e-3)
+LIMITS = Faults(2e-3, 1e-3, 1e-3, 0.03, 5e-3)
 # A path may lie this far on the wrong side of its root. Further away it is astray, which is borne
 # for this many paths.
 SIDE_GAP, PATHS_ASTRAY = 0.05, 2
@@ -34,7 +34,7 @@ SIDE_GAP, PATHS_ASTRAY = 0.05, 2
 # second, its trigger must change far more, or else it has only leapt.
 ON, AROUND = 1e-3, 0.05
 
-REASONS = Doubts(
+REASONS = Faults(
     "Some lines cross a boundary more than once. Write a band as two comparisons.",
     "A trigger leaps across its level, or its floats are coarse or overflow.",
     "The payoff is not finite on a boundary. Keep each function's argument in its domain.",
@@ -47,14 +47,19 @@ REFUSED = (
 
 
 def that_count(sums: Array, total: Array) -> Array:
-    """A flag for each doubt, from the density of the roots that raise it, and that of all roots."""
-    borne, limits = np.array([Doubts(PATHS_ASTRAY, 0, 0, 0, 0), LIMITS], sums.dtype)
+    """A flag for each fault, from the density of the roots that raise it, and that of all roots."""
+    borne, limits = np.array([Faults(PATHS_ASTRAY, 0, 0, 0, 0), LIMITS], sums.dtype)
     return sums > borne + limits * total
 
 
 def about_neighbours(
-    sample: Sample, track: Track, ends: Ends, place: Array, is_own: Array, reach: float
-) -> Doubts:
+    sample: LineSample,
+    linearised: Linearised,
+    ends: Ends,
+    place: Array,
+    is_own: Array,
+    reach: float,
+) -> Faults:
     """For one path, whether other sites flip by a root. Within `reach` they may blur its jump."""
     payoff, served = sample.payoff, {one.number: one.sites for one in sample.payoff.served}
     never = blurred = tied = jnp.array(False)
@@ -63,7 +68,7 @@ def about_neighbours(
         return ~is_own & (ends.outcomes_at(place - distance) != ends.outcomes_at(place + distance))
 
     def triggers(at: Array) -> list[Array]:
-        given = track.handed_at(at), ends.outcomes_at(at)
+        given = linearised.handed_at(at), ends.outcomes_at(at)
         return payoff.decide(sample.shared, Run("watch"), *given)[1]
 
     if payoff.may_be_singular:
@@ -80,4 +85,4 @@ def about_neighbours(
             blurred |= flips.any()
         else:
             tied |= jnp.any(is_on & ~is_own[served[number]] if number in served else is_on)
-    return Doubts(never, never, never, blurred, tied)
+    return Faults(never, never, never, blurred, tied)

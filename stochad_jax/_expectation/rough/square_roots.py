@@ -1,4 +1,4 @@
-"""Finding the roots that a loop feeds back into its state, and whether the paths reach their 0."""
+"""Finding the square roots that a loop feeds back, and whether the paths reach their 0."""
 
 import functools
 import operator
@@ -23,19 +23,21 @@ TOUCH, ROUGH_SHARE = 0.01, 0.2
 JUDGED_PATHS, TRACED_PATHS = 2048, 64
 
 
-def fed_back_roots(graph: Graph, scans: tuple = ()) -> Iterator[tuple[Node, tuple[Scan, ...]]]:
+def fed_back_square_roots(
+    graph: Graph, scans: tuple = ()
+) -> Iterator[tuple[Node, tuple[Scan, ...]]]:
     """Each root of a random state that a root changes in turn, with the scans around it."""
     for node in graph.nodes:
         if isinstance(node, CustomCall) and not scans:
-            yield from fed_back_roots(node.graphs[0]) if node.origin.package else ()
+            yield from fed_back_square_roots(node.graphs[0]) if node.origin.package else ()
         if not isinstance(node, Scan):
             continue
         (body,), inner = node.graphs, (*scans, node)
-        yield from fed_back_roots(body, inner)
-        roots, found = [one for one in body.nodes if _argument(one)], dict[Node, None]()
+        yield from fed_back_square_roots(body, inner)
+        square_roots, found = [one for one in body.nodes if _argument(one)], dict[Node, None]()
         for before, after in zip(body.inputs[node.carries], body.outputs, strict=False):
-            own = _smoothly_after(body, before) if roots else set()
-            readers = [root for root in roots if _argument(root) in own]
+            own = _smoothly_after(body, before) if square_roots else set()
+            readers = [root for root in square_roots if _argument(root) in own]
             if any(after in _smoothly_after(body, root.outputs[0]) for root in readers):
                 found |= dict.fromkeys(readers)
         yield from ((root, inner) for root in found)
@@ -60,17 +62,20 @@ def _argument(node: Node) -> Value | None:
     return node.inputs[0] if node.inputs[0].traits.noisy else None
 
 
-class Roots:
-    """It takes over a graph that has no sites, whose first `shared` inputs are not random."""
+class SquareRoots:
+    """The square roots in the loops of a graph with no sites, whose first inputs are `shared`."""
 
     def __init__(self, graph: Graph, shared: int) -> None:
-        found, outputs = list(fed_back_roots(graph)), []
+        found, outputs = list(fed_back_square_roots(graph)), []
         for root, scans in found:
             stack = [functools.partial(Scan.add_stacked, scan) for scan in reversed(scans)]
             outputs.append(functools.reduce(lambda x, f: f(x), stack, root.inputs[0]))
         self._graph, self._shared = pruned(Graph(graph.inputs, graph.nodes, outputs)), shared
         self._depths = [len(scans) for _, scans in found]
-        self.line, self.vary = found[0][0].origin.line, any(v.traits.varies for v in outputs)
+        self.source_line, self.vary = (
+            found[0][0].origin.source_line,
+            any(v.traits.varies for v in outputs),
+        )
 
     def are_rough(self, inputs: list[Array]) -> Array:
         shares = []
@@ -88,7 +93,7 @@ class Roots:
 
         def total(moving: list[Any]) -> Array:
             moved = [*merged(moving, inputs[: self._shared]), *inputs[self._shared :]]
-            found = self._arguments(moved, Run("record"), TRACED_PATHS)
+            found = self._arguments(moved, Run("differentiate"), TRACED_PATHS)
             return functools.reduce(operator.add, (x.sum().astype(jnp.float32) for x in found))
 
         slopes = jax.grad(total)(split(inputs, varies)[0][: self._shared])

@@ -1,11 +1,11 @@
 """What to tell the user about each kind of jump that cannot be measured, and its cure."""
 
-from stochad_jax._expectation.program.graph.nodes import Doubt, Origin
-from stochad_jax._expectation.program.reading.verdicts import (
+from stochad_jax._expectation.program.graph.nodes import Origin, Problem
+from stochad_jax._expectation.program.reading.primitives import (
     FACTORING,
     JUMPING,
     OPAQUE,
-    has_verdict,
+    is_listed,
 )
 
 _UNLESS_HARMLESS = "If it cannot make the payoff jump, wrap that input in lax.stop_gradient."
@@ -16,32 +16,32 @@ _NO_POISSON = (
 )
 
 
-def unmeasurable(name: str, outputs: slice = slice(None)) -> Doubt:
-    """The doubt about an operation that certainly jumps."""
+def unmeasurable(name: str, outputs: slice = slice(None)) -> Problem:
+    """The problem with an operation that certainly jumps."""
     cure = _NO_POISSON if "poisson" in name else "Write it with comparisons, floor or argsort."
-    problem = f"cannot measure the jumps of `{name}` at {{}}, whose input depends on the parameters"
-    return Doubt(problem, f"{cure} {_UNLESS_HARMLESS}", outputs=outputs)
+    text = f"cannot measure the jumps of `{name}` at {{}}, whose input depends on the parameters"
+    return Problem(text, f"{cure} {_UNLESS_HARMLESS}", outputs=outputs)
 
 
-def doubt_about(name: str) -> Doubt | None:
-    """The doubt about an operation whose input depends on both the parameters and the path."""
+def problem_about(name: str) -> Problem | None:
+    """The problem with an operation whose input depends on both the parameters and the path."""
     if name in JUMPING:
         return unmeasurable(name, JUMPING[name])
     if name in FACTORING:
-        problem = f"misses any jump in the signs or order of the factors of `{name}` at {{}}"
+        text = f"misses any jump in the signs or order of the factors of `{name}` at {{}}"
         cure = f"jnp.linalg.cholesky and jnp.linalg.solve are continuous. {_SILENCE}"
-        return Doubt(problem, cure, fatal=False, outputs=FACTORING[name], is_guess=True)
-    if name in OPAQUE or not has_verdict(name):
-        problem = f"cannot see inside `{name}` at {{}}, and misses any jump that it has"
-        return Doubt(
-            problem, f"Write any such jump with jax.numpy. {_SILENCE}", fatal=False, is_guess=True
+        return Problem(text, cure, fatal=False, outputs=FACTORING[name], is_guess=True)
+    if name in OPAQUE or not is_listed(name):
+        text = f"cannot see inside `{name}` at {{}}, and misses any jump that it has"
+        return Problem(
+            text, f"Write any such jump with jax.numpy. {_SILENCE}", fatal=False, is_guess=True
         )
     return None
 
 
-def bare_loop(origin: Origin) -> Doubt:
-    """The doubt about a comparison in a `while_loop` that has no derivative rule of its own."""
-    return Doubt(
+def bare_loop(origin: Origin) -> Problem:
+    """The problem with a comparison in a `while_loop` that has no derivative rule of its own."""
+    return Problem(
         "cannot measure the jumps of `while` at {}, a loop of unknown length that compares values "
         "which depend on the parameters",
         f"{_NO_POISSON} {_UNLESS_HARMLESS}"
@@ -51,7 +51,7 @@ def bare_loop(origin: Origin) -> Doubt:
     )
 
 
-IN_SOLVER = Doubt(
+IN_SOLVER = Problem(
     "misses any jump of the comparison at {}, which runs inside a solver or another operation with "
     "a derivative rule of its own",
     "Save the path and compare it afterwards, or take the steps in a plain lax.scan. If the "
@@ -59,51 +59,51 @@ IN_SOLVER = Doubt(
     f"lax.stop_gradient. {_SILENCE}",
     fatal=False,
 )
-LOW_PRECISION = Doubt(
+LOW_PRECISION = Problem(
     "cannot measure the jumps of the comparison at {}, whose input has been rounded to fewer than "
     "32 bits and so moves in steps",
     "Compute the compared values in float32 throughout.",
 )
-MANY_FIXED = Doubt(
+MANY_FIXED = Problem(
     "misses the jumps of the comparison at {}, whose many entries are the same on every path",
     "If they are random numbers, pass them in `noise` or draw them from the path's own key.",
     fatal=False,
 )
-REFERENCE = Doubt(
+REFERENCE = Problem(
     "cannot replay the mutable reference at {}",
     "Keep the value in an array, and update it with x.at[...].set(...).",
     only_in_replays=True,
     is_guess=True,
 )
-BATCHED_KEYS = Doubt(
+BATCHED_KEYS = Problem(
     "cannot replay the draw at {}, because with an 'rbg' key it depends on the other paths",
     "Use JAX's default keys, or draw the numbers first and pass them as `noise`.",
     only_in_replays=True,
 )
-IMPURE_CALLBACK = Doubt(
+IMPURE_CALLBACK = Problem(
     "would have to call the io_callback at {} with outcomes that never happened",
     "Use jax.pure_callback for a function without effects, or jax.debug.callback to log.",
     only_in_replays=True,
 )
 # With the next two the gradient is NaN if paths lie on both sides, and `greeks` gives the message.
-NAN_REPLACED = Doubt(
+NAN_REPLACED = Problem(
     "cannot measure the jump of the test for NaN or infinity at {}, if it holds on some paths only",
     "Compare the argument instead, such as x > 0 for isfinite(log(x)), or keep it in its domain, "
     "as in sqrt(maximum(x, 0)).",
     fatal=False,
 )
-UNBOUNDED = Doubt(
+UNBOUNDED = Problem(
     "cannot measure the jump of the comparison at {}, on whose boundary the payoff is infinite",
     "Keep the branch away from its pole, as in log(maximum(x, 0.01)).",
     fatal=False,
 )
-STOPPED = Doubt(
+STOPPED = Problem(
     "takes second derivatives by moving the parameters, which also moves the value that "
     "lax.stop_gradient holds at {}",
     "If it should stay fixed, compute it outside the payoff and pass it in.",
     fatal=False,
 )
-NOT_REPRODUCED = Doubt(
+NOT_REPRODUCED = Problem(
     "gives a gradient of NaN, because a path came out differently when it was run again, perhaps "
     "through the call at {}",
     "Draw all random numbers from `noise`.",

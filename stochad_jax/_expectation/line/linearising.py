@@ -1,8 +1,8 @@
-"""*Tracks*: the state of each path if it went straight on along its line, and the roots on those.
+"""Linearising the state of each path along its line, and finding the roots of that.
 
-On a track each margin is affine, so a trigger is positive on one interval. Its lower *end* is the
-last root of the members that rise, and its upper end the first of those that fall. All arrays have
-the paths on their last axis.
+On a linearisation each margin is affine, so a trigger is positive on one interval. Its lower *end*
+is the last root of the members that rise, and its upper end the first of those that fall. All
+arrays have the paths on their last axis.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.line.packing import BEYOND, member_of, packed
-from stochad_jax._expectation.line.payoff.stages import Payoff, Shared
+from stochad_jax._expectation.line.payoff.stages import LinePayoff, Shared
 from stochad_jax._expectation.line.payoff.triggers import Served
 from stochad_jax._expectation.program.graph.nodes import Run
 from stochad_jax._expectation.program.paths import picked
@@ -22,12 +22,12 @@ from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.subsets import split
 from stochad_jax._lean import on_its_own
 
-SLOPES = Run("record", is_forward=True, is_true_slope=True)
+SLOPES = Run("differentiate", is_forward=True, is_true_slope=True)
 
 
-class Track(NamedTuple):
+class Linearised(NamedTuple):
     place: Array  # Where the path was simulated.
-    state: list[Any]  # As in `Payoff.state`.
+    state: list[Any]  # As in `LinePayoff.state`.
     slopes: list[Any]  # None for the values that are the same all along the line.
 
     def handed_at(self, place: Array) -> list[Any]:
@@ -41,15 +41,15 @@ class Track(NamedTuple):
         margin, slope = (picked(x[-1], member).astype(self.place.dtype) for x in self[1:])
         return margin, slope
 
-    def only_margins(self) -> "Track":
-        return Track(self.place, self.state[-1:], self.slopes[-1:])
+    def only_margins(self) -> "Linearised":
+        return Linearised(self.place, self.state[-1:], self.slopes[-1:])
 
-    def without_margins(self) -> "Track":
-        return Track(self.place, [*self.state[:-1], None], [*self.slopes[:-1], None])
+    def without_margins(self) -> "Linearised":
+        return Linearised(self.place, [*self.state[:-1], None], [*self.slopes[:-1], None])
 
 
 class Roots(NamedTuple):
-    """By (site, path), or by (move, path)."""
+    """Where the triggers are 0, by (site, path) or by (crossing, path)."""
 
     place: Array
     member: Array  # −1 if there is none to measure.
@@ -74,9 +74,9 @@ def resolution(like: Array) -> float:
 
 
 def with_slopes(
-    payoff: Payoff, shared: Shared, run: Run, z: Any, direction: Array, others: list[Any]
+    payoff: LinePayoff, shared: Shared, run: Run, z: Any, direction: Array, others: list[Any]
 ) -> tuple[list[Any], list[Any]]:
-    """For one path, its state and the slopes of that along a direction."""
+    """The state of one path, and the slopes of that along a direction."""
 
     def moving(z: Array) -> tuple[list[Any], list[Any]]:
         state = payoff.state(shared, run, z, others)
@@ -86,7 +86,7 @@ def with_slopes(
     return state, slopes
 
 
-def of_sites(payoff: Payoff, by_member: Array, member: Array) -> Array:
+def of_sites(payoff: LinePayoff, by_member: Array, member: Array) -> Array:
     """`picked`, where each site has its own row of `member`. Most of those are known."""
     parts = (
         by_member[one.members] if one.trigger.is_single else picked(by_member, member[one.sites])
@@ -96,17 +96,17 @@ def of_sites(payoff: Payoff, by_member: Array, member: Array) -> Array:
 
 
 def first_roots(
-    payoff: Payoff, shared: Shared, track: Track, senses: Array, is_allowed: Array
+    payoff: LinePayoff, shared: Shared, linearised: Linearised, senses: Array, is_allowed: Array
 ) -> Roots:
     """The roots of the sites, if only the allowed members count and all move in their `senses`.
 
     Those are by (served group, path), and `is_allowed` is by (member, path).
     """
 
-    def of_group(served: Served, track: Track, sense: Array, is_allowed: Array) -> Roots:
-        margins, slopes = _of_group(served, track)
+    def of_group(served: Served, linearised: Linearised, sense: Array, is_allowed: Array) -> Roots:
+        margins, slopes = _of_group(served, linearised)
         is_allowed = is_allowed[served.members]
-        reaches = jnp.where(is_allowed, _reaches(margins, slopes, track.place, sense), BEYOND)
+        reaches = jnp.where(is_allowed, _reaches(margins, slopes, linearised.place, sense), BEYOND)
         reach, member = _least(served, shared, reaches)
         if member is None:
             member = np.arange(len(margins), dtype=np.int32)
@@ -116,32 +116,36 @@ def first_roots(
         member = jnp.where(is_allowed, member + served.members.start, -1)
         return Roots(-sense * reach, member, slopes)
 
-    def one_path(track: Track, senses: Array, is_allowed: Array) -> list[Roots]:
-        return [of_group(one, track, senses[k], is_allowed) for k, one in enumerate(payoff.served)]
+    def one_path(linearised: Linearised, senses: Array, is_allowed: Array) -> list[Roots]:
+        return [
+            of_group(one, linearised, senses[k], is_allowed) for k, one in enumerate(payoff.served)
+        ]
 
-    by_group = on_paths(one_path, track.only_margins(), senses, is_allowed)
+    by_group = on_paths(one_path, linearised.only_margins(), senses, is_allowed)
     return Roots._make(map(_joined, zip(*by_group, strict=True)))
 
 
-def ends_of(payoff: Payoff, shared: Shared, track: Track) -> Ends:
-    def of_group(served: Served, track: Track) -> tuple[Array, Array, Any]:
-        margins, slopes = _of_group(served, track)
+def ends_of(payoff: LinePayoff, shared: Shared, linearised: Linearised) -> Ends:
+    def of_group(served: Served, linearised: Linearised) -> tuple[Array, Array, Any]:
+        margins, slopes = _of_group(served, linearised)
 
         def end(sense: Any) -> tuple[Array, Any]:
             # A member that falls has its root at the other end.
-            reaches = _reaches(margins, slopes, track.place, sense)
+            reaches = _reaches(margins, slopes, linearised.place, sense)
             reach, member = _least(served, shared, jnp.where(sense * slopes < 0, BEYOND, reaches))
             return -sense * reach, member
 
         (lower, first), (upper, last) = end(1), end(-1)
         return lower, upper, None if first is None else (first, last)
 
-    by_group = on_paths(lambda x: [of_group(one, x) for one in payoff.served], track.only_margins())
+    by_group = on_paths(
+        lambda x: [of_group(one, x) for one in payoff.served], linearised.only_margins()
+    )
     lower, upper, members = zip(*by_group, strict=True)
     return Ends(_joined(lower), _joined(upper), members)
 
 
-def owners(payoff: Payoff, ends: Ends, senses: Array) -> Array:
+def end_members(payoff: LinePayoff, ends: Ends, senses: Array) -> Array:
     """By (site, path), the member at the end where the trigger rises in a sense, or else −1."""
     parts = []
     for served, members, sense in zip(payoff.served, ends.members, senses, strict=True):
@@ -158,9 +162,9 @@ def _joined(parts: Sequence[Array]) -> Array:
     return on_its_own(lambda *x: jnp.concatenate(x), *parts) if len(parts) > 1 else parts[0]
 
 
-def _of_group(served: Served, track: Track) -> tuple[Array, Array]:
+def _of_group(served: Served, linearised: Linearised) -> tuple[Array, Array]:
     """For one path, the margins and slopes of a group. A comparison with NaN is false."""
-    margins, slopes = (x[-1][served.members].astype(track.place.dtype) for x in track[1:])
+    margins, slopes = (x[-1][served.members].astype(linearised.place.dtype) for x in linearised[1:])
     if_nan = -np.inf if served.trigger.holds else np.inf
     return jnp.where(jnp.isnan(margins), if_nan, margins), slopes
 

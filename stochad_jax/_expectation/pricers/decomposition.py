@@ -1,4 +1,4 @@
-"""The *plan* of a pricer: which of its sums become means of payoffs, and what follows from them."""
+"""Which sums of a pricer become means of payoffs, and what follows from them."""
 
 import functools
 import itertools
@@ -24,8 +24,8 @@ from stochad_jax._expectation.program.graph.jaxprs import Equation, Jaxpr
 from stochad_jax._expectation.program.slices import Loop
 
 
-class Plan:
-    """That of a jaxpr that is `without_calls`. The lists are by input.
+class Decomposition:
+    """The decomposition of a jaxpr that is `without_calls`. The lists are by input.
 
     `known` is as `Keys` takes it. For each output, `reasons` holds why it has no derivative, or "".
     `refusals` holds the same for those that are floats.
@@ -41,10 +41,10 @@ class Plan:
             v: x for v, x in zip(program.inner.invars, more + laws, strict=True) if x
         }
         self._known, self._reads = [*self._constants, *known], reads
-        self._sums = chosen(program, False, self._plans_inside)
+        self._sums = chosen(program, False, self._decompositions_inside)
         self.reasons = refusals.by_output(program, self._sums)
         if any(self.reasons):
-            other = chosen(program, True, self._plans_inside)
+            other = chosen(program, True, self._decompositions_inside)
             if (reasons := refusals.by_output(program, other)).count("") > self.reasons.count(""):
                 self._sums, self.reasons = other, reasons
         pairs = zip(self.reasons, program.inner.outvars, strict=True)
@@ -55,19 +55,23 @@ class Plan:
         ]
         # Outside jit, a loop that is not compiled here would be compiled again on every call.
         self._reruns: dict[Any, Any] = {
-            v: jax.jit(functools.partial(_rerun, program.made_by[v], plans), static_argnums=(0, 1))
-            for v, plans in self._sums.plans.items()
+            v: jax.jit(
+                functools.partial(_rerun, program.made_by[v], decompositions), static_argnums=(0, 1)
+            )
+            for v, decompositions in self._sums.decompositions.items()
         }
         self._held = _held_inputs(program, self._sums)
 
-    def _plans_inside(self, equation: Equation) -> list["Plan"]:
-        """Those for the body of a loop over batches, or for the branches of a choice."""
+    def _decompositions_inside(self, equation: Equation) -> list["Decomposition"]:
+        """The decompositions of the body of a loop over batches, or of a choice's branches."""
         is_loop, given = equation.primitive.name == "scan", self.program.marks.inside(equation)
         laws = self._laws_of(equation, equation.invars[not is_loop :])
         if is_loop:
             laws[Loop(equation).carries] = [None] * Loop(equation).carried
         bodies = [jaxprs.body(equation)] if is_loop else equation.params["branches"]
-        return [Plan(body, given, laws, [None] * len(laws), self._reads) for body in bodies]
+        return [
+            Decomposition(body, given, laws, [None] * len(laws), self._reads) for body in bodies
+        ]
 
     def _laws_of(self, equation: Equation, operands: Sequence[Any]) -> list[Any]:
         """An operand has the law of the draw that it picks from, if no other one reads that."""
@@ -104,17 +108,20 @@ class Plan:
 
 
 def _in_order(program: Program, sums: Sums) -> list[Any]:
-    """The cuts, and the equations that have plans, each after those that it needs.
+    """The cuts, and the equations that have decompositions, each after those that it needs.
 
     Cuts that share noise are joined.
     """
     stages, tasks = dict[Any, int](), list[tuple[int, Any]]()
     for equation in (one for one in program.inner.eqns if one.outvars):
-        cut, has_plans = sums.cuts.get(equation.outvars[0]), equation.outvars[0] in sums.plans
+        cut, has_decompositions = (
+            sums.cuts.get(equation.outvars[0]),
+            equation.outvars[0] in sums.decompositions,
+        )
         inputs = cut.inputs if cut else slices.variables(equation.invars)
-        stage = max((stages.get(v, 0) for v in inputs), default=0) + bool(cut or has_plans)
+        stage = max((stages.get(v, 0) for v in inputs), default=0) + bool(cut or has_decompositions)
         stages |= dict.fromkeys(equation.outvars, stage)
-        if has_plans:
+        if has_decompositions:
             tasks.append((stage, equation))
         elif cut:
             alike = ((k, x) for k, (own, x) in enumerate(tasks) if own == stage and type(x) is Cut)
@@ -125,7 +132,7 @@ def _in_order(program: Program, sums: Sums) -> list[Any]:
 
 
 def _held_inputs(program: Program, sums: Sums) -> set[Any]:
-    """Those that are not differentiated, and move noise that the cuts so take to be fixed."""
+    """The inputs that are not differentiated, and move noise that the cuts take to be fixed."""
     marks, moved = program.marks, Mark.MAY_VARY | Mark.SINGLE
     made = (v for cut in sums.cuts.values() for v in cut.inputs if v in program.made_by)
     noise = [v for v in made if moved in marks[v] and Mark.VARIES not in marks[v]]
@@ -133,10 +140,17 @@ def _held_inputs(program: Program, sums: Sums) -> set[Any]:
 
 
 def _rerun(
-    equation: Equation, plans: list[Plan], average: Averager, is_tour: bool, inputs: list[Any]
+    equation: Equation,
+    decompositions: list[Decomposition],
+    average: Averager,
+    is_tour: bool,
+    inputs: list[Any],
 ) -> list[Any]:
-    """A loop over batches or a choice, with these plans for its bodies."""
-    runs = [functools.partial(plan.run, average, is_tour=is_tour) for plan in plans]
+    """A loop over batches or a choice, with these decompositions for its bodies."""
+    runs = [
+        functools.partial(decomposition.run, average, is_tour=is_tour)
+        for decomposition in decompositions
+    ]
     if equation.primitive.name == "cond":
         return (
             runs[int(inputs[0])](inputs[1:]) if is_tour else lax.switch(inputs[0], runs, inputs[1:])

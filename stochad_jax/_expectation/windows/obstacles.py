@@ -1,10 +1,10 @@
-"""Keeping the units of sites within their *clearance*.
+"""Keeping the unit of each site short of its nearest obstacle.
 
 An *obstacle* is a place where the density of a site's steps is not smooth: an end of its trigger's
-range, a point mass, or the other level of a band. A site's clearance is the distance from its level
-to the nearest one. A shift moves all levels at once, and one that ran into its obstacle would spoil
-the jumps of all others. Sampled steps also share one window, which one site among hundreds cannot
-narrow. So the site's own unit is cut instead. Triggers are by (site, path).
+range, a point mass, or the other level of a band. A shift moves all levels at once, and one that
+ran into its obstacle would spoil the jumps of all others. Sampled steps also share one window,
+which one site among hundreds cannot narrow. So the site's own unit is cut instead. Triggers are by
+(site, path).
 """
 
 import collections
@@ -46,26 +46,26 @@ PARALLEL_GAP = 0.04
 GAP_PATHS, NEIGHBOURS = 8, 8
 
 
-class Surroundings(NamedTuple):
+class Distances(NamedTuple):
     """Distances from each site's level."""
 
     on_boundary: Array  # What lies within this is on the level, and is no obstacle.
     to_mass: Array  # To the nearest point mass beyond that.
 
 
-def look_around(triggers: Array, sites: Sequence[ShiftedSite], size: Array) -> Surroundings:
+def look_around(triggers: Array, sites: Sequence[ShiftedSite], size: Array) -> Distances:
     """Find the point masses beside each level, given the typical `size` of its trigger."""
-    to_mass = _least_in_pool(_masses(triggers, size, ON_BOUNDARY * size), sites)
+    to_mass = _least_in_unit_group(_masses(triggers, size, ON_BOUNDARY * size), sites)
     is_on = to_mass < MASS_ON_BOUNDARY * size
     on_boundary = jnp.where(is_on, 1.25 * to_mass, ON_BOUNDARY * size)
-    return Surroundings(on_boundary, jnp.where(is_on, jnp.inf, to_mass))
+    return Distances(on_boundary, jnp.where(is_on, jnp.inf, to_mass))
 
 
-def clearances(
+def largest_units(
     triggers: Array,
     sites: Sequence[ShiftedSite],
     size: Array,
-    around: Surroundings,
+    around: Distances,
     has_mass: Array,
     is_sampled: bool,
 ) -> Array:
@@ -73,23 +73,23 @@ def clearances(
 
     Only sampled steps have to allow for bands. Otherwise the two ends move together.
     """
-    pools = numbered([site.pool for site in sites])
-    ends = _ends(triggers, size, jnp.where(has_mass, around.on_boundary, 0), pools)
+    unit_groups = numbered([site.unit_group for site in sites])
+    ends = _ends(triggers, size, jnp.where(has_mass, around.on_boundary, 0), unit_groups)
     limit = jnp.minimum(ends, around.to_mass * (1 / MASS_AT))
     if is_sampled:
         limit = _with_bands(limit, triggers, sites, size, ON_BOUNDARY * size)
     is_ranking = np.array([site.widening > 0 for site in sites])
-    return jnp.where(is_ranking, jnp.inf, _least_in_pool(limit, sites))
+    return jnp.where(is_ranking, jnp.inf, _least_in_unit_group(limit, sites))
 
 
-def _least_in_pool(by_site: Array, sites: Sequence[ShiftedSite]) -> Array:
-    pools = numbered([site.pool for site in sites])
-    if pools.max() + 1 == len(pools):
+def _least_in_unit_group(by_site: Array, sites: Sequence[ShiftedSite]) -> Array:
+    unit_groups = numbered([site.unit_group for site in sites])
+    if unit_groups.max() + 1 == len(unit_groups):
         return by_site
-    return jax.ops.segment_min(by_site, pools, len(pools))[pools]
+    return jax.ops.segment_min(by_site, unit_groups, len(unit_groups))[unit_groups]
 
 
-def _ends(triggers: Array, size: Array, on_boundary: Array, pools: np.ndarray) -> Array:
+def _ends(triggers: Array, size: Array, on_boundary: Array, unit_groups: np.ndarray) -> Array:
     sides = [
         jnp.where((x > on_boundary[:, None]) & (x < jnp.inf), x, 0).astype(jnp.float32)
         for x in (triggers, -triggers)
@@ -108,11 +108,16 @@ def _ends(triggers: Array, size: Array, on_boundary: Array, pools: np.ndarray) -
     )
     last, paths, total = (jnp.stack(found[k : k + 2], axis=1) for k in (0, 2, 4))
     last = lax.bitcast_convert_type(last, jnp.float32)
-    if pools.max() + 1 < len(pools):
-        last = jax.ops.segment_max(last, pools, len(pools))[pools]
-        paths, total = (jax.ops.segment_sum(x, pools, len(pools))[pools] for x in (paths, total))
+    if unit_groups.max() + 1 < len(unit_groups):
+        last = jax.ops.segment_max(last, unit_groups, len(unit_groups))[unit_groups]
+        paths, total = (
+            jax.ops.segment_sum(x, unit_groups, len(unit_groups))[unit_groups]
+            for x in (paths, total)
+        )
     excess = jnp.maximum(last * paths / (SUDDEN_END * total), 1)
-    in_bulk = (triggers.shape[1] / 2 * np.bincount(pools)[pools]).astype(np.float32) / size
+    in_bulk = (triggers.shape[1] / 2 * np.bincount(unit_groups)[unit_groups]).astype(
+        np.float32
+    ) / size
     limit = jnp.where(
         paths > THIN_TAIL * in_bulk[:, None] * last, last * excess**TAIL_EXPONENT, jnp.inf
     )

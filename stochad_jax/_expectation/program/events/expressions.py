@@ -10,18 +10,19 @@ from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.nodes import Node, Value
 from stochad_jax._expectation.program.graph.sites import Comparison
 from stochad_jax._expectation.program.reading.domains import WITH_POLE
-from stochad_jax._expectation.program.reading.verdicts import (
+from stochad_jax._expectation.program.reading.primitives import (
     ELEMENTWISE,
     LOGIC,
     REARRANGEMENTS,
 )
 
-# A term looks back through this many operations, and so does the search for an operand's sources.
-DEEPEST_TERM, DEEPEST_SOURCE = 16, 4
+# An expression looks back through this many operations, and so does the search for an operand's
+# sources.
+DEEPEST_EXPRESSION, DEEPEST_SOURCE = 16, 4
 
-# A number, a value that stands for itself, or an operation with its parameters and terms. Infinity
-# stands for that of either sign. NaN stands for anything that may not be finite.
-Term = Hashable
+# A number, a value that stands for itself, or an operation with its parameters and expressions.
+# Infinity stands for that of either sign. NaN stands for anything that may not be finite.
+Expression = Hashable
 _ARITHMETIC: dict[str, Callable[..., float]] = {
     **{"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": np.divide},
     **{"neg": operator.neg, "abs": abs, "max": max, "min": min, "square": np.square},
@@ -50,28 +51,30 @@ class Boundary:
         self, outcome: Value, operand: Value, level: Value, producers: dict[Value, Node]
     ) -> None:
         self.outcome, self._producers = outcome, producers
-        self.given = {operand: _term(level, {}, producers)}
+        self.given = {operand: _expression(level, {}, producers)}
         for _ in range(DEEPEST_SOURCE):
             self.given |= self._source(*next(reversed(self.given.items())))
         self._cases = [{**self.given, outcome: result} for result in (0.0, 1.0)]
 
-    def terms(self, value: Value) -> tuple[Term, Term]:
-        """A value's term where the outcome is false, and where it is true."""
-        one, other = (_term(value, case, self._producers) for case in self._cases)
+    def expressions(self, value: Value) -> tuple[Expression, Expression]:
+        """A value's expression where the outcome is false, and where it is true."""
+        one, other = (_expression(value, case, self._producers) for case in self._cases)
         return one, other
 
-    def _source(self, value: Value, result: Term) -> dict[Value, Term]:
+    def _source(self, value: Value, result: Expression) -> dict[Value, Expression]:
         """What follows for the input of a value: exp(x) = 1 gives x = 0, and a − b = 0 gives a."""
         node = self._producers.get(value)
         if node is None or node.name not in _INVERSES or not isinstance(result, float):
             return {}
-        terms = [_term(source, {}, self._producers) for source in node.inputs]
-        if node.name == "sub" and result == 0 and not isinstance(terms[0], float):
-            return {node.inputs[0]: terms[1]}
-        unknown = [k for k, term in enumerate(terms) if not isinstance(term, float)]
+        expressions = [_expression(source, {}, self._producers) for source in node.inputs]
+        if node.name == "sub" and result == 0 and not isinstance(expressions[0], float):
+            return {node.inputs[0]: expressions[1]}
+        unknown = [
+            k for k, expression in enumerate(expressions) if not isinstance(expression, float)
+        ]
         if len(unknown) != 1:
             return {}
-        source, others = node.inputs[unknown[0]], (t for t in terms if isinstance(t, float))
+        source, others = node.inputs[unknown[0]], (t for t in expressions if isinstance(t, float))
         with np.errstate(all="ignore"):
             found = float(source.aval.dtype.type(_INVERSES[node.name](*unknown, result, *others)))
         return {source: found} if math.isfinite(found) else {}
@@ -84,17 +87,19 @@ def boundaries(comparison: Comparison, producers: dict[Value, Node]) -> Iterator
             yield Boundary(comparison.outputs[0], operand, level, producers)
 
 
-def term_given(value: Value, known: dict[Value, Term], producers: dict[Value, Node]) -> Term:
-    """The term for a value, if some others have the terms that are given."""
-    return _term(value, dict(known), producers)
+def expression_given(
+    value: Value, known: dict[Value, Expression], producers: dict[Value, Node]
+) -> Expression:
+    """The expression for a value, if some others have the expressions that are given."""
+    return _expression(value, dict(known), producers)
 
 
 def number_of(value: Value, producers: dict[Value, Node]) -> float | None:
     """The one number that all entries of a value are known to have, if there is one."""
     if value.traits.noisy or not jaxprs.is_real_number(value):
         return None
-    term = _term(value, {}, producers)
-    return term if isinstance(term, float) and math.isfinite(term) else None
+    expression = _expression(value, {}, producers)
+    return expression if isinstance(expression, float) and math.isfinite(expression) else None
 
 
 def is_elementwise(node: Node) -> bool:
@@ -105,10 +110,16 @@ def is_elementwise(node: Node) -> bool:
     return node.name in ELEMENTWISE or node.name in LOGIC
 
 
-def _term(
-    value: Value, known: dict[Value, Term], producers: dict[Value, Node], depth: int = DEEPEST_TERM
-) -> Term:
-    """The term for a value. `known` holds the substitutions, and remembers what has been found."""
+def _expression(
+    value: Value,
+    known: dict[Value, Expression],
+    producers: dict[Value, Node],
+    depth: int = DEEPEST_EXPRESSION,
+) -> Expression:
+    """The expression for a value.
+
+    `known` holds the substitutions, and remembers what has been found.
+    """
     if value in known:
         return known[value]
     if jaxprs.is_known(value.constant) and value.aval.shape == () and not jaxprs.is_complex(value):
@@ -118,24 +129,24 @@ def _term(
         return value
     if depth == 0:  # It might depend on the outcome, so it must not pass for equal to itself.
         return value if not value.traits.flips else object()
-    terms = [_term(source, known, producers, depth - 1) for source in node.inputs]
-    known[value] = _simplified(node, terms)
+    expressions = [_expression(source, known, producers, depth - 1) for source in node.inputs]
+    known[value] = _simplified(node, expressions)
     return known[value]
 
 
-def _simplified(node: Node, terms: list[Term]) -> Term:
-    name, first, last = node.name, terms[0], terms[-1]
-    numbers = [term for term in terms if isinstance(term, float)]
+def _simplified(node: Node, expressions: list[Expression]) -> Expression:
+    name, first, last = node.name, expressions[0], expressions[-1]
+    numbers = [expression for expression in expressions if isinstance(expression, float)]
     if name == "select_n" and isinstance(first, float) and math.isfinite(first):
-        return terms[1 + int(first)]
+        return expressions[1 + int(first)]
     if name in COPIES:
         return first
     if not_finite := [number for number in numbers if not math.isfinite(number)]:
         is_kept = name in ("add", "sub", "neg") or (name == "mul" and 0 not in numbers)
         return not_finite[0] if is_kept and len(not_finite) == 1 else math.nan
-    if name == "select_n" and len(set(terms[1:])) == 1:
+    if name == "select_n" and len(set(expressions[1:])) == 1:
         return last
-    if len(numbers) == len(terms) and jaxprs.is_float(node.outputs[0]):
+    if len(numbers) == len(expressions) and jaxprs.is_float(node.outputs[0]):
         with np.errstate(all="ignore"):
             if name in _ARITHMETIC:
                 return float(_ARITHMETIC[name](*numbers))
@@ -153,7 +164,7 @@ def _simplified(node: Node, terms: list[Term]) -> Term:
         return first
     if name == "add" and first == 0:
         return last
-    return name, str(node.equation.params), *terms
+    return name, str(node.equation.params), *expressions
 
 
 def operands_of(node: Node, producers: dict[Value, Node]) -> list[Value]:

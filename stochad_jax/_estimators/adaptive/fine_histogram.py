@@ -35,7 +35,7 @@ _PER_SIDE = OCTAVES * BINS_PER_OCTAVE
 Total = TypeVar("Total")
 
 
-class Record(NamedTuple):
+class FineHistogram(NamedTuple):
     """Sums over all paths, by (side, octave, bin, kind), with the negative side first.
 
     The kinds are Σ1 and, given an adjoint, ΣA, Σ|A| and ΣA², with A in units of its own. The
@@ -54,7 +54,7 @@ class Record(NamedTuple):
         return self.phase * lax.bitcast_convert_type(biased << info.nmant, self.phase.dtype)
 
 
-def record(sample: Sample, adjoint: Array | None) -> Record:
+def fine(sample: Sample, adjoint: Array | None) -> FineHistogram:
     """Bin the paths, along with their adjoints if there are any."""
     sample, adjoint = for_binning(sample, adjoint, 2 * _PER_SIDE)
     x, info = sample.x, jnp.finfo(sample.x.dtype)
@@ -94,7 +94,7 @@ def record(sample: Sample, adjoint: Array | None) -> Record:
 
     empty = jnp.zeros_like(x, shape=(2 * _PER_SIDE, 1 if adjoint is None else 4))
     sums = sample.pool(_fold(add, empty, x, adjoint)).reshape(2, OCTAVES, BINS_PER_OCTAVE, -1)
-    return Record(
+    return FineHistogram(
         sums, jnp.where(largest < _bits(jnp.full((), jnp.inf, x.dtype)), phase, jnp.nan), lowest
     )
 

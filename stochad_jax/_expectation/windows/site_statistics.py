@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from stochad_jax._expectation.windows import pairs, units
-from stochad_jax._expectation.windows.clearance import ON_BOUNDARY, clearances, look_around
-from stochad_jax._expectation.windows.shifts import BEND, SPAN, Rulers
+from stochad_jax._expectation.windows.obstacles import ON_BOUNDARY, largest_units, look_around
+from stochad_jax._expectation.windows.shifts import BEND, SPAN, ShiftCoefficients
 from stochad_jax._expectation.windows.sites import ShiftedSite
 from stochad_jax._sample.point_masses import is_point_mass
 
@@ -33,13 +33,14 @@ EDGE_GAP = 8.0
 # 0 into the density of all other steps, which is kept slight by moving it only this share as far.
 # It is less if every jump is measured, since each site then has a window of its own.
 MASS_SHARE, MASS_SHARE_OF_FEW = 0.5, 0.25
-# With fewer paths than this, one site shows too little, and all those of a node count as one pool.
+# With fewer paths than this, one site shows too little, and all those of a node count as one unit
+# group.
 FEW_PATHS = 128
 # Ties also make a kink. They are looked for among at most this many sites.
 MOST_COMPARED = 64
 
 
-class Census(NamedTuple):
+class SiteStatistics(NamedTuple):
     """Facts by site."""
 
     unit: Array
@@ -51,10 +52,12 @@ class Census(NamedTuple):
     # Where every jump is measured: whether it flips before a tied site on one side of its boundary,
     # and after it on the other. Its jump then differs between the two sides.
     changes_order: Array
-    crowding: Array  # The share of the paths on which it flips within one notch, next to 0.
+    flip_density: (
+        Array  # The share of the paths on which it flips within one grid spacing, next to 0.
+    )
     # Two sites flip at once only by chance if these differ. It is −1 if a site has no offset.
     offset_numbers: Array
-    rulers: Rulers
+    coefficients: ShiftCoefficients
 
 
 class _Counts(NamedTuple):
@@ -63,24 +66,28 @@ class _Counts(NamedTuple):
     paths: Array
     positive: Array
     on: Array  # On the boundary.
-    on_above: Array  # Those of them that are positive.
+    on_above: Array  # On the boundary, and positive.
     beside: Array  # Up to twice as far from it.
     near: Array
     not_far: Array
     nearest: Array
 
 
-def take_census(
+def site_statistics(
     triggers: Array, sites: Sequence[ShiftedSite], is_sampled: bool, is_wanted: Any
-) -> Census:
+) -> SiteStatistics:
     """Look at the triggers, by (site, path). Their steps may be sampled, or all be measured.
 
     `is_wanted` is false for any site that is measured in another way, and must keep its outcomes.
     """
     if not is_sampled or triggers.shape[1] < FEW_PATHS:
         nodes = {id(site): site for site in sites}
-        pools = {k: 2**31 + site.boundary if is_sampled else None for k, site in nodes.items()}
-        changed = {k: dataclasses.replace(site, pool=pools[k]) for k, site in nodes.items()}
+        unit_groups = {
+            k: 2**31 + site.boundary if is_sampled else None for k, site in nodes.items()
+        }
+        changed = {
+            k: dataclasses.replace(site, unit_group=unit_groups[k]) for k, site in nodes.items()
+        }
         sites = [changed[id(site)] for site in sites]
     fields = {name: np.array([getattr(site, name) for site in sites]) for name in vars(sites[0])}
     of: Any = types.SimpleNamespace(**fields)  # Each field, by site.
@@ -91,7 +98,7 @@ def take_census(
     around = look_around(triggers, sites, unit) if len(sites) > 1 or is_sampled else None
     band = around.on_boundary if around else ON_BOUNDARY * unit
     own = _counts(scaled, (band / unit)[:, None])
-    counts = _pooled(own, sites)
+    counts = _grouped(own, sites)
 
     # Coarse rounding puts about as many paths on the boundary as on each value beside it.
     by_rounding = (counts.near - counts.on) * jnp.minimum(counts.nearest * (1 / NEAR), 1)
@@ -138,7 +145,7 @@ def take_census(
         to_nearest = jnp.minimum(2 * EDGE_PATHS * NEAR / near, 1).astype(unit.dtype)
         widening *= jnp.where(is_crossed & ~is_split, to_nearest, 1)
     if around:
-        clear = clearances(triggers, sites, unit, around, has_mass, is_sampled)
+        clear = largest_units(triggers, sites, unit, around, has_mass, is_sampled)
         widening = jnp.minimum(widening, clear / unit)
     unit *= widening
     is_moved = is_crossed
@@ -150,13 +157,15 @@ def take_census(
         jnp.where(mass == 0, moved * direction, 0),
         jnp.where((side == mass) | is_at_end, 0, band),
     )
-    rulers = Rulers(gap, along, moved * mass, held, along * offsets.astype(unit.dtype))
+    coefficients = ShiftCoefficients(
+        gap, along, moved * mass, held, along * offsets.astype(unit.dtype)
+    )
     density = jnp.where(is_crossed, (own.near - own.on) * widening, 0) / (2 * NEAR * len(scaled.T))
-    crowding = density * (BEND / SPAN)
+    flip_density = density * (BEND / SPAN)
     numbers = jnp.asarray(np.unique(offsets, return_inverse=True)[1], jnp.int8)
     numbers = jnp.where((mass != 0) | is_ranking | of.is_equality, -1, numbers)
     flags = is_split, is_crossed, mass, is_at_end, has_kink, changes_order
-    return Census(unit, *flags, crowding, numbers, rulers)
+    return SiteStatistics(unit, *flags, flip_density, numbers, coefficients)
 
 
 def _counts(scaled: Array, on_boundary: Array) -> _Counts:
@@ -176,11 +185,11 @@ def _counts(scaled: Array, on_boundary: Array) -> _Counts:
     return _Counts._make((paths, *counts, lax.bitcast_convert_type(least, jnp.float32)))
 
 
-def _pooled(counts: _Counts, sites: Sequence[ShiftedSite]) -> _Counts:
-    """The counts with those of a pooled node's sites added up, so that all get the same ruler."""
-    if all(site.pool is None for site in sites):
+def _grouped(counts: _Counts, sites: Sequence[ShiftedSite]) -> _Counts:
+    """The counts, added up over each node whose sites share a unit."""
+    if all(site.unit_group is None for site in sites):
         return counts
-    nodes = units.numbered([None if site.pool is None else id(site) for site in sites])
+    nodes = units.numbered([None if site.unit_group is None else id(site) for site in sites])
     sums = jax.ops.segment_sum(jnp.stack(counts[:-1], axis=1), nodes, len(sites))[nodes]
     return _Counts._make((*sums.T, jax.ops.segment_min(counts.nearest, nodes, len(sites))[nodes]))
 

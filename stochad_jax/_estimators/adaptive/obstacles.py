@@ -2,7 +2,7 @@
 
 An *obstacle* is a place where the density, or the size of the jump, is not smooth: an end of the
 trigger's range, a point mass, or the other end of a narrow band. The fits need a few hundred paths
-between the level and the nearest obstacle. With fewer, the paths within that *clearance* are simply
+between the level and the nearest obstacle. With fewer, the paths within that distance are simply
 averaged. That is noisy. But a window that ends at the last path of a range depends on no path
 inside it, and so has no bias.
 """
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stochad_jax._estimators.adaptive.fine_histogram import BIN_BITS, BINS_PER_OCTAVE, FineHistogram
 from stochad_jax._estimators.adaptive.histogram import Histogram
-from stochad_jax._estimators.adaptive.record import BIN_BITS, BINS_PER_OCTAVE, Record
 from stochad_jax._lean import like, together
 from stochad_jax._sample.point_masses import is_point_mass
 
@@ -30,20 +30,24 @@ BELOW, ABOVE = 12, 3
 MASS_SHARE = 1e-3
 
 
-class Clearance(NamedTuple):
+class PlainKernel(NamedTuple):
     """Whether the plain kernel is needed, and its half-width in the histogram's units."""
 
     is_short: Array
     half_width: Array
 
 
-def clearance(
-    record: Record, binned: Histogram, spread: Array, for_density: Array, for_jump: Array | float
-) -> Clearance:
+def plain_kernel_if_needed(
+    fine: FineHistogram,
+    binned: Histogram,
+    spread: Array,
+    for_density: Array,
+    for_jump: Array | float,
+) -> PlainKernel:
     """Judge by the windows over which the density and the jump have been found smooth."""
     first = jnp.maximum(binned.unit_octave - BELOW, 1)  # The octave 0 holds the zeros.
     sums = lax.dynamic_slice_in_dim(
-        record.sums, first, BELOW + ABOVE, 1, allow_negative_indices=False
+        fine.sums, first, BELOW + ABOVE, 1, allow_negative_indices=False
     )
     sums = sums.reshape(2, -1, sums.shape[-1])
     counts, sizes = sums[..., 0], sums[..., min(2, sums.shape[-1] - 1)]
@@ -74,7 +78,7 @@ def clearance(
     # With no path on one side, or with a mass on the level itself, the fits have their own rules.
     is_usual = (last_path > 0) & (binned.point_mass == 0)
     is_short = (is_rough | is_band) & is_usual[0] & is_usual[1]
-    return Clearance(is_short, jnp.minimum(OF_DENSITY_WINDOW * for_density, distance(nearest)))
+    return PlainKernel(is_short, jnp.minimum(OF_DENSITY_WINDOW * for_density, distance(nearest)))
 
 
 def plain_row(terms: np.ndarray, half_width: Array, is_slope: Array | bool) -> Array:
