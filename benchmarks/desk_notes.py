@@ -1,11 +1,12 @@
-"""Four notes that desks trade, under the models that they use.
+"""Five notes that desks trade, under the models that they use.
 
-Run: python benchmarks/desk_notes.py, to find their derivatives again by small bumps.
+Run: python benchmarks/desk_notes.py [note ...], to find their derivatives again by small bumps.
 
 The parameters are the logarithms of the spots, and then the volatilities. Each note is written as
 its term sheet reads, and once more with a smooth `step` in place of each comparison.
 """
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -43,14 +44,16 @@ def local_volatility(params: Array, z: Array, period: float) -> Array:
     return lax.scan(date, spots, correlated(z))[1]
 
 
-def heston(params: Array, z: Array, period: float) -> Array:
+def heston(params: Array, z: Array, period: float, vol_of_vol: float = 0.25) -> Array:
+    """It breaks Feller's condition, as calibrated models do, if `vol_of_vol` is above 0.49."""
     spots, volatilities = params.reshape(2, -1)
 
     def date(state: tuple[Array, Array], z: Array) -> tuple[tuple[Array, Array], Array]:
         (x, variance), (first, second) = state, z.reshape(2, -1)
         deviation, shock = jnp.sqrt(jnp.maximum(variance, 1e-6) * period), correlated(first)
         x += deviation * shock - deviation**2 / 2
-        variance += 2 * (0.06 - variance) * period + 0.25 * deviation * (0.8 * second - 0.6 * shock)
+        own = vol_of_vol * deviation * (0.8 * second - 0.6 * shock)
+        variance += 2 * (0.06 - variance) * period + own
         return (x, variance), x
 
     return lax.scan(date, (spots, volatilities**2), z)[1]
@@ -158,6 +161,11 @@ NOTES = {
         (0.15363, 0.15928, 0.22751, -0.093496, -0.10973, -0.15743),
         (0.00036, 0.00034, 0.00038, 0.00021, 0.00021, 0.00025),
     ),
+    "worst-of, calibrated Heston": Note(
+        Autocall(partial(heston, vol_of_vol=0.8), 1, 13, 1.0, 0.7), THREE, (52, 6), 0.01, 1000,
+        (0.22534, 0.19226, 0.2945, -0.098788, -0.11737, -0.15477),
+        (0.00062, 0.00052, 0.00067, 0.00039, 0.00035, 0.00039),
+    ),
     "accumulator": Note(
         Accumulator(0.9, 1.05), ONE, (126, 1), 0.0025, 5000, (42.801, -31.003), (0.055, 0.023)
     ),
@@ -172,7 +180,8 @@ def by_small_bumps(note: Note, key: Array) -> Array:
 
 
 if __name__ == "__main__":
-    for name, note in NOTES.items():
+    for name in sys.argv[1:] or NOTES:
+        note = NOTES[name]
         bumps = jax.jit(partial(by_small_bumps, note))
         found = np.array(
             [bumps(key) for key in jax.random.split(jax.random.key(1), note.batches)], float

@@ -10,15 +10,13 @@ import functools
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import line_payoffs
 import numpy as np
-from jax import Array
-from line import POINT, bumped_prices, in_turn
-from line_payoffs import Case
+from headline import Contest, in_turn
 from timing import print_setting, print_table, race
 
 import stochad_jax as sj
@@ -39,18 +37,14 @@ def run_tests(platform: str) -> int:
     ).returncode
 
 
-def bumps(case: Case, mapped: Callable, params: Array, z: Array) -> Array:
-    up, down = bumped_prices(case, mapped, 1.0, params, z)
-    return (up - down) / (2 * POINT)
-
-
 def rows(paths: int) -> Iterator[list[str]]:
     """Each cell has the time for delta and vega on given draws, and the RMSE of vega."""
     for name, case in CASES.items():
         draw = functools.partial(jax.random.normal, shape=(paths, *case.shape))
         methods = [jax.grad(sj.expectation(case.payoff, law=law)) for law in ("normal", None)]
-        methods += [functools.partial(bumps, case, mapped) for mapped in (jax.vmap, in_turn)]
-        runs = [functools.partial(jax.jit(method), case.params) for method in methods]
+        methods += [functools.partial(Contest.of(case).differences, x) for x in (jax.vmap, in_turn)]
+        firsts = case.params, case.params, 1.0, 1.0  # The parameters, or the size of a bump.
+        runs = [functools.partial(jax.jit(f), x) for f, x in zip(methods, firsts, strict=True)]
         keys, exact = jax.random.split(jax.random.key(0), SEEDS), case.exact()[1]
         vegas = np.array([[run(z)[1] for run in runs[:3]] for z in map(draw, keys)])
         errors = np.sqrt(np.mean((vegas / exact - 1) ** 2, axis=0))

@@ -81,8 +81,8 @@ def contract(terms: exotics.Exotic) -> Case:
     )
 
 
-def heston_barrier(params: Array, z: Array) -> Array:
-    """An up-and-out call at 120 on 25 dates, by Euler steps. The volatility is the initial one."""
+def heston_prices(params: Array, z: Array) -> Array:
+    """On 25 dates, by Euler steps. The volatility is the initial one."""
 
     def step(state: tuple[Array, Array], z: Array) -> tuple[tuple[Array, Array], Array]:
         x, variance = state
@@ -90,8 +90,17 @@ def heston_barrier(params: Array, z: Array) -> Array:
         x += deviation * (0.8 * z[0] - 0.6 * z[1]) - deviation**2 / 2
         return (x, variance + 0.04 * (0.04 - variance) + 0.25 * deviation * z[1]), x
 
-    s = params[0] * jnp.exp(lax.scan(step, (0.0, params[1] ** 2), z)[1])
+    return params[0] * jnp.exp(lax.scan(step, (0.0, params[1] ** 2), z)[1])
+
+
+def heston_barrier(params: Array, z: Array) -> Array:
+    s = heston_prices(params, z)
     return jnp.all(s < 120) * jnp.maximum(s[-1] - 100, 0)
+
+
+def smoothed_heston_barrier(step: Callable[[Array], Array], params: Array, z: Array) -> Array:
+    s = heston_prices(params, z)
+    return step((120 - s.max()) / exotics.SPOT) * jnp.maximum(s[-1] - 100, 0)
 
 
 CONTRACTS = {name: contract(terms) for name, terms in exotics.REFERENCE.items()}
@@ -99,7 +108,9 @@ CONTRACTS = {name: contract(terms) for name, terms in exotics.REFERENCE.items()}
 # have errors of up to 0.4%, or 1.2% for the gamma.
 OTHERS = {
     "accumulator": Case(busy_payoffs.accumulator, 0.25, (126,), lambda: (25.165, -3405.4, np.nan)),
-    "Heston barrier": Case(heston_barrier, 0.2, (25, 2), lambda: (0.1333, -9.479, -0.0274)),
+    "Heston barrier": Case(
+        heston_barrier, 0.2, (25, 2), lambda: (0.1333, -9.479, -0.0274), smoothed_heston_barrier
+    ),
     "range accrual": Case(
         busy_payoffs.range_accrual, 0.2, (252,), lambda: (-0.01541478, -1.677818, -0.00301884)
     ),

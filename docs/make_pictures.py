@@ -1,6 +1,6 @@
 """Draws the manual's pictures. Run: python docs/make_pictures.py [delta] [walk] [inventory]
 
-That of the benchmarks comes from benchmarks/rivals.py.
+The picture of the rivals comes from benchmarks/headline.py.
 """
 
 import re
