@@ -1,74 +1,69 @@
-"""`expectation` on payoffs with many comparisons, beside bumps on the same paths.
+"""`expectation` on payoffs with many comparisons, beside the best bump in hindsight.
 
-Run: python benchmarks/busy.py [reference] [others] [law] [steps] [parameters]
+Run: python benchmarks/busy.py [bumps] [steps] [parameters]
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import busy_payoffs
 import jax
 import jax.numpy as jnp
 import numpy as np
 from busy_payoffs import Case
+from headline import PATHS, scores, summaries
 from jax import Array
-from timing import print_chosen, race
+from jax.scipy.special import log_ndtr
+from timing import in_turn, print_chosen, race
 
 import stochad_jax as sj
 
-PATHS, SEEDS, LAW_SEEDS = 10_000, 60, 120
 # The bumps that are tried, as multiples of 1%.
-SIZES = (1.0, 0.5, 2.0, 4.0, 8.0)
+SIZES = [0.5, 1.0, 2.0, 4.0, 8.0]
 
 
-def listed(figures: np.ndarray, form: str = ".2f") -> str:
-    return ", ".join(format(figure, form) for figure in figures)
+def against_bumps(name: str, case: Case) -> tuple[list[str], list[float]]:
+    """The cells that describe our gradients, and their gains. The epidemic draws from a key."""
+    law = {"inventory": "exponential", "queue": "exponential", "epidemic": None}.get(name, "normal")
+    (params, _, exact, _), noise = case.columns, case.noise(jax.random.key(0), PATHS)
+
+    def sobol_points(key: Array, _: int) -> Array:
+        z = sj.sobol_normal(key, noise.shape, bridge=law == "normal")
+        return z if law == "normal" else -log_ndtr(z)
+
+    def ours(**choices: Any) -> tuple[list[Callable], list]:
+        gradient = jax.grad(sj.expectation(case.payoff, **choices))
+        return [lambda params, key: gradient(params, case.noise(key, PATHS))], [params]
+
+    def bumps(draw: Callable) -> tuple[list[Callable], list]:
+        def way(mapped: Callable, size: Array, key: Array) -> Array:
+            return case.bumped(size, draw(key, PATHS), mapped)
+
+        return [partial(way, mapped) for mapped in (in_turn, jax.vmap)], SIZES
+
+    entrants = [ours(law=law), ours(estimator=sj.Adaptive()), bumps(case.noise)]
+    wanted = np.tile(exact, (4, 1))
+    wanted[0, 0] = busy_payoffs.FROM_THE_RIGHT.get(name, exact)[0]
+    with_law, windows, *rivals = scores(entrants + [bumps(sobol_points)] * bool(law), wanted)
+    used = {row.method for row in sj.explain(case.payoff, params, noise, law=law).rows}
+    cells = [
+        ", ".join(sorted(used - {"not needed"})),
+        f"{with_law.bias:+.2f}, {windows.bias:+.2f}",
+        ", ".join(f"{1e3 * one.seconds:,.0f}" for one in (with_law, windows, rivals[0])),
+    ]
+    on_sobol_points = rivals[1].over(with_law) if law else np.nan
+    return cells, [rivals[0].over(with_law), on_sobol_points, rivals[0].over(windows)]
 
 
-def accuracy(cases: dict[str, Case]) -> Iterator[list[str]]:
-    gains, costs = [], []
-    for name, case in cases.items():
-        params, _, exact, _ = case.columns
-        gradient, bumped = jax.jit(jax.grad(sj.expectation(case.payoff))), jax.jit(case.bumped)
-        ours, rivals = [], []
-        for seed in range(SEEDS):
-            noise = case.noise(jax.random.key(seed), PATHS)
-            ours.append(gradient(params, noise) - exact)
-            rivals.append([bumped(size, noise) - exact for size in SIZES])
-        errors = np.array(ours)
-        by_size = np.sqrt(np.mean(np.square(rivals), axis=0) / np.mean(errors**2, axis=0))
-        runs = (jax.jit(case.price), gradient, lambda _, noise, run=bumped: run(1.0, noise))
-        price, *times = race(*(partial(run, params, noise) for run in runs), seconds=2)
-        gains.append(np.stack([by_size[0], by_size.min(axis=0)]))
-        costs.append(np.array(times) / price)
-        bias = listed(errors.mean(axis=0) / errors.std(axis=0, ddof=1), "+.2f")
-        yield [name, bias, *map(listed, gains[-1]), *(f"{cost:.0f}" for cost in costs[-1])]
-    medians = [f"{x:.2f}" for x in np.median(np.concatenate(gains, axis=1), axis=1)]
-    yield ["**median**", "", *medians, *(f"{cost:.0f}" for cost in np.median(costs, axis=0))]
-
-
-def with_a_law() -> Iterator[list[str]]:
-    """The same payoffs with their law, beside the windows. The epidemic draws from a key."""
-    cases, ratios, turned = busy_payoffs.REFERENCE | busy_payoffs.OTHERS, [], []
-    for name in (name for name in cases if name != "epidemic"):
-        case, law = cases[name], "exponential" if name in ("inventory", "queue") else "normal"
-        (params, _, exact, error), noise = case.columns, case.noise(jax.random.key(0), PATHS)
-        exact[0], error[0] = busy_payoffs.FROM_THE_RIGHT.get(name, (exact[0], error[0]))
-        gradients = [jax.jit(jax.grad(sj.expectation(case.payoff, law=x))) for x in (law, None)]
-        samples = (case.noise(jax.random.key(seed), PATHS) for seed in range(LAW_SEEDS))
-        found = np.array([[gradient(params, z) for gradient in gradients] for z in samples])
-        times = race(*(partial(gradient, params, noise) for gradient in gradients), seconds=2)
-        (ours, theirs), bias = found.std(axis=0, ddof=1), found[:, 0].mean(axis=0) - exact
-        ratios.append(ours / theirs * (times[0] / times[1]) ** 0.5)
-        used = {row.method for row in sj.explain(case.payoff, params, noise, law=law).rows}
-        turned += [ratios[-1]] * ("turn" in used)
-        known_to = np.hypot(error / ours, LAW_SEEDS**-0.5)
-        figures = [listed(bias / ours, "+.2f"), listed(known_to), listed(ours / theirs)]
-        figures[:2] = figures[:2] if known_to.min() < 1 else ["no noise", ""]
-        methods = ", ".join(sorted(used - {"not needed"}))
-        yield [name, methods, *figures, f"{times[0] / times[1]:.1f}", listed(ratios[-1])]
-    for name, own in (("**median**", ratios), ("**of those with the turn**", turned)):
-        yield [name, *[""] * 5, f"{np.median(np.concatenate(own)):.2f}"]
+def by_payoff() -> Iterator[list[str]]:
+    gains = []
+    for name, case in (busy_payoffs.REFERENCE | busy_payoffs.OTHERS).items():
+        cells, own = against_bumps(name, case)
+        gains.append(own)
+        yield [name, *cells, *(f"{x:.2g}".replace("nan", "") for x in own)]
+        jax.clear_caches()
+    yield from summaries(gains, len(cells))
 
 
 def by_steps() -> Iterator[list[str]]:
@@ -106,13 +101,13 @@ def by_parameters() -> Iterator[list[str]]:
         ]
 
 
-FIGURES = ["bias / deviation", "gain on 1%", "on the best bump", "our prices", "the bump's"]
-LAW_FIGURES = ["method", "bias / deviation", "good to", "deviation", "time", "error in equal time"]
+FIGURES = [
+    *("method", "bias / deviation, and with no law", "ms, with no law, and the bumps'"),
+    *("bumps", "bumps on Sobol points", "bumps, with no law"),
+]
 TABLES: dict[str, tuple[list[str], Callable[[], Iterator[list[str]]]]] = {
-    "reference": (["reference payoff", *FIGURES], partial(accuracy, busy_payoffs.REFERENCE)),
-    "others": (["other payoff", *FIGURES], partial(accuracy, busy_payoffs.OTHERS)),
-    "law": (["with a law", *LAW_FIGURES], with_a_law),
-    "steps": (["10,000 paths", "steps", "price", "gradient", "its memory"], by_steps),
+    "bumps": (["payoff", *FIGURES], by_payoff),
+    "steps": (["payoff", "steps", "price", "gradient", "its memory"], by_steps),
     "parameters": (["vegas beside delta", "`jax.grad`", "bumps", "ratio"], by_parameters),
 }
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import ndtr
+from timing import in_turn
 
 
 def prices(params: Array, z: Array, period: float, rate: float = 0.0) -> Array:
@@ -226,11 +227,11 @@ class Case(NamedTuple):
     def price(self, params: Array, noise: Array) -> Array:
         return jax.vmap(self.payoff, (None, 0))(params, noise).mean()
 
-    def bumped(self, size: float, noise: Array) -> Array:
+    def bumped(self, size: float, noise: Array, mapped: Callable = in_turn) -> Array:
         """Central differences on the same paths, with steps of this many times 1%."""
         params, steps = self.columns[0], size * self.columns[1]
         moves = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
-        up, down = lax.map(lambda move: self.price(params + move, noise), moves).reshape(2, -1)
+        up, down = mapped(lambda move: self.price(params + move, noise))(moves).reshape(2, -1)
         return (up - down) / (2 * steps)
 
 

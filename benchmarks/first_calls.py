@@ -39,7 +39,7 @@ def note(spot: Array, z: Array) -> Array:
 
 
 PAYOFFS = {
-    "the README's barrier": (knock_out, (25,)),
+    "a barrier": (knock_out, (25,)),
     "120 coupons in a Python loop": (coupons, (120,)),
     "a worst-of note under local volatility": (note, (24, 3)),
 }

@@ -16,8 +16,8 @@ from pathlib import Path
 import jax
 import line_payoffs
 import numpy as np
-from headline import Contest, in_turn
-from timing import print_setting, print_table, race
+from headline import Contest
+from timing import in_turn, print_setting, print_table, race
 
 import stochad_jax as sj
 

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import line_payoffs
 import numpy as np
 from bumps import BUMPS
-from jax import Array, lax
+from jax import Array
 from matplotlib import pyplot
-from timing import print_setting, print_table, race
+from timing import in_turn, print_setting, print_table, race
 
 import stochad_jax as sj
 
@@ -82,22 +82,15 @@ class Contest(NamedTuple):
         return jax.grad(smooth.mean)(self.params, draw(key, (PATHS, *self.shape)))
 
 
-def in_turn(function: Callable) -> Callable:
-    return partial(lax.map, function)
-
-
 def over_keys(function: Callable, argument: object, seeds: int = SEEDS) -> np.ndarray:
     keys = jax.random.split(jax.random.key(0), seeds)
     return np.array([function(argument, key) for key in keys], float)
 
 
-def rmse(function: Callable, argument: object, exact: np.ndarray | float) -> np.ndarray:
-    return np.sqrt(np.mean((over_keys(function, argument) - exact) ** 2, axis=0))
-
-
 class Score(NamedTuple):
     errors: np.ndarray  # The RMSE of each Greek.
     seconds: float
+    bias: float  # Over the deviation, at the first setting and in the Greek where it is largest.
 
     def over(self, other: "Score") -> float:
         """These errors over the other's in equal time, in the geometric mean over the Greeks."""
@@ -106,7 +99,10 @@ class Score(NamedTuple):
 
 
 def scores(entrants: list[tuple[list[Callable], list]], exact: np.ndarray | float) -> list[Score]:
-    """Each entrant has some ways to run, and some settings. It gets the best of both."""
+    """Each entrant has some ways to run, and some settings. It gets the best of both.
+
+    The exact Greeks may have a row for each entrant.
+    """
     ways = [[jax.jit(way) for way in own] for own, _ in entrants]
     runs = (
         partial(way, settings[0], jax.random.key(0))
@@ -114,10 +110,13 @@ def scores(entrants: list[tuple[list[Callable], list]], exact: np.ndarray | floa
         for way in own
     )
     times, found = iter(race(*runs, seconds=3)), []
-    for own, (_, settings) in zip(ways, entrants, strict=True):
+    for k, (own, (_, settings)) in enumerate(zip(ways, entrants, strict=True)):
+        right = np.atleast_2d(exact)[k if np.ndim(exact) == 2 else 0]
         seconds = [next(times) for _ in own]
-        errors = [rmse(own[np.argmin(seconds)], setting, exact) for setting in settings]
-        found.append(Score(np.min(errors, axis=0), min(seconds)))
+        misses = np.array([over_keys(own[np.argmin(seconds)], x) - right for x in settings])
+        biases = np.ravel(misses[0].mean(axis=0) / misses[0].std(axis=0, ddof=1))
+        errors = np.sqrt(np.mean(misses**2, axis=1)).min(axis=0)
+        found.append(Score(errors, min(seconds), max(biases, key=abs)))
     return found
 
 
@@ -126,8 +125,6 @@ def row(contest: Contest) -> tuple[list[str], list[float]]:
     gradient, start = jax.jit(contest.by_decorator), time.perf_counter()
     gradient(contest.params, jax.random.key(0)).block_until_ready()
     first_call = time.perf_counter() - start
-    misses = over_keys(gradient, contest.params) - contest.exact
-    biases = misses.mean(axis=0) / misses.std(axis=0, ddof=1)
 
     def bumps(method: Callable) -> list[tuple[list[Callable], list]]:
         ways = ([partial(method, draw, mapped) for mapped in (in_turn, jax.vmap)] for draw in DRAWS)
@@ -146,11 +143,17 @@ def row(contest: Contest) -> tuple[list[str], list[float]]:
     shares = 100 * ours.errors / np.abs(contest.exact)
     cells = [
         f"{shares.min():.2g} to {shares.max():.2g}",
-        f"{biases[np.argmax(np.abs(biases))]:+.2f}",
+        f"{ours.bias:+.2f}",
         f"{1e3 * ours.seconds:,.0f}, {1e3 * rivals[0].seconds:,.0f}",
         f"{first_call:.0f}",
     ]
     return cells, gains + [np.nan] * (8 - len(gains))
+
+
+def summaries(gains: list[list[float]], blanks: int) -> Iterator[list[str]]:
+    """The last rows of a table, with this many empty cells before the gains."""
+    for name, summary in (("median", np.nanmedian), ("worst", np.nanmin), ("best", np.nanmax)):
+        yield [f"**{name}**", *[""] * blanks, *(f"**{x:.2g}**" for x in summary(gains, axis=0))]
 
 
 def groups() -> dict[str, dict[str, Contest]]:
@@ -186,9 +189,7 @@ def main(picture: str | None = None) -> None:
         for name, contest in contests.items():
             cells, gains[name] = row(contest)
             yield [name, *cells, *(f"{x:.2g}".replace("nan", "") for x in gains[name])]
-        for summary in (np.nanmedian, np.nanmin, np.nanmax):
-            figures = summary([gains[name] for name in contests], axis=0)
-            yield [summary.__name__[3:], *[""] * len(cells), *(f"{x:.2g}" for x in figures)]
+        yield from summaries([gains[name] for name in contests], len(cells))
 
     ours = ["error in %", "bias / deviation", "ms, and the bumps'", "first call in s"]
     last = ["bumps, with no law", *(f"gamma: {name}" for name in RIVALS[:2])]

@@ -1,6 +1,6 @@
-"""The error bars of `greeks`, with 32 batches: their size beside a bump's, and how often they hold.
+"""The error bars of `greeks`, with 32 batches, and how often they hold.
 
-Run: python benchmarks/intervals.py [bumps] [triggers] [dates] [gamma] [expectation] [sobol]
+Run: python benchmarks/intervals.py [pricers] [expectation] [gamma] [sobol] [triggers] [dates]
 """
 
 import functools
@@ -10,6 +10,7 @@ import contracts
 import exotics
 import jax
 import jax.numpy as jnp
+import line_payoffs
 import numpy as np
 import spellings
 import triggers
@@ -112,37 +113,20 @@ def on_sobol_points() -> Iterator[list[str]]:
         yield [f"{name}, 2^13 points", *row[1:]]
 
 
-def beside_a_bump(case: exotics.Exotic, paths: int = PATHS, runs: int = 6) -> np.ndarray:
-    """The bump's standard errors over ours, in delta, vega and gamma: the median of some runs."""
+def of_plain_pricers() -> Iterator[list[str]]:
+    for name in ("autocallable", "up-out-25", "down-out-25", "down-in-put-52", "near-barrier-50"):
+        case = line_payoffs.contract(CONTRACTS[name])
 
-    def price(market: Array, key: Array) -> Array:
-        z = jax.random.normal(key, (paths, case.market.dates))
-        return case.price(*market, case.market.brownian(z))
+        def price(spot: Array, key: Array, case: line_payoffs.Case = case) -> Array:
+            z = jax.random.normal(key, (2048, *case.shape))
+            return jax.vmap(case.payoff, (None, 0))(case.params.at[0].set(spot), z).mean()
 
-    market = jnp.array([exotics.SPOT, case.market.volatility])
-    moved = market[None] + jnp.array([[0, 0], [1, 0], [-1, 0], [0, 0.01], [0, -0.01]])
-    bumped, ratios = jax.jit(jax.vmap(price, (0, None))), []
-    for key in map(jax.random.key, range(runs)):
-        report = sj.greeks(price, market, key, second_order=True, audit=False)
-        base, up, down, more, less = np.array(
-            [bumped(moved, k) for k in jax.random.split(key, 32)]
-        ).T
-        differences = [(up - down) / 2, (more - less) / 0.02, up - 2 * base + down]
-        theirs = np.std(differences, axis=1, ddof=1) / 32**0.5
-        ratios.append(theirs / [*report.gradient_error, report.hessian_error[0, 0]])
-    return np.median(ratios, axis=0)
-
-
-def by_bump() -> Iterator[list[str]]:
-    for name, case in exotics.REFERENCE.items():
-        yield [name, *(f"{ratio:.2f}" for ratio in beside_a_bump(case))]
-    ratios = beside_a_bump(exotics.REFERENCE["down-out-25"], 5 * PATHS)
-    yield [f"down-out-25, {5 * PATHS:,} paths", *(f"{ratio:.2f}" for ratio in ratios)]
+        yield coverage(name, price, exotics.SPOT, case.exact()[::2], 150)
 
 
 COLUMNS = ["runs", "coverage", "bias in standard errors", "standard error"]
 TABLES = {
-    "bumps": (["the bump's standard error over ours", "delta", "vega", "gamma"], by_bump),
+    "pricers": (["delta and gamma of a plain pricer", *COLUMNS], of_plain_pricers),
     "gamma": (["delta and gamma", *COLUMNS], with_gamma),
     "expectation": (["the same through `expectation`", *COLUMNS], through_expectation),
     "sobol": (["the same on Sobol points", *COLUMNS], on_sobol_points),

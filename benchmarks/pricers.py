@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import whole_spellings
-from busy import listed
 from desk_pricers import DESKS, Desk
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from timing import print_chosen, race
+from timing import listed, print_chosen, race
 
 import stochad_jax as sj
 from stochad_jax._expectation.derivatives import fingerprints

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from busy import listed
 from jax import Array, lax
 from jax.scipy.special import ndtr
-from timing import print_chosen, race
+from timing import listed, print_chosen, race
 
 import stochad_jax as sj
 

@@ -1,5 +1,6 @@
 """Timing functions side by side, and printing results."""
 
+import functools
 import os
 import platform
 import statistics
@@ -26,6 +27,15 @@ def race(*functions: Callable[[], object], seconds: float = 4.0) -> list[float]:
                 if time.perf_counter() > turn_ends:
                     break
     return [statistics.median(record) for record in times]
+
+
+def in_turn(function: Callable) -> Callable:
+    """`jax.vmap`, as a loop. Bumps get whichever of the two is faster."""
+    return functools.partial(jax.lax.map, function)
+
+
+def listed(figures: Iterable[float], form: str = ".2f") -> str:
+    return ", ".join(format(figure, form) for figure in figures)
 
 
 def print_setting() -> None:

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import importlib
 import re
 import runpy
 import subprocess
@@ -51,6 +52,12 @@ def test_a_docstrings_example(name):
     names = {"jax": jax, "jnp": jnp, "sj": sj, "finance": finance}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.slow
+def test_every_benchmark_can_be_imported():
+    names = [path.stem for path in (ROOT / "benchmarks").glob("*.py")]
+    assert [importlib.import_module(name).__name__ for name in names] == names
 
 
 def test_the_api_reference_is_current():

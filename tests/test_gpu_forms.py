@@ -40,6 +40,46 @@ def accrual_by_indicators(spot, z):
     return sj.indicator(jax.vmap(prices, (None, 0))(spot, z) - 95, axis=0).mean()
 
 
+def inventory(level, z):
+    def day(stock, z):
+        return (jnp.where(stock < level, 150.0, stock) - 10 * jnp.exp(0.3 * z),) * 2
+
+    return lax.scan(day, 150.0, z)[1].mean()
+
+
+def best_date(spot, z):
+    return jnp.argmax(prices(spot, z) + z) / len(z)
+
+
+def square_root_process(start, z):
+    def step(v, z):
+        return v + 0.01 * (100 - v) + 3 * jnp.sqrt(jnp.maximum(v, 0)) * z, None
+
+    return lax.scan(step, start, z)[0] > 100
+
+
+def knock_out_pricer(spot, z):
+    """It draws on each date, from a key that it splits."""
+
+    def step(state, _):
+        key, own = jax.random.split(state[2])
+        price = state[0] * jnp.exp(0.02 * jax.random.normal(own, state[0].shape))
+        return (price, state[1] & (price < 120), key), None
+
+    start = jnp.full(len(z), spot), jnp.ones(len(z), bool), jax.random.key(z[0, 0].astype(int))
+    price, is_alive, _ = lax.scan(step, start, length=z.shape[1])[0]
+    return jnp.mean(is_alive * price)
+
+
+def jumping_pricer(spot, z):
+    counts = jax.random.poisson(jax.random.key(z[0, 0].astype(int)), spot / 10_000, z.shape)
+    return jnp.mean(spot * jnp.exp(jnp.sum(0.02 * z - 0.1 * counts, axis=1)) > 90)
+
+
+def plain_pricer(spot, z):
+    return jax.vmap(barrier, (None, 0))(spot, z).mean()
+
+
 def lowered(function, dates, platform):
     z = jax.ShapeDtypeStruct((4096, dates), jnp.float32)
     return (
@@ -74,9 +114,45 @@ MOST = {
 @pytest.mark.parametrize(("payoff", "law"), MOST)
 def test_no_loop_grows_with_the_dates(payoff, law):
     mean = sj.expectation(payoff, law=law)
-    (turns, *others), longer = (launches(lowered(mean, dates, "cuda")) for dates in (100, 252))
+    texts = [lowered(mean, dates, "cuda") for dates in (100, 252)]
+    (turns, *others), longer = map(launches, texts)
+    assert_products_are_precise(texts[0])
     assert (turns, *others) == longer
     assert np.all(np.array([len(turns), *others]) <= MOST[payoff, law]), f"{turns} {others}"
+
+
+# Each with its most loops and conditionals, and the most of those loops that run over the dates.
+# Such a loop is a copy of one in the user's own code.
+OTHER_METHODS = {
+    "the turn, with feedback": (sj.expectation(inventory, law="normal"), (20, 6, 9)),
+    "the turn, with a ranking": (sj.expectation(best_date, law="normal"), (10, 3, 0)),
+    "bumps": (sj.expectation(square_root_process, law="normal"), (35, 6, 17)),
+    "a pricer": (sj.differentiable(plain_pricer, law="normal"), (3, 1, 0)),
+    "a pricer that draws in a loop": (sj.differentiable(knock_out_pricer), (21, 3, 12)),
+    "a Poisson rate": (sj.differentiable(jumping_pricer, law="normal"), (20, 13, 0)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OTHER_METHODS)
+def test_the_number_of_loops_does_not_grow_with_the_dates(name):
+    mean, most = OTHER_METHODS[name]
+    texts = [lowered(mean, dates, "cuda") for dates in (100, 252)]
+    (turns, *others), longer = map(launches, texts)
+    assert (sorted(252 if count == 100 else count for count in turns), *others) == longer
+    found = len(turns), others[0], turns.count(100)
+    assert np.all(np.array(found) <= most), found
+    assert_products_are_precise(texts[0])
+
+
+def assert_products_are_precise(text):
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert [product for product in products if "HIGHEST" not in product] == []
+
+
+def test_a_product_at_the_default_precision_would_be_seen():
+    with pytest.raises(AssertionError):
+        assert_products_are_precise(lowered(lambda spot, z: jnp.sum((spot * z) @ z.T), 4, "cuda"))
 
 
 def test_an_array_of_indicators_takes_turns_on_a_cpu_only():
