@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import random_feedback
 import square_roots
 from jax import lax, random
 
@@ -63,3 +64,12 @@ def test_explain_names_the_root_once_the_paths_reach_it():
     calm, rough = (sj.explain(case.payoff, AT.at[1].set(x), z, law="normal") for x in (0.2, 0.8))
     assert (calm.rows[0].method, calm.notes) == ("line", ())
     assert rough.rows[0].method == "bumps" and "square_roots.py" in rough.notes[0]
+
+
+@pytest.mark.slow
+def test_a_bumped_parameter_that_moves_nothing_gets_exactly_0():
+    # With a law all parameters are bumped. This payoff does not read the third.
+    payoff, constants = random_feedback.payoff_of(3), jnp.ones(4)
+    mean = sj.expectation(lambda params, z: payoff(params, z, constants), law="normal")
+    found = jax.jit(jax.grad(mean))(jnp.array([0.06, 0.38, 0.7, 0.8]), normals(10_000, 8, 2))
+    assert found[2] == 0 and np.isfinite(found).all()

@@ -17,6 +17,7 @@ from stochad_jax._expectation.program.graph.nodes import Graph, Run
 from stochad_jax._expectation.program.paths import payment
 from stochad_jax._expectation.program.staging import on_paths
 from stochad_jax._expectation.subsets import merged, split
+from stochad_jax._lean import one_copy
 
 # The first bump is this share of the parameter, or of 1 if the parameter is smaller than the second
 # number. It is halved at most this many times.
@@ -29,7 +30,10 @@ LARGEST_BEND = 3.5
 
 
 class _Search(NamedTuple):
-    prices: Array  # How many have been computed. Bumps go up and down in turn.
+    # How many bumped prices have been computed. Bumps go up and down in turn. It is −1 if even the
+    # real payments are still to come.
+    prices: Array
+    real: Array
     changes: Array  # By (price, path), those of the payment in the last four.
     is_done: Array
 
@@ -56,21 +60,23 @@ def bumped(graph: Graph, job: Job, flags: list[Any]) -> list[Any]:
         entry, (table, real) = jnp.nonzero(is_flagged, size=at.size)[0][k], state
         size = jnp.abs(anchor[entry])
         first = FIRST_BUMP * jnp.where(size < TINY, 1, size)
-        by_path = _slopes(lambda h: payments(at.at[entry].add(h)) - real, real, first)
+        by_path, real = _slopes(lambda h: payments(at.at[entry].add(h)), real, k > 0, first)
         by_group = jnp.pad(by_path, (0, -paths % groups)).reshape(groups, -1).sum(axis=1)
         return table.at[:, entry].set(by_group.astype(at.dtype)), real
 
-    nothing = jnp.zeros((groups, at.size), at.dtype)
-    table = lax.cond(
-        is_flagged.any(),
-        lambda: lax.fori_loop(0, is_flagged.sum(), one_entry, (nothing, payments(at)))[0],
-        lambda: nothing,
-    )
+    start = jnp.zeros((groups, at.size), at.dtype), jnp.zeros_like(payments.eval_shape(at))
+    table, _ = lax.fori_loop(0, is_flagged.sum(), one_entry, start)
     return jax.vmap(unravel)(table) if job.groups else unravel(table[0])
 
 
-def _slopes(change_at: Callable[[Array], Array], real: Array, first: Array) -> Array:
-    """By path, the estimate. `change_at` gives the change of the `real` payments for a bump."""
+def _slopes(
+    payments_at: Callable[[Array], Array], real: Array, is_known: Array, first: Array
+) -> tuple[Array, Array]:
+    """By path, the estimate and the payments with no bump, which are `real` if that `is_known`.
+
+    Those come from the same loop as the bumped ones. Code that is compiled apart rounds in another
+    way, and the price would then seem to bend in a parameter that does not move it.
+    """
 
     def bump(prices: Array) -> Array:
         return first * jnp.exp2(-(prices // 2).astype(first.dtype))
@@ -82,10 +88,11 @@ def _slopes(change_at: Callable[[Array], Array], real: Array, first: Array) -> A
 
     def one_more(search: _Search) -> _Search:
         count = search.prices
-        new = change_at(jnp.where(count % 2 == 0, 1, -1) * bump(count))
-        search = _Search(
-            count + 1, jnp.concatenate([search.changes[1:], new[None]]), search.is_done
-        )
+        # Stored, or the compiler would fuse its last product with the subtraction below.
+        paid = one_copy(payments_at(jnp.where(count < 0, 0, 1 - 2 * (count % 2)) * bump(count)))
+        real = jnp.where(count < 0, paid, search.real)
+        changes = jnp.concatenate([search.changes[1:], (paid - real)[None]])
+        search = _Search(count + 1, real, changes, search.is_done)
         wide, narrow = differences(search)
         allowed = LARGEST_GAP * narrow.std() / len(narrow) ** 0.5 + EXACT_SHARE * abs(narrow.mean())
         is_small = _scatter(search.changes[:2]).max() <= LARGEST_CHANGE * _scatter(real)
@@ -101,9 +108,10 @@ def _slopes(change_at: Callable[[Array], Array], real: Array, first: Array) -> A
     def goes_on(search: _Search) -> Array:
         return ~search.is_done & (search.prices < 2 * MOST_HALVINGS)
 
-    start = _Search(jnp.int32(0), jnp.stack([jnp.zeros_like(real)] * 4), jnp.array(False))
+    changes = jnp.stack([jnp.zeros_like(real)] * 4)
+    start = _Search(is_known.astype(jnp.int32) - 1, real, changes, jnp.array(False))
     wide, narrow = differences(search := lax.while_loop(goes_on, one_more, start))
-    return jnp.where(search.is_done, (4 * narrow - wide) / 3, jnp.nan)
+    return jnp.where(search.is_done, (4 * narrow - wide) / 3, jnp.nan), search.real
 
 
 def _scatter(by_path: Array) -> Array:
