@@ -16,38 +16,37 @@ nav:
   - getting-started.md
   - Recipes:
       - All recipes: recipes/README.md
-      - recipes/book.md
-      - recipes/theta.md
-      - recipes/correlation.md
-      - recipes/local-volatility.md
-      - recipes/sobol.md
-      - recipes/snowball.md
+      - recipes/worst-of.md
+      - recipes/target-forward.md
+      - recipes/rates-note.md
       - recipes/continuous-barrier.md
-      - recipes/credit-basket.md
-      - recipes/heston.md
       - recipes/bermudan.md
+      - recipes/heston.md
+      - recipes/local-volatility.md
       - recipes/jump-intensity.md
-      - recipes/rare-event.md
+      - recipes/credit-basket.md
+      - recipes/book.md
+      - recipes/ageing.md
+      - recipes/cva.md
       - recipes/value-at-risk.md
+      - recipes/rare-event.md
       - recipes/calibration.md
       - recipes/delta-labels.md
       - recipes/reliability.md
       - recipes/inventory.md
-      - recipes/queue.md
       - recipes/epidemic.md
   - Guides:
       - pricers.md
-      - choosing.md
-      - expectation: expectation.md
-      - laws.md
       - reports.md
-      - pitfalls.md
+      - choosing.md
+      - expectation.md
+      - laws.md
+      - indicator and the other operators: operators.md
       - devices.md
   - Benchmarks:
-      - Summary: benchmarks.md
+      - benchmarks.md
       - benchmarks/pricers.md
       - benchmarks/line.md
-      - benchmarks/contracts.md
       - benchmarks/many-comparisons.md
       - benchmarks/speed.md
       - benchmarks/reports.md

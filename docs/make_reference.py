@@ -13,12 +13,12 @@ PAGE = Path(__file__).with_name("api.md")
 MODULES = {"sj": stochad_jax, "finance": finance, "study": study, "plot": plot}
 # Each title with its names. A name with no prefix is the type that the function before it returns.
 GROUPS = {
-    "Jumps": "sj.indicator sj.where sj.first_hit sj.dirac",
-    "Kinks, extremes and quantiles": "sj.maximum sj.minimum sj.relu sj.abs sj.max sj.min "
-    "sj.quantile",
     "Unchanged pricers and payoffs": "sj.differentiable sj.expectation sj.explain Explanation",
     "Risk reports and checks": "sj.greeks Greeks sj.check Check sj.diagnose Diagnosis "
     "sj.DerivativeWarning",
+    "Jumps": "sj.indicator sj.where sj.first_hit sj.dirac",
+    "Kinks, extremes and quantiles": "sj.maximum sj.minimum sj.relu sj.abs sj.max sj.min "
+    "sj.quantile",
     "Paths": "sj.sobol_normal finance.black_scholes_paths",
     "Contracts": "finance.vanilla finance.cash_digital finance.asset_digital "
     "finance.barrier_option finance.range_accrual finance.autocallable",
@@ -34,8 +34,9 @@ GROUPS = {
 OVERVIEWS = {"Contracts": finance._payoffs, "Pictures": plot, "The paper's experiments": study}
 INTRODUCTION = """# API reference
 
-`python docs/make_reference.py` writes this page from the docstrings. Trigger, jump, adjoint,
-window and spread are defined in [Getting started](getting-started.md#five-words). `sj.__version__`
+`python docs/make_reference.py` writes this page from the docstrings. [Getting
+started](getting-started.md#terms) defines the terms, and [the page on operators](operators.md)
+the adjoint. A trigger's *spread* is its standard deviation without outliers. `sj.__version__`
 holds the version. The examples assume:
 
 ```python
