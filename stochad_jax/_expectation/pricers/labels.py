@@ -97,7 +97,15 @@ def may_jump(equation: Equation) -> bool:
 
 def step_back(equation: Equation, marks: Marks, results: Labels) -> LabelledEquation:
     try:
-        return _step(equation, marks, results)
+        step = _step(equation, marks, results)
+        # A solver keeps times and counts for all its paths together. Its results are then noise.
+        pairs = zip(step.inputs, marks.each(equation.invars), strict=True)
+        common = (mark for label, mark in pairs if label and not any(label))
+        reads_all = any((Mark.VARIES | Mark.SINGLE) in mark for mark in common)
+        has_paths = any(map(any, filter(None, results)))
+        if reads_all and has_paths and authors.is_written_by_library(equation):
+            raise LostError("unknown")
+        return step
     except LostError as error:
         raise located(error, equation) from None
 
