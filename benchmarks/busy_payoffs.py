@@ -213,7 +213,8 @@ def exponentials(*shape: int) -> Callable[[Array, int], Array]:
 class Case(NamedTuple):
     """A payoff, and by parameter its value, its 1% bump, its derivative and the error of that.
 
-    The derivatives are from small bumps on millions of paths, and the epidemic's is exact.
+    The derivatives are from small bumps on millions of paths. Those of the epidemic and the range
+    accrual are exact, and their errors allow for rounding.
     """
 
     payoff: Callable[[Array, Array], Array]
@@ -259,7 +260,7 @@ REFERENCE = {
         accumulator, normals(126), [(100, 1, 25.144, 0.11), (0.25, 0.01, -3390.8, 4.8)]
     ),
     "range accrual": Case(
-        range_accrual, normals(252), [(100, 1, -0.015461, 2.3e-5), (0.2, 0.01, -1.6765, 9.7e-4)]
+        range_accrual, normals(252), [(100, 1, -0.01541478, 2e-6), (0.2, 0.01, -1.677818, 2e-4)]
     ),
     "barrier by argmax": Case(
         barrier_by_argmax, normals(125), [(100, 1, 0.0223, 1e-4), (0.2, 0.01, -20.184, 0.077)]
