@@ -46,8 +46,8 @@ nav:
   - Benchmarks:
       - benchmarks.md
       - benchmarks/pricers.md
-      - benchmarks/line.md
       - benchmarks/many-comparisons.md
+      - benchmarks/line.md
       - benchmarks/speed.md
       - benchmarks/reports.md
       - benchmarks/estimators.md

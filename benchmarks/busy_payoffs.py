@@ -213,8 +213,8 @@ def exponentials(*shape: int) -> Callable[[Array, int], Array]:
 class Case(NamedTuple):
     """A payoff, and by parameter its value, its 1% bump, its derivative and the error of that.
 
-    The derivatives are from small bumps on millions of paths. Those of the epidemic and the range
-    accrual are exact, and their errors allow for rounding.
+    The derivatives are from small bumps on millions of paths. Those of the epidemic, the range
+    accrual and the barrier by argmax are exact, and their errors allow for rounding.
     """
 
     payoff: Callable[[Array, Array], Array]
@@ -257,13 +257,13 @@ REFERENCE = {
         epidemic, random.split, [(1.2, 0.012, 6.028, 1e-3), (0.5, 0.005, 0.407, 1e-3)]
     ),
     "accumulator": Case(
-        accumulator, normals(126), [(100, 1, 25.144, 0.11), (0.25, 0.01, -3390.8, 4.8)]
+        accumulator, normals(126), [(100, 1, 25.232, 0.056), (0.25, 0.01, -3400.9, 2.6)]
     ),
     "range accrual": Case(
         range_accrual, normals(252), [(100, 1, -0.01541478, 2e-6), (0.2, 0.01, -1.677818, 2e-4)]
     ),
     "barrier by argmax": Case(
-        barrier_by_argmax, normals(125), [(100, 1, 0.0223, 1e-4), (0.2, 0.01, -20.184, 0.077)]
+        barrier_by_argmax, normals(125), [(100, 1, 0.022323, 1e-5), (0.2, 0.01, -20.1276, 2e-3)]
     ),
     "himalaya": Case(
         himalaya, normals(5, 5), [(1.1, 0.01, 0.14486, 1.7e-4), (0.3, 0.01, 0.070535, 1.5e-4)]
@@ -274,7 +274,7 @@ REFERENCE = {
 }
 OTHERS = {
     "Parisian": Case(
-        parisian, normals(126), [(100, 1, 0.73919, 7.4e-4), (0.25, 0.01, 16.969, 0.05)]
+        parisian, normals(126), [(100, 1, 0.73895, 4.2e-4), (0.25, 0.01, 17.022, 0.028)]
     ),
     "target redemption": Case(
         target_redemption, normals(52), [(101, 1, 44.25, 0.043), (0.15, 0.01, -2225.1, 2.3)]
@@ -288,7 +288,7 @@ OTHERS = {
         [(0.9, 0.009, 1.1782, 0.0015), (1, 0.01, -1.3445, 0.0017), (3, 0.03, -0.02753, 3.3e-4)],
     ),
     "third default": Case(
-        third_default, normals(11), [(0.12, 0.0012, 0.365, 0.011), (0.3, 0.01, -0.2111, 0.0016)]
+        third_default, normals(11), [(0.12, 0.0012, 0.3749, 0.0029), (0.3, 0.01, -0.21177, 5e-4)]
     ),
     "race to two levels": Case(
         race, normals(100), [(100, 1, 0.040875, 7.4e-5), (0.2, 0.01, 0.6085, 0.0053)]
