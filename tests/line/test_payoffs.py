@@ -83,7 +83,8 @@ def test_the_search_for_roots_is_as_good_as_their_closed_form(name):
 def test_the_deltas_and_vegas_of_a_desks_note(name):
     note = desk_notes.NOTES[name]
     found = over_seeds(partial(with_law(note.payoff), jnp.array(note.params)), 8192, *note.shape)
-    assert_unbiased(found, np.array(note.exact), np.array(note.error), precision=0.06)
+    precision = 0.3 if "calibrated" in name else 0.06  # That note's derivatives come from bumps.
+    assert_unbiased(found, np.array(note.exact), np.array(note.error), precision=precision)
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ FIRST_BUMP, TINY, MOST_HALVINGS = 0.2, 1e-3, 16
 # D(h) differs from D(h/2) by less than this many standard errors, plus this share of its size.
 LARGEST_CHANGE, LARGEST_GAP, EXACT_SHARE = 1.0, 2.5, 0.01
 # The fourth difference of the prices must also be below this many standard errors, plus that share.
-LARGEST_BEND = 3.5
+LARGEST_BEND = 2.0
 
 
 class _Search(NamedTuple):
