@@ -122,14 +122,14 @@ def test_no_loop_grows_with_the_dates(payoff, law):
 
 
 # Each with its most loops and conditionals, and the most of those loops that run over the dates.
-# Such a loop is a copy of one in the user's own code.
+# Such a loop is a copy of one in the user's own code. JAX 0.10 has the most.
 OTHER_METHODS = {
-    "the turn, with feedback": (sj.expectation(inventory, law="normal"), (20, 6, 9)),
+    "the turn, with feedback": (sj.expectation(inventory, law="normal"), (21, 6, 10)),
     "the turn, with a ranking": (sj.expectation(best_date, law="normal"), (10, 3, 0)),
     "bumps": (sj.expectation(square_root_process, law="normal"), (35, 6, 17)),
-    "a pricer": (sj.differentiable(plain_pricer, law="normal"), (3, 1, 0)),
-    "a pricer that draws in a loop": (sj.differentiable(knock_out_pricer), (21, 3, 12)),
-    "a Poisson rate": (sj.differentiable(jumping_pricer, law="normal"), (20, 13, 0)),
+    "a pricer": (sj.differentiable(plain_pricer, law="normal"), (4, 1, 0)),
+    "a pricer that draws in a loop": (sj.differentiable(knock_out_pricer), (23, 4, 13)),
+    "a Poisson rate": (sj.differentiable(jumping_pricer, law="normal"), (33, 15, 0)),
 }
 
 

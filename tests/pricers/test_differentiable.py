@@ -176,6 +176,18 @@ def test_a_poisson_rate_on_each_step_and_its_second_derivative():
     assert_unbiased(found, np.array([chances[1], chances[0] - chances[1]]), 1e-4, precision=0.3)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_poisson_rate_that_differs_from_date_to_date():
+    seasons = np.linspace(0.005, 0.015, 100, dtype=np.float32)
+
+    def price(rate, key):
+        return jnp.mean(random.poisson(key, rate * seasons, (2000, 100)).sum(axis=1) > 1)
+
+    found = over_keys(jax.grad(sj.differentiable(price)), 1.0)
+    assert_unbiased(found, stats.poisson.pmf(1, 1.0), 1e-4, precision=0.1)
+
+
 def test_a_rate_that_the_first_derivative_held_fixed_is_not_moved_by_the_second():
     def price(level, rate):
         return jnp.mean(

@@ -18,6 +18,7 @@ from stochad_jax._expectation.draws.marks import Mark
 from stochad_jax._expectation.draws.rewriting import Scope
 from stochad_jax._expectation.program.graph import jaxprs
 from stochad_jax._expectation.program.graph.jaxprs import Equation
+from stochad_jax._expectation.program.reading import authors
 
 # A rate that all paths share is parted in two. The count for the larger part is drawn as usual, and
 # is fixed. The rest is at most the first number, and its count is at most the second.
@@ -41,7 +42,7 @@ def with_comparisons(equation: Equation, scope: Scope) -> list[Any] | None:
         return None
 
     spreads = list[Equation]()  # The chances are worked out before a rate is copied to all paths.
-    while (step := scope.made_by.get(rate)) and step.primitive.name == "broadcast_in_dim":
+    while (step := scope.made_by.get(rate)) and _only_copies(step):
         spreads, rate = [step, *spreads], step.invars[0]
 
     def spread(x: Array) -> Array:
@@ -64,8 +65,15 @@ def with_comparisons(equation: Equation, scope: Scope) -> list[Any] | None:
         )
         return [jnp.where(lax.stop_gradient(whole) > HIGH_RATE, high, low)]
     base = samplers.held(jnp.maximum(moving - MOVING_RATE, 0))
-    levels = -ndtri(jnp.maximum(_tails(moving - base, FEW_LEVELS), LEAST_CHANCE))
+    with jax.named_scope(authors.CONTINUOUS_SCOPE):
+        levels = -ndtri(jnp.maximum(_tails(moving - base, FEW_LEVELS), LEAST_CHANCE))
     return [jaxprs.bind(equation, [keys, spread(base)])[0] + count(z, levels)]
+
+
+def _only_copies(step: Equation) -> bool:
+    """Whether it is a broadcast, or a conversion that only drops a weak type."""
+    is_copy = step.primitive.name in ("broadcast_in_dim", "convert_element_type")
+    return is_copy and step.invars[0].aval.dtype == step.outvars[0].aval.dtype
 
 
 def _tails(rate: Array, levels: int) -> Array:

@@ -60,6 +60,9 @@ CONTINUOUS_CODE: dict[str, Callable[[str], bool]] = {
     "optimistix/": _all_but(),
     "lineax/": _all_but(),
 }
+# Code that this library puts in the place of the user's bears the user's line. A scope of this name
+# says that it is continuous.
+CONTINUOUS_SCOPE = "stochad_jax_continuous"
 _INTERPOLATIONS = "diffrax/_global_interpolation.py"
 # The files among those whose comparisons make kinks.
 KINKED_CODE = ("jax/_src/nn/functions.py", _INTERPOLATIONS)
@@ -74,6 +77,8 @@ ACTING_FOR_USER: dict[str, Callable[[str], bool]] = {
 
 def origin_of(equation: Equation, outer: Origin) -> Origin:
     """The origin of an equation, given that of the call or loop that holds it."""
+    if outer.called == CONTINUOUS_SCOPE or CONTINUOUS_SCOPE in jaxprs.scopes(equation):
+        return outer._replace(vouched_for=True, called=CONTINUOUS_SCOPE)
     vouched_for: bool | None = None
     called, package, in_sampler = "", None, False
     frames = jaxprs.frames(equation)
