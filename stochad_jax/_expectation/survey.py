@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from stochad_jax._estimators.adaptive.estimator import SMALLEST_SAMPLE
-from stochad_jax._expectation.noise.laws import WITH_LAW
+from stochad_jax._expectation.noise.laws import WITH_LAW, WITH_NAMED_LAW
 from stochad_jax._expectation.program.events.finder import LocatedProblem, find_sites, is_surveyed
 from stochad_jax._expectation.program.events.messages import message
 from stochad_jax._expectation.program.graph import jaxprs
@@ -46,6 +46,7 @@ class Survey(NamedTuple):
     loops: tuple[str, ...] = ()  # Where a loop carries a random value that the parameters move.
     has_own_windows: bool = False  # Some jump has another estimator than `Adaptive()`.
     has_law: bool = False  # Some call of `expectation` has one.
+    has_named_law: bool = False  # The user has named one, so that it may be false.
     draws: frozenset[int] = frozenset()  # The lengths of the axes of its random numbers.
     unread: frozenset[int] = frozenset()  # The positions of the inputs that no result depends on.
     runs_forwards: bool = False  # Forward mode gives its gradients as well as reverse, and sooner.
@@ -108,6 +109,7 @@ def _surveyed(graph: Graph, scopes: str) -> Survey:
         ),
         has_own_windows=OWN_WINDOWS in scopes,
         has_law=WITH_LAW in scopes,
+        has_named_law=WITH_NAMED_LAW in scopes,
         draws=draws,
         unread=frozenset(k for k, flag in enumerate(_read(graph)) if not flag),
     )

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -124,12 +123,8 @@ def mean_of(
         )
     else:
         of_inputs = Mean(rule, flat, len(shared), calls, known)
-    has_law = any(given.by_leaf) or (draws and given.are_read)
     # A shard_map that is not compiled cannot run the derivative rule by itself.
     run = jax.jit(lambda inputs: of_inputs(inputs)) if axes else of_inputs
-    with (
-        rule.scope(),
-        jax.named_scope(laws.WITH_LAW) if has_law else nullcontext(),
-    ):
+    with rule.scope(), laws.law_scope(any(given.by_leaf), draws and given.are_read):
         means = run([*shared, *map(gathered, jax.tree.leaves(noise))])
     return jax.tree.unflatten(jax.tree.structure(shapes), [as_varying(x, axes) for x in means])

@@ -1,4 +1,8 @@
-"""Testing a law on all batches together, which shows a fault too small for any one of them."""
+"""Testing a named law on all batches together, which shows a fault too small for any one of them.
+
+The noise is drawn again for that, because a backward rule can return its moments only through a
+callback. A law that was read from the code needs no such test.
+"""
 
 import functools
 from collections.abc import Hashable
@@ -15,7 +19,7 @@ from stochad_jax._reports.tracing import Facts
 
 def false_law(inspect: Inspector, facts: Facts, batches: int) -> str:
     """What is wrong with a law, or "" if nothing is. In a book it tests the first trade's noise."""
-    if not facts.survey.has_law or facts.has_effects:
+    if not facts.survey.has_named_law or facts.has_effects:
         return ""
     by_call: dict[tuple[Hashable, int], dict[int, Evidence]] = {}
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -20,11 +21,18 @@ CHOICES = (
     "law must be 'normal', 'uniform' or 'exponential', or a pytree like noise of those and None"
 )
 
-# The name of the scope around a mean that has a law.
-WITH_LAW = "with_law"
+# The names of the scopes around a mean that has a law, and one whose law the user has named.
+WITH_LAW, WITH_NAMED_LAW = "with_law", "with_law_named"
 
 # For each leaf of the noise, the name of its law, or None if that is unknown.
 Laws = tuple[str | None, ...]
+
+
+def law_scope(is_named: Any, is_read: Any) -> AbstractContextManager[None]:
+    """The scope by which a report learns whether a mean has a law, and from where."""
+    if not (is_named or is_read):
+        return nullcontext()
+    return jax.named_scope(WITH_NAMED_LAW if is_named else WITH_LAW)
 
 
 def check_names(law: Any) -> None:

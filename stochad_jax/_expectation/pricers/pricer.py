@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import jax
@@ -17,7 +16,7 @@ from stochad_jax._expectation.derivatives.fingerprints import Fingerprint
 from stochad_jax._expectation.draws import samplers
 from stochad_jax._expectation.draws.marks import Mark
 from stochad_jax._expectation.draws.mean import known_numbers
-from stochad_jax._expectation.noise.laws import WITH_LAW, Laws
+from stochad_jax._expectation.noise.laws import Laws, law_scope
 from stochad_jax._expectation.pricers.decomposition import Decomposition
 from stochad_jax._expectation.pricers.given import with_noise
 from stochad_jax._expectation.pricers.means import Averager, Call
@@ -66,10 +65,8 @@ class Pricer(Attached):
 
     def results(self, inputs: Sequence[Any]) -> list[Array]:
         """The pricer's results, from all the inputs."""
-        has_law = (
-            self._usual_law or any(self._laws) or (self._reads and samplers.has_law(self.jaxpr))
-        )
-        with self.rule.scope(), jax.named_scope(WITH_LAW) if has_law else nullcontext():
+        is_read = self._reads and samplers.has_law(self.jaxpr)
+        with self.rule.scope(), law_scope(self._usual_law or any(self._laws), is_read):
             return self([x for x in inputs if not jaxprs.is_known(x)])
 
     def _whole(self, traced: Sequence[Any]) -> list[Any]:
