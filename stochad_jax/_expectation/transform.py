@@ -78,7 +78,7 @@ def expectation(
         if rule.settings.one_path:
             raise NotImplementedError(
                 "expectation cannot be nested. Take a plain mean in the inner payoff: the outer "
-                "expectation finds its comparisons too."
+                "expectation finds its comparisons too. To explain, pass the payoff itself."
             )
         noise = checked_noise(noise)
         known = Known(laws.by_leaf(law, noise), reads_draws(rule, estimator, law))
