@@ -8,7 +8,7 @@ drift, the volatility and two levels. Compiling takes most of the time, so each 
 tried at five random settings of its constants and parameters, and counts as five payoffs.
 The reference is from central bumps of two sizes, extrapolated, on 1.3 million other paths. A price
 may have a kink within those bumps. So wherever a gap is large, the reference is taken again, from
-bumps that are eight times as short on eight times as many paths.
+bumps that are eight times as short on eight times as many paths, and once more if that moves it.
 """
 
 import random
@@ -103,14 +103,17 @@ def trials(seed: int, settings: int = SETTINGS) -> list[Trial]:
         one, other = jax.random.split(jax.random.key(seed * SETTINGS + k))
         keys = jax.random.split(one, BATCHES)
         ours = np.array([[compiled(law, params, c, x) for law in ("normal", None)] for x in keys])
-        for shorter in (1, 8):
+        before = np.full((1, 4), np.inf)
+        for shorter in (1, 8, 64):
             keys = jax.random.split(other, shorter * REFERENCE_BATCHES)
             right = np.array([bumped(params, c, BUMPS / shorter, key) for key in keys], float)
             gaps, noise = ours.mean(axis=0) - right.mean(axis=0), ours.std(axis=0, ddof=1) + 1e-5
             errors = np.sqrt(noise**2 / BATCHES + right.var(axis=0) / len(right))
             trial = Trial(np.nan_to_num(np.abs(gaps) / errors, nan=np.inf), gaps / noise)
-            if trial.gaps.max() < LIMIT:
+            moved = np.abs(right.mean(axis=0) - before.mean(axis=0))
+            if trial.gaps.max() < LIMIT or np.all(moved < LIMIT * errors):
                 break
+            before = right
         found.append(trial)
     return found
 

@@ -1,5 +1,7 @@
 """Square-root processes that reach 0, whose pathwise derivatives have next to no variance."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ AT = jnp.array([0.04, 0.8])
 
 
 def test_the_vegas_of_a_call_under_a_calibrated_heston_model():
-    found = over_seeds(lambda z: CALL.gradient(AT, z), 5000, 64, 2, seeds=32)
+    found = over_seeds(lambda z: CALL.gradient(AT, z), 5000, 64, 2, seeds=48)
     assert_unbiased(found, np.array([0.391, -0.0202]), np.array([1e-3, 2e-4]), precision=0.13)
 
 
@@ -73,3 +75,20 @@ def test_a_bumped_parameter_that_moves_nothing_gets_exactly_0():
     mean = sj.expectation(lambda params, z: payoff(params, z, constants), law="normal")
     found = jax.jit(jax.grad(mean))(jnp.array([0.06, 0.38, 0.7, 0.8]), normals(10_000, 8, 2))
     assert found[2] == 0 and np.isfinite(found).all()
+
+
+@pytest.mark.slow
+def test_a_kink_at_the_parameters_value_gets_the_mean_slope_and_a_step_gets_nan():
+    def payoff(params, z, weights):
+        at_strike = params[0] - 0.04
+        extras = jnp.stack([jnp.maximum(at_strike, 0), at_strike >= 0])
+        return CALL.payoff(params, z) + weights @ extras
+
+    @jax.jit
+    def gradient(weights, z):
+        return jax.grad(sj.expectation(lambda params, z: payoff(params, z, weights)))(AT, z)[0]
+
+    for kink in (0.05, 0.5, 5.0):
+        found = over_seeds(partial(gradient, jnp.array([kink, 0])), 5000, 64, 2, seeds=32)
+        assert_unbiased(found, 0.391 + kink / 2, 1e-3, precision=0.1)
+    assert np.isnan(gradient(jnp.array([0, 0.01]), normals(5000, 64, 2)))

@@ -5,6 +5,7 @@ Richardson's, whose bias falls like h⁴.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,11 @@ FIRST_BUMP, TINY, MOST_HALVINGS = 0.2, 1e-3, 16
 LARGEST_CHANGE, LARGEST_GAP, EXACT_SHARE = 1.0, 2.5, 0.01
 # The fourth difference of the prices must also be below this many standard errors, plus that share.
 LARGEST_BEND = 2.0
+# No bump is small enough at a kink of the price, as where a rate starts at its strike. There D(h)
+# is the mean of the two slopes, which is also JAX's choice. A kink shows as a fourth difference
+# that stays the same, up to its noise and this share, over the first number of halvings. Unless
+# noise then hides it, the search goes on to the second, since the kink may lie just to one side.
+KINK_SHARE, KINK_HALVINGS, MOST_KINK_HALVINGS = 0.25, 3, 7
 
 
 class _Search(NamedTuple):
@@ -35,13 +41,18 @@ class _Search(NamedTuple):
     prices: Array
     real: Array
     changes: Array  # By (price, path), those of the payment in the last four.
+    # By path, the estimate at the bump since which the fourth difference has stayed at `bend`, over
+    # so many `halvings`. The bend is NaN if that bump fails another test.
+    estimate: Array
+    bend: Array
+    halvings: Array
     is_done: Array
 
 
 def bumped(graph: Graph, job: Job, flags: list[Any]) -> list[Any]:
     """The gradient in the flagged entries of the shared inputs, and 0 in all others.
 
-    It is NaN where no bump is small enough. If the job has groups, they lie along a new first axis.
+    It is NaN where the price has a step. If the job has groups, they lie along a new first axis.
     """
     shared, varies = job.inputs[: job.shared], job.varies[: job.shared]
     at, unravel = ravel_pytree(split(shared, varies)[0])
@@ -81,10 +92,29 @@ def _slopes(
     def bump(prices: Array) -> Array:
         return first * jnp.exp2(-(prices // 2).astype(first.dtype))
 
-    def differences(search: _Search) -> tuple[Array, Array]:
-        up, down, half_up, half_down = search.changes
-        half = bump(search.prices - 1).astype(real.dtype)
-        return (up - down) / (4 * half), (half_up - half_down) / (2 * half)
+    def allowed(errors: float, by_path: Array, slope: Array) -> Array:
+        return errors * by_path.std() / len(by_path) ** 0.5 + EXACT_SHARE * abs(slope.mean())
+
+    def judged(search: _Search) -> _Search:
+        changes, half = search.changes, bump(search.prices - 1).astype(real.dtype)
+        up, down, half_up, half_down = changes
+        wide, narrow = (up - down) / (4 * half), (half_up - half_down) / (2 * half)
+        scatter = _scatter(search.real)
+        agree = (_scatter(changes[:2]).max() <= LARGEST_CHANGE * scatter) | (scatter == 0)
+        agree &= abs(jnp.mean(wide - narrow)) <= allowed(LARGEST_GAP, narrow, narrow)
+        # Two bumps across a kink or a step of the price may agree by chance. This then shows it.
+        fourth = jnp.sum(changes[:2] - 4 * changes[2:], axis=0) / (6 * half)
+        bend, noise = fourth.mean(), allowed(LARGEST_BEND, fourth, narrow)
+        is_small = agree & (abs(bend) <= noise)
+        stays = agree & (abs(bend - search.bend) <= noise + KINK_SHARE * abs(search.bend))
+        halvings = jnp.where(stays, search.halvings + 1, 0)
+        keeps = stays & (~is_small | (halvings >= KINK_HALVINGS))
+        return search._replace(
+            estimate=jnp.where(keeps, search.estimate, (4 * narrow - wide) / 3),
+            bend=jnp.where(stays, search.bend, jnp.where(agree, bend, jnp.nan)),
+            halvings=halvings,
+            is_done=is_small | (halvings == MOST_KINK_HALVINGS),
+        )
 
     def one_more(search: _Search) -> _Search:
         count = search.prices
@@ -92,26 +122,18 @@ def _slopes(
         paid = one_copy(payments_at(jnp.where(count < 0, 0, 1 - 2 * (count % 2)) * bump(count)))
         real = jnp.where(count < 0, paid, search.real)
         changes = jnp.concatenate([search.changes[1:], (paid - real)[None]])
-        search = _Search(count + 1, real, changes, search.is_done)
-        wide, narrow = differences(search)
-        allowed = LARGEST_GAP * narrow.std() / len(narrow) ** 0.5 + EXACT_SHARE * abs(narrow.mean())
-        is_small = _scatter(search.changes[:2]).max() <= LARGEST_CHANGE * _scatter(real)
-        is_small = (is_small | (_scatter(real) == 0)) & (abs(jnp.mean(wide - narrow)) <= allowed)
-        # Two bumps across a kink or a step of the price may agree by chance. This then shows it.
-        fourth = jnp.sum(search.changes[:2] - 4 * search.changes[2:], axis=0) / (6 * bump(count))
-        allowed = LARGEST_BEND * fourth.std() / len(fourth) ** 0.5 + EXACT_SHARE * abs(
-            narrow.mean()
-        )
-        is_small &= abs(fourth.mean()) <= allowed
-        return search._replace(is_done=is_small & (count >= 3) & (count % 2 == 1))
+        search = search._replace(prices=count + 1, real=real, changes=changes)
+        has_two_pairs = (count >= 3) & (count % 2 == 1)
+        return jax.tree.map(partial(jnp.where, has_two_pairs), judged(search), search)
 
     def goes_on(search: _Search) -> Array:
         return ~search.is_done & (search.prices < 2 * MOST_HALVINGS)
 
-    changes = jnp.stack([jnp.zeros_like(real)] * 4)
-    start = _Search(is_known.astype(jnp.int32) - 1, real, changes, jnp.array(False))
-    wide, narrow = differences(search := lax.while_loop(goes_on, one_more, start))
-    return jnp.where(search.is_done, (4 * narrow - wide) / 3, jnp.nan), search.real
+    zeros, prices = jnp.zeros_like(real), is_known.astype(jnp.int32) - 1
+    unknown = jnp.array(jnp.nan, real.dtype), jnp.int32(0), jnp.array(False)
+    start = _Search(prices, real, jnp.stack([zeros] * 4), zeros, *unknown)
+    search = lax.while_loop(goes_on, one_more, start)
+    return jnp.where(search.is_done, search.estimate, jnp.nan), search.real
 
 
 def _scatter(by_path: Array) -> Array:
