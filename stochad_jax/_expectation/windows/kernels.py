@@ -24,14 +24,14 @@ PATHS = 10_000
 WIDEST_WINDOW, WINDOWS, SAFETY = 1.0, 12, 0.7
 # Where outcomes change later triggers, the density often has a kink at 0 that is too slight to be
 # seen. The candidates are then only this share as wide.
-ROUGH = 0.4
+FEEDBACK_SHARE = 0.4
 # Candidate k disagrees with a narrower candidate j beyond BASE + DEPTH·√k + DISTANCE·√(j − k − 1)
 # standard errors. It is rejected in part within this share of that limit.
 BASE, DEPTH, DISTANCE, SOFTNESS = 3.0, 0.5, 0.3, 0.3
 # Once a path has more steps in the window than there are walks, a wider window gains little. Each
 # step is also measured with the others shifted, and that bias can swamp a small derivative while
 # the steps of a large one hide it. So the window holds at most this many steps of each path.
-MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 2.0, 1.0
+MOST_STEPS, MOST_STEPS_WITH_FEEDBACK = 2.0, 0.4
 # Up to these half-widths the curvature of the density does no harm, or for a point mass its slope.
 # A wider kernel takes on a shape that cancels those, at the price of more noise.
 PLAIN, PLAIN_ONE_SIDED = 0.125, 0.02
@@ -77,7 +77,8 @@ def _kernel(square: Array | np.ndarray, cancelled: Array | float) -> Array:
 
 def widest_window(paths: int, has_feedback: bool) -> float:
     """The widest candidate, and so the range that the first walk has to search."""
-    return WIDEST_WINDOW * (ROUGH if has_feedback else 1) * max(paths / PATHS, 1) ** (-1 / 9)
+    share = FEEDBACK_SHARE if has_feedback else 1
+    return WIDEST_WINDOW * share * max(paths / PATHS, 1) ** (-1 / 9)
 
 
 def choose_window(steps: Steps, has_feedback: bool) -> Window:
