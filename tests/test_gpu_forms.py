@@ -102,7 +102,7 @@ MOST = {
     (digital, None): (6, 2, 1),
     (digital, "normal"): (2, 1, 4),
     (barrier, None): (6, 2, 1),
-    (barrier, "normal"): (3, 1, 4),
+    (barrier, "normal"): (4, 1, 4),
     (accrual, None): (4, 4, 2),
     (accrual, "normal"): (11, 6, 6),
     (first_hit, None): (4, 4, 10),

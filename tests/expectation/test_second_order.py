@@ -195,6 +195,7 @@ def compilations():
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.hessian])
 @pytest.mark.slow
+@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="JAX compiles the scan again")
 def test_a_second_call_outside_jit_does_not_compile(derivative):
     def payoff(t, z):
         total = lax.scan(lambda total, move: (total + move, None), t, z)[0]

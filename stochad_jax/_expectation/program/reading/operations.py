@@ -41,10 +41,16 @@ def combined(inputs: Sequence[Value]) -> Traits:
     return traits._replace(coarse=bool(noisy) and all(value.traits.coarse for value in noisy))
 
 
+def can_jump(inputs: Sequence[Value], origin: Origin) -> bool:
+    """Whether some inputs are random and move, in code that is not trusted to be continuous."""
+    traits = combined(inputs)
+    return traits.varies and traits.noisy and not origin.vouched_for
+
+
 def is_rewritten(equation: Equation, inputs: Sequence[Value], origin: Origin) -> bool:
     """Whether an operation jumps in a way that its entry in `REWRITES` can spell out."""
-    name, traits = jaxprs.operation(equation)[0], combined(inputs)
-    if name not in REWRITES or origin.vouched_for or not (traits.varies and traits.noisy):
+    name = jaxprs.operation(equation)[0]
+    if name not in REWRITES or not can_jump(inputs, origin):
         return False
     stays_float = name == "convert_element_type" and jaxprs.is_float(equation.outvars[0])
     return not stays_float and not jaxprs.is_complex(inputs[0])
@@ -53,7 +59,6 @@ def is_rewritten(equation: Equation, inputs: Sequence[Value], origin: Origin) ->
 def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: bool) -> Node:
     """The node for an operation that is neither a call nor a loop."""
     name, traits = jaxprs.operation(equation)[0], combined(inputs)
-    can_jump = traits.varies and traits.noisy and not origin.vouched_for
     if name == "is_finite" or (name in COMPARISONS and jaxprs.is_float(inputs[0])):
         return _comparison(equation, inputs, origin)
 
@@ -69,7 +74,7 @@ def node_of(equation: Equation, inputs: list[Value], origin: Origin, in_branch: 
         traits = traits._replace(sticks=traits.sticks or traits.flips or traits.varies)
     outputs = [value_of(variable.aval, traits) for variable in equation.outvars]
     problem = _problem_about_replays(name, inputs, in_branch)
-    if can_jump and problem is None:
+    if can_jump(inputs, origin) and problem is None:
         problem = _problem_about_jumps(equation, inputs, outputs)
     # Another library's primitive may insist on seeing for itself that a cotangent is zero.
     may_be_untaken = in_branch and primitives.is_listed(name) and name not in primitives.LINEAR

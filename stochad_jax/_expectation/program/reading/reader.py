@@ -28,7 +28,7 @@ from stochad_jax._expectation.program.reading import (
     rankings,
 )
 from stochad_jax._expectation.program.reading.rankings import Order
-from stochad_jax._expectation.program.reading.rewrites import REWRITES, by_signs
+from stochad_jax._expectation.program.reading.rewrites import REWRITES, by_signs, of_bisection
 from stochad_jax._expectation.program.reading.ticks import Ticks
 
 
@@ -121,6 +121,8 @@ class _Reader:
             if not context.in_solver and _may_have_step(equation, context):
                 origin = context.origin._replace(vouched_for=False, called="interp")
                 context = context._replace(origin=origin, rewritten=True)
+            if operations.can_jump(inputs, context.origin) and (search := of_bisection(equation)):
+                return self._traced(search, inputs, context)
             return self.inline(jaxprs.body(equation), inputs, context)
         if context.has_law and primitives.has_own_rule(equation) and authors.is_assertion(equation):
             return self.inline(jaxprs.body(equation), inputs, context)

@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stochad_jax._expectation.program.graph import jaxprs
+from stochad_jax._expectation.program.graph.jaxprs import Equation
+from stochad_jax._expectation.program.reading import authors
+
 
 def _nearest(x: Array) -> Array:
     """The whole number at which the nearest jump lies."""
@@ -57,6 +61,35 @@ def _searchsorted(knots: Array, x: Array, *, side: str, batch_dims: int, **_: An
         jnp.searchsorted(fixed_knots, fixed_knots, s)[nearest] for s in ("left", "right")
     )
     return jnp.where(x > knots[nearest] if side == "left" else x >= knots[nearest], after, before)
+
+
+def of_bisection(equation: Equation) -> Callable[[Array, Array], Array] | None:
+    """The rewrite of a call of `jnp.searchsorted` that JAX has written out as a loop.
+
+    JAX does so before version 0.12. Each turn of the loop would be a site of its own, and shifts
+    could then end the search between two equal knots. None for any other call, and where the shapes
+    do not show which axes a vmap has moved.
+    """
+    if equation.params.get("name") != "searchsorted" or len(equation.invars) != 2:
+        return None
+    body = jaxprs.body(equation)
+    names = {inner.primitive.name for inner in jaxprs.with_inner(jaxprs.opened(body)[0].eqns)}
+    table, shape, result = (v.aval.shape for v in (*equation.invars, *equation.outvars))
+    is_clear = shape == result and len(set(shape)) == len(shape)
+    if not (is_clear and "scan" in names and authors.is_written_by_jax(body)):
+        return None
+    side = "left" if "le_to" in names else "right"
+    search = functools.partial(_searchsorted, side=side, batch_dims=0)
+    if len(table) == 2 and len(shape) == 1 and table.count(shape[0]) == 1:
+        search = jax.vmap(search, (table.index(shape[0]), 0))
+    elif len(table) > 1:
+        return None
+
+    def rewritten(knots: Array, x: Array) -> Array:
+        dtype = jnp.result_type(knots, x)
+        return search(knots.astype(dtype), x.astype(dtype)).astype(equation.outvars[0].aval.dtype)
+
+    return rewritten
 
 
 def by_signs(compare: Callable[..., Array], position: int, power: int, *factors: Array) -> Array:
