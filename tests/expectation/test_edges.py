@@ -171,6 +171,19 @@ def test_a_guard_after_a_sum_gives_nan_only_if_real_paths_need_it():
 
 
 @pytest.mark.slow
+def test_the_line_does_not_land_on_the_infinite_slope_of_a_root():
+    def payoff(params, z):
+        x = params[1] * (z + params[0])
+        return (z + params[0] > 0) + jnp.sqrt(jnp.maximum(x, 0))
+
+    gradient = jax.jit(jax.grad(sj.expectation(payoff, law="normal")))
+    found = over_seeds(lambda z: gradient(jnp.ones(2), z)[0], 1_000_000, seeds=8)
+    assert_unbiased(found, NAN_GUARDS["isfinite"][1], 0.001, precision=0.02)
+    # Here the argument is 0 on all paths, and the derivative really is infinite.
+    assert not np.isfinite(gradient(jnp.array([1.0, 0.0]), normals(1_000_000))[1])
+
+
+@pytest.mark.slow
 def test_a_guard_that_hides_an_infinite_jump_gives_nan():
     def payoff(t, z):
         return jnp.where(jnp.isfinite(r := jnp.log(z + t) ** 2), r, 0)

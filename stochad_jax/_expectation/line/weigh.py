@@ -28,6 +28,9 @@ from stochad_jax._expectation.program.staging import on_paths
 STRATA, FLAT_STRATA, FEW_NUMBERS = 2, 4, 16
 # They meet no further out than this, and their places keep this chance away from either end.
 FARTHEST_EDGE, LEAST_CHANCE = 4.0, 1e-7
+# Among millions of places, rounding puts one on the very 0 of a root, whose slope is infinite. That
+# counts on at most this many paths, which is enough to show an argument that is often 0.
+PATHS_WITH_ZEROS = 1024
 
 
 class Summands(NamedTuple):
@@ -81,10 +84,9 @@ def by_path(
         outcomes = payoff.least(shared, lax.stop_gradient(margins)) > 0
         return payment(output_weights, payoff.decide(shared, run, handed, outcomes)[0]), margins
 
-    def on_linearised(linearised: Linearised, ends: Ends, place: Array) -> Array:
-        outputs = payoff.decide(shared, run, linearised.handed_at(place), ends.outcomes_at(place))[
-            0
-        ]
+    def on_linearised(linearised: Linearised, ends: Ends, place: Array, skips: Array) -> Array:
+        given = linearised.handed_at(place), ends.outcomes_at(place)
+        outputs, _ = payoff.decide(shared, run._replace(skips_zeros=skips), *given)
         return payment(output_weights, outputs)
 
     if ends is None:
@@ -99,5 +101,7 @@ def by_path(
         return total
     # With a checkpoint, memory is that of one place.
     payments_at = jax.checkpoint(functools.partial(on_paths, on_linearised), prevent_cse=False)
-    payments = lax.map(lambda x: payments_at(linearised.without_margins(), ends, x), places)
+    count = places.shape[-1]
+    skips = jnp.arange(count) % (count // PATHS_WITH_ZEROS + 1) != 0
+    payments = lax.map(lambda x: payments_at(linearised.without_margins(), ends, x, skips), places)
     return total + weighted(chances, payments, 0)

@@ -123,6 +123,8 @@ class Run(NamedTuple):
     is_forward: bool = False  # The run is differentiated in forward mode, and not in reverse.
     # Its derivative is the true slope of the code, whatever a custom rule or a stop_gradient says.
     is_true_slope: bool = False
+    # Whether this path's roots get no slope where their random argument is exactly 0.
+    skips_zeros: Array | None = None
 
 
 @dataclasses.dataclass(eq=False)
@@ -176,6 +178,8 @@ class Node:
             return jaxprs.bind(self.equation, inputs)[0]
 
         params = self.equation.params
+        if run.skips_zeros is not None and self.inputs[0].traits.noisy:
+            inputs = pathwise.still_at_zero(self.name, inputs, run.skips_zeros)
         return [
             pathwise.differentiable(self.name, params, function, inputs, varies, run.is_forward)
         ], []

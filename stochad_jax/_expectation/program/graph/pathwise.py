@@ -74,6 +74,15 @@ def differentiable(
     return pulled(inputs[0])
 
 
+def still_at_zero(name: str, inputs: Sequence[Array], is_wanted: Array) -> Sequence[Array]:
+    """The inputs of an operation. If that is a root, an argument of 0 gets no derivative."""
+    if name not in ("sqrt", "cbrt", "pow"):
+        return inputs
+    x, *exponent = inputs
+    is_still = is_wanted & (x == 0) & (jnp.all(exponent[0] < 1) if exponent else True)
+    return [jnp.where(is_still, lax.stop_gradient(x), x), *exponent]
+
+
 def _larger(a: Array, b: Array, sign: int) -> Array:
     """max(a, b), or with a `sign` of −1 the minimum. Equal values share the derivative."""
 
