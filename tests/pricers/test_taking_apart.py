@@ -345,7 +345,8 @@ def test_a_pricer_is_the_mean_of_its_payoffs(name):
 def test_a_spelling_with_as_many_dates_as_paths(name):
     price = whole_spellings.spellings(400, 400)[name]
     parts = parts_of(price, 0.2, KEY)
-    np.testing.assert_allclose(parts.value, jax.jit(price)(0.2, KEY), rtol=2e-4)
+    # Not under jit, where JAX takes minutes to compile a Python loop of 400 turns.
+    np.testing.assert_allclose(parts.value, price(0.2, KEY), rtol=2e-4)
     assert set(parts.paths) == {100 if name == "`lax.map` over batches" else 400}
 
 
